@@ -1,0 +1,55 @@
+"""The default recipe: a closed-form estimate, held as material terms and refined by CLIMB sweeps."""
+
+from dataclasses import dataclass
+
+from climb_cli.engine.calibration import Observation, Sharpening
+from climb_cli.engine.materials import Classes, colours
+from climb_cli.engine.model import Term
+from climb_cli.engine.recipe import Parameters, coupled_objective
+from climb_cli.engine.residual import interpolate_residual, local_correction
+from climb_cli.engine.solver import Solution, SweepCallback, solve
+from climb_cli.engine.split import split_by_noise, split_by_ranks
+from climb_cli.engine.tensor import Array, mode_product
+
+TERM_SOFTNESS = 2.0  # harder than in the regression, so that each term is one material
+PROXIMAL = 3.0
+
+
+@dataclass(frozen=True)
+class AutoRecipe:
+    parameters: Parameters
+    sharpening: Sharpening
+    materials: Classes
+    proximal: float = PROXIMAL
+
+    def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
+        fine = self.sharpening.denoiser(seen.fine)
+        terms, missed = self.split(seen, fine, closed_form(seen, fine, self.sharpening))
+        if self.parameters.blind:
+            terms = [term.with_coarse_factors(seen.patch.rows.matrix, seen.patch.columns.matrix) for term in terms]
+        # The more the given ranks cut from the start, the less it deserves to be held.
+        noise = seen.subspace.noise
+        proximal = self.proximal * (noise / (noise + missed)) ** 2
+        objective = coupled_objective(seen, fine, self.parameters)
+        return solve(objective, terms, self.parameters.stopping, proximal, on_sweep)
+
+    def split(self, seen: Observation, fine: Array, cube: Array) -> tuple[list[Term], float]:
+        """Step 7: the terms, and the mean square per band that given ranks made them miss."""
+        memberships = self.materials.memberships(colours(fine, self.sharpening.denoiser.dark), TERM_SOFTNESS)
+        if self.parameters.ranks is None:
+            return split_by_noise(cube, memberships, seen.subspace.noise), 0.0
+        terms, missed = split_by_ranks(cube, memberships, self.parameters.ranks.within(*cube.shape))
+        return terms, missed / len(seen.subspace.basis)
+
+
+def closed_form(seen: Observation, fine: Array, sharpening: Sharpening, local: bool = True) -> Array:
+    """Steps 5 and 6: (components, rows, columns) from the denoised MSI and the coarse residual."""
+    patch, noise = seen.patch, seen.subspace.noise
+    cube = sharpening.spectral_map(fine, len(seen.coarse))
+    if not seen.used.any():
+        return cube
+    if local:
+        guides = mode_product(fine, sharpening.whitener, 0)
+        cube += local_correction(patch, seen.coarse - patch.degrade(cube), seen.used, guides, noise)
+    cube += interpolate_residual(patch, seen.coarse - patch.degrade(cube), seen.used, noise)
+    return cube

@@ -1,0 +1,69 @@
+"""The HSI's blur and sub-pixel shift: those at which it best explains the blurred MSI."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from climb_cli.engine.filters import high_pass
+from climb_cli.engine.operators import Blur
+from climb_cli.engine.patch import Patch
+from climb_cli.engine.tensor import Array, spatial
+
+FWHM_RANGE = (0.4, 4.0)
+SHAPE_RANGE = (1.3, 8.0)
+EXPLAINING_COMPONENTS = 14
+
+
+def explaining(coarse: Array, count: int) -> Array:
+    """The HSI components that MSI bands are regressed on, and a constant, for a fit to `count` pixels."""
+    leading = coarse[: max(2, min(EXPLAINING_COMPONENTS, count // 6))]
+    return np.concatenate([leading, np.ones((1, *coarse.shape[1:]), coarse.dtype)])
+
+
+def estimate_blur(
+    patches: Sequence[Patch], coarse: Sequence[Array], used: Sequence[Array], move: bool = True
+) -> tuple[Blur, Blur]:
+    """Refine the patches' row and column blurs on the `used` HSI pixels; `move` frees the shifts.
+
+    `coarse` holds each patch's HSI as (components, rows, columns). Known operators stay as they are.
+    """
+    axes = (patches[0].rows, patches[0].columns)
+    count = sum(int(mask.sum()) for mask in used)
+    detail = np.hstack([high_pass(explaining(c, count), mask) for c, mask in zip(coarse, used, strict=True)])
+    span = np.linalg.qr(detail.T.astype(float))[0]
+    first = np.hstack([high_pass(p.degrade(p.msi_filled), m, 0) for p, m in zip(patches, used, strict=True)])
+    band_weights = 1 / np.maximum(first.std(1, keepdims=True, dtype=float), 1e-30)
+    fine = [(p.msi_filled * band_weights[..., None]).astype(np.float32) for p in patches]
+
+    # Per axis: log width and shift; then the log of the shape that both share.
+    start = np.array([*(v for a in axes for v in (np.log(a.blur.fwhm), a.blur.shift)), np.log(axes[0].blur.shape)])
+    free = np.array([*(a.given is None and on for a in axes for on in (True, move)), count >= 100])
+    width, shape = np.log(FWHM_RANGE), np.log(SHAPE_RANGE)
+    low = np.array([width[0], start[1] - 1.2, width[0], start[3] - 1.2, shape[0]])
+    high = np.array([width[1], start[1] + 1.2, width[1], start[3] + 1.2, shape[1]])
+
+    def blurs(step: Array) -> tuple[Blur, Blur]:
+        x = start.copy()
+        x[free] += step - 1
+        rows, columns = (Blur(float(np.exp(x[i])), float(x[i + 1]), float(np.exp(x[4]))) for i in (0, 2))
+        return rows, columns
+
+    def misfit(step: Array) -> Array:
+        rows, columns = blurs(step)
+        parts = []
+        for patch, msi, mask in zip(patches, fine, used, strict=True):
+            p1, p2 = replace(patch.rows, blur=rows).matrix, replace(patch.columns, blur=columns).matrix
+            parts.append(high_pass(spatial(msi, p1, p2), mask))
+        blurred = np.hstack(parts).astype(float)
+        blurred -= blurred.mean(1, keepdims=True)
+        left: Array = (blurred - (blurred @ span) @ span.T).ravel() / max(float(np.linalg.norm(blurred)), 1e-30)
+        return left
+
+    if not free[:4].any():
+        return axes[0].blur, axes[1].blur
+    # Steps are counted from 1, since SciPy's finite differences are relative.
+    bounds = np.minimum((low - start)[free] + 1, 1 - 1e-6), np.maximum((high - start)[free] + 1, 1 + 1e-6)
+    fit = least_squares(misfit, np.ones(free.sum()), bounds=bounds, diff_step=5e-3, xtol=3e-3, ftol=3e-3, max_nfev=12)
+    return blurs(fit.x)

@@ -1,0 +1,142 @@
+"""Everything that is learned once per scene, from a bounded sample, so that tiles agree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from climb_cli.engine.blur import estimate_blur
+from climb_cli.engine.denoise import Denoiser, learn_denoiser
+from climb_cli.engine.disagreement import Agreement, learn_agreement, shared_detail
+from climb_cli.engine.materials import colours
+from climb_cli.engine.operators import Blur
+from climb_cli.engine.patch import Patch
+from climb_cli.engine.regression import MATERIAL_COUNTS, SpectralMap, learn_features, learn_map
+from climb_cli.engine.residual import learn_whitener
+from climb_cli.engine.response import Radiometry, estimate_response, fit_radiometry
+from climb_cli.engine.subspace import Subspace, learn_subspace
+from climb_cli.engine.tensor import Array
+
+LEAST_PIXELS = 16  # HSI pixels that both images must show
+BLUR_PIXELS = 6000  # HSI pixels that are plenty for five parameters
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A patch in the model's terms: peak 1, principal spectra, and the MSI in the HSI's units."""
+
+    patch: Patch
+    subspace: Subspace
+    coarse: Array  # (components, HSI rows, HSI columns)
+    fine: Array  # (MSI bands, rows, columns), holes filled
+    response: Array  # (MSI bands, components)
+    used: Array  # (HSI rows, HSI columns): has data, and agrees with the MSI
+
+    @property
+    def disagreeing(self) -> Array:
+        flagged: Array = self.patch.comparable & ~self.used
+        return flagged
+
+    @property
+    def fine_used(self) -> Array:
+        """The MSI pixels to learn from."""
+        usable: Array = self.patch.spread(self.used) & self.patch.msi_valid
+        return usable
+
+
+@dataclass(frozen=True)
+class Sensing:
+    """How the two sensors saw the scene."""
+
+    subspace: Subspace
+    blurs: tuple[Blur, Blur]  # rows, columns
+    agreement: Agreement
+    radiometry: Radiometry
+    best_radiometry: Radiometry  # with the estimated response, even where one is given
+    shared_detail: float  # see disagreement.shared_detail
+
+    def observe(self, patch: Patch, rare_spectra: bool = False) -> Observation:
+        """`rare_spectra` lets the patch add to the scene's principal spectra."""
+        subspace = self.subspace.with_rare_spectra(patch) if rare_spectra else self.subspace
+        coarse = subspace.project(patch)
+        fine = self.radiometry.harmonise(patch.msi_filled, subspace.scale)
+        response = (self.radiometry.response @ subspace.basis).astype(np.float32)
+        return Observation(patch, subspace, coarse, fine, response, self.agreement.holds(patch, coarse))
+
+
+@dataclass(frozen=True)
+class Sharpening:
+    """How the MSI predicts the HSI's detail."""
+
+    denoiser: Denoiser
+    spectral_map: SpectralMap
+    shades: Array  # (MSI bands, pixels): a sample of the denoised MSI's colours
+    whitener: Array  # (MSI bands, MSI bands): gives the blurred MSI's detail unit variance
+
+
+def learn_sensing(
+    sample: Sequence[Patch], response: Array | None = None, order: Array | None = None, components: int | None = None, move: bool = True
+) -> tuple[Sensing, list[Patch]]:
+    """Steps 1, 3 and 4 of the default recipe. Also returns the sample, with the blur found.
+
+    `response` is (MSI bands, HSI bands); its zero rows are estimated. `order` sorts the HSI's bands by
+    wavelength. `move` allows a sub-pixel shift.
+    """
+    patches = list(sample)
+    subspace = learn_subspace(_spectra(patches, [patch.hsi_valid for patch in patches]), components)
+    coarse = [subspace.project(patch) for patch in patches]
+    # Blur and disagreement each spoil the other's estimate, so the two take turns.
+    used = _agreeing(learn_agreement(patches, coarse), patches, coarse)
+    for turn in range(3):
+        few = int(np.searchsorted(np.cumsum([mask.sum() for mask in used]), BLUR_PIXELS)) + 1
+        rows, columns = estimate_blur(patches[:few], coarse[:few], used[:few], move)
+        patches = [p.with_axes(replace(p.rows, blur=rows), replace(p.columns, blur=columns)) for p in patches]
+        before, used = used, _agreeing(learn_agreement(patches, coarse), patches, coarse)
+        if sum((a != b).sum() for a, b in zip(before, used, strict=True)) <= 0.002 * turn * sum(map(np.sum, used)):
+            break
+    if any((patch.comparable != mask).any() for patch, mask in zip(patches, used, strict=True)):
+        subspace = learn_subspace(_spectra(patches, used), components)
+        coarse = [subspace.project(patch) for patch in patches]
+    agreement = learn_agreement(patches, coarse)
+    used = _agreeing(agreement, patches, coarse)
+
+    x = np.hstack([c[:, mask] for c, mask in zip(coarse, used, strict=True)])
+    y = np.hstack([p.degrade(p.msi_filled)[:, mask] for p, mask in zip(patches, used, strict=True)])
+    estimated = estimate_response(subspace, x, y, order)
+    best = radiometry = fit_radiometry(estimated, subspace, x, y)
+    if response is not None:
+        sums = response.sum(1, keepdims=True)
+        known = np.where(sums != 0, response / np.where(sums != 0, sums, 1), estimated)
+        radiometry = fit_radiometry(known, subspace, x, y)
+    match = shared_detail(patches, coarse, used)
+    return Sensing(subspace, (rows, columns), agreement, radiometry, best, match), patches
+
+
+def learn_sharpening(
+    sample: Sequence[Observation], seed: int, counts: Sequence[int] = MATERIAL_COUNTS, spatial: bool = True
+) -> Sharpening:
+    """Steps 2 and 5. `counts` are the numbers of materials to try; `spatial` allows slopes and curvature."""
+    masks = [seen.fine_used for seen in sample]
+    dark = np.quantile(_thinned([seen.fine for seen in sample], masks), 0.001, axis=1).astype(np.float32)
+    denoiser = learn_denoiser([seen.fine for seen in sample], masks, dark, seed)
+    fine = [denoiser(seen.fine) for seen in sample]
+    spectra = _thinned(fine, masks)
+    patches, used = [seen.patch for seen in sample], [seen.used & seen.patch.comparable for seen in sample]
+    shades = colours(spectra, dark)
+    features = learn_features(spectra, dark, spatial)
+    spectral_map = learn_map(patches, fine, [seen.coarse for seen in sample], used, features, shades, seed, counts)
+    return Sharpening(denoiser, spectral_map, shades, learn_whitener(patches, fine, used))
+
+
+def _agreeing(agreement: Agreement, patches: Sequence[Patch], coarse: Sequence[Array]) -> list[Array]:
+    return [agreement.holds(patch, c) & patch.comparable for patch, c in zip(patches, coarse, strict=True)]
+
+
+def _spectra(patches: Sequence[Patch], masks: Sequence[Array]) -> Array:
+    """The whole spectra under the masks, as (bands, pixels)."""
+    return np.hstack([p.hsi[:, mask & (p.hsi_gaps == 0)] for p, mask in zip(patches, masks, strict=True)])
+
+
+def _thinned(cubes: Sequence[Array], masks: Sequence[Array], most: int = 40_000) -> Array:
+    stride = -(-sum(int(mask.sum()) for mask in masks) // most)
+    return np.hstack([cube[:, mask][:, ::stride] for cube, mask in zip(cubes, masks, strict=True)])

@@ -1,0 +1,110 @@
+"""MSI denoising: a Wiener filter on 3×3 patches, with one covariance per class of colour and texture."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from climb_cli.engine.filters import smooth
+from climb_cli.engine.materials import Classes, colours, learn_classes
+from climb_cli.engine.tensor import Array, principal_axes
+
+CLASSES = 24
+MOST_PATCHES = 60_000
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    noise: float  # variance
+    dark: Array  # (bands,)
+    texture_weight: float
+    classes: Classes
+    filters: Array  # (classes, 9 × bands, 9 × bands)
+    offsets: Array  # (classes, 9 × bands)
+
+    def __call__(self, msi: Array) -> Array:
+        """(bands, rows, columns), without holes, in and out."""
+        bands, rows, columns = msi.shape
+        labels = _labels(self.classes, _descriptors(msi, self.dark, self.noise), self.texture_weight)
+        order = np.argsort(labels, kind="stable")
+        ends = np.cumsum(np.bincount(labels, minlength=len(self.filters)))
+        windows = _windows(msi)
+        cleaned = np.empty((rows * columns, 9 * bands), np.float32)
+        for members, weights, offset in zip(np.split(order, ends[:-1]), self.filters, self.offsets, strict=True):
+            group = windows[np.divmod(members, columns)].reshape(len(members), 9 * bands) @ weights
+            group += offset
+            cleaned[members] = group
+        layers = cleaned.reshape(rows, columns, 3, 3, bands).transpose(2, 3, 4, 0, 1)
+        total = np.zeros((bands, rows + 2, columns + 2), np.float32)
+        for top in range(0, rows, 16):  # strips keep the strided reads in cache
+            for down, across in np.ndindex(3, 3):
+                layer = layers[down, across, :, top : top + 16]
+                total[:, top + down : top + down + layer.shape[1], across : across + columns] += layer
+        votes = (np.convolve(np.ones(size, np.float32), np.ones(3, np.float32))[1:-1] for size in (rows, columns))
+        denoised: Array = total[:, 1:-1, 1:-1] / np.outer(*votes)
+        return denoised
+
+
+def learn_denoiser(images: Sequence[Array], usable: Sequence[Array], dark: Array, seed: int) -> Denoiser:
+    """Learn the noise level and the filters from the `usable` (rows, columns) pixels of each image."""
+    bands = len(dark)
+    stride = -(-sum(int(mask.sum()) for mask in usable) // MOST_PATCHES)
+    picks = [tuple(index[::stride] for index in np.nonzero(mask)) for mask in usable]
+    patches = np.vstack([_windows(image)[pick].reshape(-1, 9 * bands) for image, pick in zip(images, picks, strict=True)])
+    # Texture has no part in the weakest directions of the patches: they hold noise alone.
+    floor = principal_axes(_covariance(patches))[0][-bands:].mean()
+    noise = max(float(floor) * (1 + (9 * bands / len(patches)) ** 0.5), 1e-12)
+
+    described = np.hstack([_descriptors(image, dark, noise)[:, *pick] for image, pick in zip(images, picks, strict=True)])
+    weight = 0.5 * float(np.sqrt(described[:-1].var(1).sum()) / max(described[-1].std(), 1e-6))
+    count = int(np.clip(len(patches) // (6 * 9 * bands), 1, CLASSES))
+    classes = learn_classes(_weighted(described, weight), count, seed)
+    labels = _labels(classes, described, weight)
+
+    filters = np.tile(np.eye(9 * bands, dtype=np.float32), (count, 1, 1))
+    offsets = np.zeros((count, 9 * bands), np.float32)
+    for label in range(count):
+        group = patches[labels == label]
+        if len(group) > 9 * bands:
+            power, axes = principal_axes(_covariance(group))
+            filters[label] = (axes * _shrinkage(power / noise, 9 * bands / len(group))) @ axes.T
+            offsets[label] = group.mean(0) - group.mean(0) @ filters[label]
+    return Denoiser(noise, dark, weight, classes, filters, offsets)
+
+
+def _shrinkage(power: Array, aspect: float) -> Array:
+    """Wiener gains for sample eigenvalues in units of the noise, less the bias of a finite sample."""
+    above = np.maximum(power - 1 - aspect, 2 * aspect**0.5)
+    signal = (above + np.sqrt(np.maximum(above**2 - 4 * aspect, 0))) / 2
+    gains: Array = signal / (signal + 1) * np.maximum(1 - aspect / signal**2, 0) / (1 + aspect / signal)
+    return gains
+
+
+def _covariance(patches: Array) -> Array:
+    centred = patches - patches.mean(0, dtype=float)
+    covariance: Array = centred.T @ centred / len(patches)
+    return covariance
+
+
+def _windows(msi: Array) -> Array:
+    """A view of every pixel's neighbourhood: (rows, columns, 3, 3 × bands)."""
+    bands = len(msi)
+    padded = np.ascontiguousarray(np.pad(msi, ((0, 0), (1, 1), (1, 1)), "reflect").transpose(1, 2, 0))
+    return sliding_window_view(padded.reshape(len(padded), -1), (3, 3 * bands))[:, ::bands]
+
+
+def _descriptors(msi: Array, dark: Array, noise: float) -> Array:
+    """Local colour, and the log of local variance: (bands + 1, rows, columns)."""
+    local = smooth(np.concatenate([msi, (msi**2).sum(0, keepdims=True)]), 0.9)
+    variance = np.maximum(local[-1] - (local[:-1] ** 2).sum(0), 0.3 * len(msi) * noise + 1e-6)
+    return np.concatenate([colours(local[:-1], dark), np.log(variance)[None]])
+
+
+def _weighted(descriptors: Array, texture_weight: float) -> Array:
+    return np.concatenate([descriptors[:-1], texture_weight * descriptors[-1:]])
+
+
+def _labels(classes: Classes, descriptors: Array, texture_weight: float) -> Array:
+    labels: Array = classes.closeness(_weighted(descriptors, texture_weight)).argmax(0).astype(np.uint8)
+    return labels

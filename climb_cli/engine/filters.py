@@ -1,0 +1,71 @@
+"""Smoothing, high-pass and hole filling, blind to masked pixels."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from climb_cli.engine.tensor import Array, spatial
+
+
+def gaussian_weights(positions: Array, size: int, sigma: float) -> Array:
+    """(positions, size): a normalised Gaussian around each position, cut where it no longer counts."""
+    exponent = 0.5 * ((np.arange(size) - positions[:, None]) / sigma) ** 2
+    exponent -= exponent.min(1, keepdims=True)
+    weights = np.where(exponent < 10, np.exp(-np.minimum(exponent, 10)), 0)
+    normalised: Array = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+    return normalised
+
+
+@lru_cache(maxsize=32)
+def _smoother(size: int, sigma: float) -> Array:
+    return gaussian_weights(np.arange(size), size, sigma)
+
+
+def smooth(cube: Array, sigma: float, valid: Array | None = None) -> Array:
+    """Gaussian blur of each band, over the `valid` (rows, columns) pixels only.
+
+    At tile sizes a dense product is several times faster than a convolution.
+    """
+    rows, columns = (_smoother(size, sigma) for size in cube.shape[1:])
+    if valid is None or valid.all():
+        return spatial(cube, rows, columns)
+    support = spatial(valid[None].astype(np.float32), rows, columns)
+    blurred: Array = spatial(np.where(valid, cube, 0), rows, columns) / np.maximum(support, 1e-12)
+    return blurred
+
+
+def high_pass(cube: Array, valid: Array, keep: float = 0.05) -> Array:
+    """The detail of the valid pixels, as (bands, valid pixels).
+
+    Fits are made on detail, since detail is what they will predict. `keep` leaves in that share of
+    the smooth part, which pins the constant term.
+    """
+    return (cube - (1 - keep) * smooth(cube, 1.0, valid))[:, valid]
+
+
+def fill_holes(cube: Array, valid: Array) -> Array:
+    """Continue the valid pixels smoothly into the rest, so that filters meet no edge there."""
+    if valid.all():
+        return cube
+    if not valid.any():
+        return np.zeros_like(cube)
+    filled = np.where(valid, cube, cube[:, valid].mean(1)[:, None, None])
+    for sigma in (12.0, 3.0, 1.0):
+        support = smooth(valid[None].astype(np.float32), sigma)[0]
+        trust = np.minimum(support * 50, 1) * ~valid
+        filled += trust * (smooth(cube, sigma, valid) - filled)
+    return filled
+
+
+def gradients(cube: Array) -> Array:
+    """Central differences down the rows, then along the columns: (2 × bands, rows, columns)."""
+    slopes = [np.gradient(cube, axis=axis) if cube.shape[axis] > 1 else np.zeros_like(cube) for axis in (1, 2)]
+    return np.concatenate(slopes)
+
+
+def linear_interpolator(positions: Array, nodes: Array) -> Array:
+    """(positions, nodes): interpolates between evenly spaced nodes, and holds the end values."""
+    spacing = nodes[1] - nodes[0] if len(nodes) > 1 else 1.0
+    index = np.clip((positions - nodes[0]) / spacing, 0, len(nodes) - 1)
+    weights: Array = np.maximum(1 - np.abs(index[:, None] - np.arange(len(nodes))), 0).astype(np.float32)
+    return weights

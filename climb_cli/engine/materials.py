@@ -1,0 +1,69 @@
+"""Soft classes of the MSI's colours."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.cluster.vq import kmeans2
+
+from climb_cli.engine.tensor import Array, pixels
+
+CLUSTERED_PIXELS = 4000
+
+
+@dataclass(frozen=True)
+class Classes:
+    centres: Array  # (classes, features)
+    scatter: float  # mean squared distance to the nearest centre
+
+    def closeness(self, features: Array) -> Array:
+        """Minus the squared distance to each centre, up to a constant per pixel: (classes, pixels)."""
+        scores: Array = 2 * self.centres @ pixels(features)
+        scores -= (self.centres**2).sum(1)[:, None]
+        return scores
+
+    def memberships(self, features: Array, softness: float) -> Array:
+        """Weights that sum to one: (classes, ...) for features of shape (features, ...)."""
+        weights = self.closeness(features)
+        weights -= weights.max(0)
+        weights *= 1 / (softness * self.scatter)
+        np.exp(np.maximum(weights, -16, out=weights), out=weights)
+        weights *= 1 / weights.sum(0)
+        return weights.reshape(-1, *features.shape[1:])
+
+
+def learn_classes(features: Array, count: int, seed: int) -> Classes:
+    """k-means on a bounded draw from (features, pixels)."""
+    rng = np.random.default_rng(seed)
+    points = features[:, rng.integers(features.shape[1], size=CLUSTERED_PIXELS)].T.astype(float)
+    points += 1e-6 * rng.standard_normal(points.shape)  # seeding divides by distances, which may all be 0
+    seeds = [points[0]]
+    nearest = np.full(len(points), np.inf)
+    while len(seeds) < count:  # k-means++; SciPy's own takes time quadratic in the count
+        nearest = np.minimum(nearest, ((points - seeds[-1]) ** 2).sum(1))
+        seeds.append(points[rng.choice(len(points), p=nearest / nearest.sum())])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
+        centres, labels = kmeans2(points, np.array(seeds), minit="matrix", check_finite=False)
+    scatter = float(((points - centres[labels]) ** 2).sum(1).mean())
+    return Classes(centres.astype(np.float32), max(scatter, 1e-6))
+
+
+def colours(msi: Array, dark: Array) -> Array:
+    """The square root of brightness above the scene's darkest, which tells dark materials apart."""
+    roots: Array = np.sqrt(np.maximum(msi - dark.reshape(-1, *[1] * (msi.ndim - 1)), 1e-3))
+    return roots
+
+
+def count_materials(features: Array, seed: int) -> tuple[int, list[float]]:
+    """The number of classes (2 to 6) after which another explains under 4 % more of the colour variance.
+
+    Also returns the share that 1, 2, … classes leave unexplained.
+    """
+    total = max(float(features.var(1).sum()), 1e-6)
+    left = [1.0]
+    for count in range(2, 8):
+        left.append(min(learn_classes(features, count, seed).scatter / total, 1.0))
+        if count > 2 and left[-2] - left[-1] < 0.04:
+            break
+    return len(left) - 1, left

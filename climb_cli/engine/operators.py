@@ -1,0 +1,105 @@
+"""Spatial operators: how the HSI's pixels see the MSI's, one axis at a time."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from climb_cli.engine.tensor import Array
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+
+@dataclass(frozen=True)
+class Blur:
+    """The HSI's point spread along one axis, in HSI pixels."""
+
+    fwhm: float = 1.0
+    shift: float = 0.0  # pixel i shows the ground that its georeferencing puts at i + shift
+    shape: float = 2.0  # exponent: 2 is a Gaussian, and larger values tend to a box
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One axis of the HSI laid over the same axis of the MSI.
+
+    Offsets, flips and fractional ratios all live here, so the HSI itself is never resampled for them.
+    """
+
+    origin: float  # where the HSI's first pixel starts, in MSI pixels
+    step: float  # MSI pixels per HSI pixel; negative if the two run in opposite directions
+    coarse: int  # HSI pixels
+    fine: int  # MSI pixels
+    blur: Blur = Blur()  # noqa: RUF009 (frozen)
+    given: Array | None = None  # (coarse, fine): a known operator, used in place of the blur
+
+    @property
+    def ratio(self) -> float:
+        return abs(self.step)
+
+    @property
+    def centres(self) -> Array:
+        """Where each HSI pixel looks, in MSI pixels from the first one's outer edge."""
+        return self.origin + (np.arange(self.coarse) + 0.5 + self.blur.shift) * self.step
+
+    @cached_property
+    def matrix(self) -> Array:
+        """P: (coarse, fine), float32."""
+        if self.given is not None:
+            return self.given.astype(np.float32)
+        distance = np.abs(np.arange(self.fine) + 0.5 - self.centres[:, None])
+        exponent = np.log(2) * (2 * distance / (self.blur.fwhm * self.ratio)) ** self.blur.shape
+        exponent -= exponent.min(1, keepdims=True)
+        weights = np.where(exponent < 14, np.exp(-np.minimum(exponent, 14)), 0)
+        matrix: Array = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+        return matrix
+
+    def shifted(self, by: float) -> "Axis":
+        return replace(self, blur=replace(self.blur, shift=self.blur.shift + by))
+
+    def seen_within(self, fine: slice) -> slice:
+        """The HSI pixels that this stretch of the MSI is enough to explain."""
+        if self.given is not None:
+            weights = np.abs(self.given)
+            inside = weights[:, fine].sum(1) > 0.98 * weights.sum(1)
+        else:
+            reach = 0.9 * self.blur.fwhm * self.ratio
+            low = fine.start + reach if fine.start > 0 else 0
+            high = fine.stop - reach if fine.stop < self.fine else self.fine
+            inside = (self.centres >= low) & (self.centres <= high)
+        found = np.flatnonzero(inside)
+        return slice(int(found[0]), int(found[-1]) + 1) if len(found) else slice(0, 0)
+
+    def crop(self, coarse: slice, fine: slice) -> "Axis":
+        """The same geometry between two stretches, counted from their starts."""
+        given = None
+        if self.given is not None:
+            given = self.given[coarse, fine]
+            kept = given.sum(1, keepdims=True)
+            given = given * self.given[coarse].sum(1, keepdims=True) / np.where(kept == 0, 1, kept)
+        origin = self.origin + coarse.start * self.step - fine.start
+        return Axis(origin, self.step, coarse.stop - coarse.start, fine.stop - fine.start, self.blur, given)
+
+    def owners(self) -> Array:
+        """For each MSI pixel, the index of the HSI pixel over it; out of range where there is none.
+
+        A shift within a pixel's own blur does not move the HSI's footprint.
+        """
+        shift = self.blur.shift if abs(self.blur.shift) > 0.75 else 0.0
+        return np.floor((np.arange(self.fine) + 0.5 - self.origin) / self.step - shift).astype(int)
+
+    def covered(self) -> slice:
+        """The MSI pixels that lie under the HSI."""
+        owners = self.owners()
+        found = np.flatnonzero((owners >= 0) & (owners < self.coarse))
+        return slice(int(found[0]), int(found[-1]) + 1) if len(found) else slice(0, 0)
+
+
+def paper_operator(size: int, ratio: int, fwhm: float = 1.0) -> Array:
+    """The paper's blur: 9 taps that wrap at the border, centred on each block's last pixel."""
+    offsets = np.arange(-4, 5)
+    taps = np.exp(-0.5 * (offsets * FWHM_PER_SIGMA / (fwhm * ratio)) ** 2)
+    blocks = np.arange(size // ratio)[:, None]
+    matrix = np.zeros((len(blocks), size))
+    np.add.at(matrix, (blocks, (ratio * blocks + ratio - 1 + offsets) % size), taps / taps.sum())
+    return matrix

@@ -1,0 +1,63 @@
+"""CLIMB and BCLIMB as published: an SVD and VCA start, then sweeps with no other prior."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from climb_cli.engine.calibration import Observation
+from climb_cli.engine.model import Ranks, Term
+from climb_cli.engine.operators import Axis, Blur
+from climb_cli.engine.recipe import Parameters, coupled_objective
+from climb_cli.engine.solver import Solution, SweepCallback, solve
+from climb_cli.engine.tensor import Array, contract, principal_axes
+
+CORE_START = 0.01  # spread of the random cores; least-squares cores end 0.4 to 0.9 dB lower
+
+
+@dataclass(frozen=True)
+class PaperRecipe:
+    parameters: Parameters
+    spectra: Array  # (components, pixels): a sample of the HSI, so that all tiles start from the same endmembers
+    seed: int
+
+    def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
+        objective = coupled_objective(seen, seen.fine, self.parameters)
+        return solve(objective, self.start(seen), self.parameters.stopping, on_sweep=on_sweep)
+
+    def start(self, seen: Observation) -> list[Term]:
+        assert self.parameters.ranks is not None
+        ranks: Ranks = self.parameters.ranks.within(len(seen.coarse), *seen.fine.shape[1:])
+        rng = np.random.default_rng(self.seed)
+        rows, columns = (
+            np.ascontiguousarray(principal_axes(contract(seen.fine, seen.fine, axis))[1][:, :rank])
+            for axis, rank in ((1, ranks.L), (2, ranks.M))
+        )
+        endmembers = vertex_components(self.spectra, ranks.R * ranks.N, rng)
+        terms = [
+            Term(CORE_START * rng.standard_normal((ranks.N, ranks.L, ranks.M), np.float32), spectra, rows, columns)
+            for spectra in np.hsplit(endmembers, ranks.R)
+        ]
+        if self.parameters.blind:
+            p1, p2 = _default_blur(seen.patch.rows), _default_blur(seen.patch.columns)
+            terms = [term.with_coarse_factors(p1, p2) for term in terms]
+        return terms
+
+
+def vertex_components(spectra: Array, count: int, rng: np.random.Generator) -> Array:
+    """Vertex component analysis (Nascimento and Bioucas-Dias): `count` extreme columns of `spectra`.
+
+    `spectra` is (principal components, pixels). The search starts afresh when it runs out of dimensions.
+    """
+    size = min(count, len(spectra))
+    leading, chosen = spectra[:size].astype(float), []
+    for index in range(count):
+        found = leading[:, chosen[index - index % size :]]
+        direction = rng.standard_normal(size)
+        direction -= found @ np.linalg.pinv(found) @ direction
+        chosen.append(int(np.abs(direction @ leading).argmax()))
+    return spectra[:, chosen]
+
+
+def _default_blur(axis: Axis) -> Array:
+    """BCLIMB is told no more than which pixels overlap."""
+    return replace(axis, blur=Blur(shift=round(axis.blur.shift)), given=None).matrix

@@ -1,0 +1,37 @@
+"""What both recipes share: their parameters, and the coupled problem for one patch."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from climb_cli.engine.calibration import Observation
+from climb_cli.engine.model import Ranks
+from climb_cli.engine.objective import FREE_BLOCKS, Objective, Penalties, View
+from climb_cli.engine.solver import Solution, Stopping, SweepCallback
+from climb_cli.engine.tensor import Array
+
+
+@dataclass(frozen=True)
+class Parameters:
+    terms: int  # R
+    ranks: Ranks | None  # None: each term of each tile is cut at the noise level
+    penalties: Penalties
+    stopping: Stopping
+    blind: bool  # BCLIMB: free coarse factors in place of the spatial operators
+
+
+class Recipe(Protocol):
+    @property
+    def parameters(self) -> Parameters: ...
+
+    def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
+        """The LMN model of one patch, in the coordinates of its subspace."""
+
+
+def coupled_objective(seen: Observation, fine: Array, parameters: Parameters) -> Objective:
+    """The objective for one patch. `fine` is the MSI to fit, as observed or denoised."""
+    if parameters.blind:
+        hsi = View(seen.coarse, seen.used, (None, None, None), FREE_BLOCKS)
+    else:
+        hsi = View(seen.coarse, seen.used, (None, seen.patch.rows.matrix, seen.patch.columns.matrix))
+    msi = View(fine, seen.patch.msi_valid, (seen.response, None, None))
+    return Objective((hsi, msi), parameters.penalties, seen.subspace.basis)

@@ -1,0 +1,85 @@
+"""Products and norms of three-way tensors, each as one BLAS call where the layout allows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def pixels(cube: Array) -> Array:
+    """(bands, rows, columns) as (bands, pixels)."""
+    return cube.reshape(len(cube), -1)
+
+
+def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
+    """Apply a (new, old) matrix along one axis."""
+    product: Array
+    if axis == 0:
+        product = (matrix @ pixels(tensor)).reshape(len(matrix), *tensor.shape[1:])
+    elif axis == 1:
+        product = matrix @ tensor
+    else:
+        product = (tensor.reshape(-1, tensor.shape[2]) @ matrix.T).reshape(*tensor.shape[:2], len(matrix))
+    return product
+
+
+def multi_product(tensor: Array, matrices: Sequence[Array | None]) -> Array:
+    """Apply one matrix per axis (None skips it), in the order that costs least."""
+    steps = [(axis, matrix) for axis, matrix in enumerate(matrices) if matrix is not None]
+    for axis, matrix in sorted(steps, key=lambda step: 1 / step[1].shape[1] - 1 / step[1].shape[0]):
+        tensor = mode_product(tensor, matrix, axis)
+    return tensor
+
+
+def spatial(cube: Array, rows: Array, columns: Array) -> Array:
+    """rows @ band @ columns.T for every band."""
+    return multi_product(cube, (None, rows, columns))
+
+
+def contract(left: Array, right: Array, axis: int) -> Array:
+    """The product of two unfoldings along `axis`: (left.shape[axis], right.shape[axis])."""
+    product: Array
+    if axis == 0:
+        product = pixels(left) @ pixels(right).T
+    elif axis == 1:
+        product = (left @ right.transpose(0, 2, 1)).sum(0)
+    else:
+        product = left.reshape(-1, left.shape[2]).T @ right.reshape(-1, right.shape[2])
+    return product
+
+
+def principal_axes(gram: Array) -> tuple[Array, Array]:
+    """Eigenvalues of a Gram matrix, largest first, and its eigenvectors as columns."""
+    values, vectors = np.linalg.eigh(gram)
+    vectors = vectors[:, ::-1] * np.where(vectors[:, ::-1].sum(0) < 0, -1, 1).astype(gram.dtype)
+    return np.maximum(values[::-1], 0), vectors
+
+
+def eigenvalue_bound(gram: Array) -> float:
+    """An upper bound on a Gram matrix's largest eigenvalue, usually within 5 %.
+
+    Norms of its powers close in on the eigenvalue from both sides, at a fraction of LAPACK's cost.
+    """
+    bound, root = 1.0, 1.0
+    for _ in range(5):
+        upper = float(np.abs(gram).sum(0).max())
+        if upper == 0:
+            return 0.0
+        gram = gram / upper
+        column_energy = np.einsum("ij,ij->j", gram, gram)
+        bound *= upper**root
+        tighter = min(1.0, float(column_energy.sum()) ** 0.5)
+        if (tighter / float(column_energy.max()) ** 0.5) ** root < 1.05:
+            return float(bound * tighter**root)
+        gram[np.abs(gram) < 1e-12] = 0  # subnormal numbers would slow the product a hundredfold
+        gram, root = gram @ gram, root / 2
+    return bound
+
+
+def energy(array: Array) -> float:
+    """The sum of squares, added up in double precision."""
+    lines = array.reshape(-1, array.shape[-1])
+    return float(np.einsum("ij,ij->i", lines, lines).sum(dtype=np.float64))

@@ -1,0 +1,1 @@
+"""Opening, masking, placing and writing rasters."""

@@ -1,0 +1,53 @@
+"""What is known about a band, and how users name bands."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from climb_cli.errors import ClimbError
+from climb_cli.text.decoding import excerpt
+
+
+@dataclass(frozen=True)
+class Band:
+    name: str | None = None
+    wavelength: float | None = None  # nm
+    fwhm: float | None = None  # nm
+    good: bool = True  # False: on the bad-band list, or blank
+    scale: float = 1.0  # physical value = stored value × scale + offset
+    offset: float = 0.0
+    unit: str | None = None
+
+
+def band_code(name: str | None) -> str | None:
+    """B8A from "T33UUU_B8A_20m", and B2 from "B02" or "SR_B2". ENVI's default "Band 2" is no code."""
+    codes = re.findall(r"(?<![A-Z0-9])B0*(\d{1,3}A?)(?![A-Z0-9])", (name or "").upper())
+    return f"B{codes[-1]}" if codes else None
+
+
+def find_band(name: str | None, names: Sequence[str | None]) -> int | None:
+    """The position of the one band with this name, or failing that with its code."""
+    for key in (lambda text: (text or "").strip().casefold(), band_code):
+        matches = [index for index, other in enumerate(names) if key(name) and key(other) == key(name)]
+        if len(matches) == 1:
+            return matches[0]
+    return None
+
+
+def select_bands(selection: str, names: Sequence[str | None], where: object) -> list[int]:
+    """Positions, from 0, for a list such as "1-50,60" (counted from 1) or "B2,B3,B8A"."""
+    chosen: list[int] = []
+    for item in (part.strip() for part in selection.split(",")):
+        if span := re.fullmatch(r"(\d{1,9})(?:\s*-\s*(\d{1,9}))?", item, re.ASCII):
+            first, last = int(span[1]), int(span[2] or span[1])
+            if not 1 <= first <= last <= len(names):
+                raise ClimbError(f"{where}: has bands 1 to {len(names)}, so {item} cannot be chosen. Count from 1, upward.")
+            chosen += range(first - 1, last)
+        elif (index := find_band(item, names)) is not None:
+            chosen.append(index)
+        else:
+            known = ", ".join(name for name in names[:15] if name) or "none"
+            raise ClimbError(f"{where}: has no single band named {excerpt(item)}. Use numbers from 1, or its names: {known}.")
+    if len(set(chosen)) < len(chosen):
+        raise ClimbError(f"{where}: the selection {excerpt(selection)} has a band twice. Give each once.")
+    return chosen

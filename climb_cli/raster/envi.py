@@ -1,0 +1,120 @@
+"""Finding an ENVI raster's two files, checking that they fit, and handing them to GDAL."""
+
+import gzip
+import re
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import takewhile
+from pathlib import Path
+
+from climb_cli.errors import ClimbError, warn
+from climb_cli.raster.envi_header import Header, is_header, read_header
+from climb_cli.text.decoding import excerpt, to_number
+
+DATA_SUFFIXES = ("", ".bsq", ".bil", ".bip", ".img", ".dat", ".raw", ".bin", ".envi", ".hyspex", ".cube", ".rfl")
+_ITEM_BYTES = {1: 1, 2: 2, 3: 4, 4: 4, 5: 8, 12: 2, 13: 4, 14: 8, 15: 8}
+_PLACE_KEYS = ("map info", "coordinate system string", "projection info", "geo points", "rpc info")
+
+
+def header_beside(data: Path) -> Header | None:
+    """x.bsq.hdr, else x.hdr."""
+    plain = data.with_suffix("") if data.suffix.lower() == ".gz" else data
+    names = [base + suffix for base in (data.name, plain.name, plain.stem) for suffix in (".hdr", ".HDR")]
+    return next((read_header(path) for name in names if is_header(path := data.with_name(name))), None)
+
+
+def data_files_beside(header: Path, suffixes: tuple[str, ...] = DATA_SUFFIXES) -> list[Path]:
+    """The files that this header may describe."""
+    names = {(header.stem + suffix + packed).lower() for suffix in suffixes for packed in ("", ".gz")}
+    return sorted(p for p in header.parent.iterdir() if p.name.startswith(header.stem) and p.name.lower() in names and p.is_file())
+
+
+def data_beside(header: Path) -> Path:
+    found = data_files_beside(header) or data_files_beside(header, (".tif", ".tiff"))
+    if not found:
+        raise ClimbError(
+            f"{header}: is a header with no data file beside it. Put {header.stem}, {header.stem}.bsq or "
+            f"{header.stem}.img in the same folder, or give the data file's path."
+        )
+    if len(found) > 1:
+        names = " and ".join(path.name for path in found)
+        raise ClimbError(f"{header}: could describe {names}. Give the path of the data file instead.")
+    return found[0]
+
+
+@contextmanager
+def checked_copy(header: Header, data: Path) -> Iterator[Path]:
+    """A path to the data that has a clean, minimal header beside it, and nothing else."""
+    fields = _layout(header)
+    fields["file compression"] = int(_check_size(header, data, fields))
+    lines = ["ENVI", *(f"{key} = {value}" for key, value in fields.items())]
+    if "map info" in header.fields:
+        header = Header(header.path, {**header.fields, "map info": _map_info(header)})
+    lines += [f"{key} = {{{header.fields[key]}}}" for key in _PLACE_KEYS if key in header.fields]
+    with tempfile.TemporaryDirectory(prefix="climb-") as folder:
+        link = Path(folder, "cube.img")
+        link.with_suffix(".hdr").write_text("\n".join(lines) + "\n", encoding="utf-8")
+        try:
+            link.symlink_to(data.resolve())
+        except OSError:  # Windows without the privilege: GDAL reads the user's own header
+            link = data
+        yield link
+
+
+def _layout(header: Header) -> dict[str, int | str]:
+    fields: dict[str, int | str] = {key: header.integer(key) for key in ("samples", "lines", "bands", "data type")}
+    if fields["data type"] not in _ITEM_BYTES:
+        raise ClimbError(f"{header.path}: data type {fields['data type']} is not a real-valued type. Convert it to float32 (4).")
+    interleave = header.fields.get("interleave", "bsq" if fields["bands"] == 1 else "").lower()
+    if interleave not in ("bsq", "bil", "bip"):
+        raise ClimbError(f"{header.path}: 'interleave' is {excerpt(interleave)}. Set it to bsq, bil or bip.")
+    if "byte order" not in header.fields and fields["data type"] != 1:
+        warn("byte-order", f"{header.path}: has no 'byte order'; taking 0 (little-endian). Add the line if that is wrong.")
+    if (order := header.integer("byte order", 0)) > 1:
+        raise ClimbError(f"{header.path}: 'byte order' is {order}. Set it to 0 (little-endian) or 1 (big-endian).")
+    return {**fields, "interleave": interleave, "byte order": order, "header offset": header.integer("header offset", 0)}
+
+
+def _check_size(header: Header, data: Path, fields: dict[str, int | str]) -> bool:
+    """Refuse a file of the wrong length, which GDAL would pad with zeros. Returns whether it is gzipped."""
+    band_bytes = int(fields["samples"]) * int(fields["lines"]) * _ITEM_BYTES[int(fields["data type"])]
+    expected = int(fields["header offset"]) + band_bytes * int(fields["bands"])
+    size = data.stat().st_size
+    with data.open("rb") as file:
+        packed = file.read(3) == b"\x1f\x8b\x08" and size != expected
+    if packed:
+        try:
+            with gzip.open(data) as stream:
+                size = sum(map(len, iter(lambda: stream.read(1 << 22), b"")))
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise ClimbError(f"{data}: its gzip stream is truncated or damaged. Download or copy it again.") from error
+    if size < expected:
+        raise ClimbError(
+            f"{data}: is truncated: it holds {size:,} bytes, and {header.path.name} describes {expected:,}. "
+            "Download or copy it again, or correct the header."
+        )
+    if size >= expected + band_bytes:
+        raise ClimbError(
+            f"{data}: holds {size:,} bytes, but {header.path.name} describes only {expected:,}. "
+            "Correct its samples, lines, bands, data type or header offset."
+        )
+    return packed
+
+
+def _map_info(header: Header) -> str:
+    text = header.fields["map info"]
+    items = [item.strip() for item in text.split(";" if ";" in text else ",")]
+    numbers = list(takewhile(lambda number: number is not None, map(to_number, items[1:])))
+    zoned = items[0].lower().startswith(("utm", "state plane"))
+    if not 6 <= len(numbers) <= 6 + zoned:
+        raise ClimbError(
+            f"{header.path}: 'map info' has {len(numbers)} numbers after its name, not {6 + zoned}. "
+            "Write them with decimal points, separated by commas."
+        )
+    # GDAL looks for "units=" and "rotation=" in lower case.
+    rest = [re.sub(r"^(\w+)\s*=\s*", lambda key: key[1].lower() + "=", item) for item in items[1:]]
+    if numbers[4] != numbers[5] and any(i.startswith("rotation=") and to_number(i[9:]) not in (0, 180, -180) for i in rest):
+        warn("skewed-grid", f"{header.path}: has rotated, non-square pixels, which GDAL places skewed. Check the result's position.")
+    return ", ".join([items[0], *(item.replace(",", ".") for item in rest)])

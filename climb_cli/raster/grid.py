@@ -1,0 +1,140 @@
+"""Pixel grids and windows on them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from affine import Affine
+from rasterio import warp
+from rasterio.crs import CRS
+
+from climb_cli.engine.tensor import Array
+
+
+class Window(NamedTuple):
+    """Rows and columns of a grid; usable as an index where it lies inside."""
+
+    rows: slice
+    columns: slice
+
+    @classmethod
+    def of(cls, height: int, width: int) -> "Window":
+        return cls(slice(0, height), slice(0, width))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return max(self.rows.stop - self.rows.start, 0), max(self.columns.stop - self.columns.start, 0)
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def ranges(self) -> tuple[tuple[int, int], ...]:
+        """As rasterio takes it."""
+        return tuple((part.start, part.stop) for part in self)
+
+    def grown(self, rows: int, columns: int | None = None) -> "Window":
+        margins = (rows, rows if columns is None else columns)
+        return Window(*(slice(s.start - m, s.stop + m) for s, m in zip(self, margins, strict=True)))
+
+    def overlap(self, other: "Window") -> "Window":
+        return Window(*(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(self, other, strict=True)))
+
+    def moved(self, rows: int, columns: int) -> "Window":
+        return Window(*(slice(s.start + by, s.stop + by) for s, by in zip(self, (rows, columns), strict=True)))
+
+    def within(self, outer: "Window") -> "Window":
+        """The same pixels, counted from `outer`'s corner."""
+        return self.moved(-outer.rows.start, -outer.columns.start)
+
+    def tiles(self, side: int) -> Iterator["Window"]:
+        for top in range(self.rows.start, self.rows.stop, side):
+            for left in range(self.columns.start, self.columns.stop, side):
+                yield Window(slice(top, top + side), slice(left, left + side)).overlap(self)
+
+
+@dataclass(frozen=True)
+class Grid:
+    height: int
+    width: int
+    transform: Affine | None = None  # None: not georeferenced
+    crs: CRS | None = None
+
+    @property
+    def window(self) -> Window:
+        return Window.of(self.height, self.width)
+
+    @property
+    def affine(self) -> Affine:
+        return Affine.identity() if self.transform is None else self.transform
+
+    def crop(self, window: Window) -> "Grid":
+        corner = Affine.translation(window.columns.start, window.rows.start)
+        return Grid(*window.shape, None if self.transform is None else compose(self.transform, corner), self.crs)
+
+    def resized(self, height: int, width: int) -> "Grid":
+        """The same area in other pixels."""
+        scale = Affine.scale(self.width / width, self.height / height)
+        return replace(self, height=height, width=width, transform=compose(self.affine, scale))
+
+    def outline(self) -> tuple[Array, Array]:
+        """Columns and rows of points around the edge."""
+        along, ends = np.linspace(0, 1, 21), np.repeat([0.0, 1.0], 21)
+        return np.r_[along, along, ends] * self.width, np.r_[ends, along, along] * self.height
+
+    def locate(self, other: "Grid", columns: Array, rows: Array) -> tuple[Array, Array]:
+        """Where points in `other`'s pixels fall in this grid's pixels."""
+        x, y = _apply(other.affine, columns, rows)
+        if self.crs and other.crs and self.crs != other.crs:
+            x, y = map(np.array, warp.transform(other.crs, self.crs, x, y))
+        return _apply(~self.affine, x, y)
+
+    def footprint(self, other: "Grid") -> Window:
+        """The smallest window of this grid that holds all of `other`; it may reach outside."""
+        columns, rows = self.locate(other, *other.outline())
+        return Window(*(slice(int(np.floor(v.min() + 1e-4)), int(np.ceil(v.max() - 1e-4))) for v in (rows, columns)))
+
+    def local_affine(self, other: "Grid") -> Affine:
+        """From `other`'s pixels to this grid's. Across CRSs it is exact at `other`'s centre only."""
+        column, row = other.width // 2, other.height // 2
+        x, y = self.locate(other, column + np.array([0.0, 1, 0]), row + np.array([0.0, 0, 1]))
+        about_centre = Affine(x[1] - x[0], x[2] - x[0], x[0], y[1] - y[0], y[2] - y[0], y[0])
+        return compose(about_centre, Affine.translation(-column, -row))
+
+    def runs_along(self, other: "Grid") -> bool:
+        """Whether `other`'s rows and columns are parallel to these, to a twentieth of a pixel."""
+        to_here = self.local_affine(other)
+        columns, rows = other.outline()
+        x, y = self.locate(other, columns, rows)
+        drift = np.hypot(x - (to_here.a * columns + to_here.c), y - (to_here.e * rows + to_here.f))
+        return bool(drift.max() < 0.05)
+
+    def offset_of(self, other: "Grid") -> tuple[int, int] | None:
+        """The (row, column) of `other`'s corner, if its pixels coincide with these."""
+        columns, rows = other.outline()
+        x, y = self.locate(other, columns, rows)
+        row, column = round(float(y[0])), round(float(x[0]))
+        return (row, column) if np.hypot(x - columns - column, y - rows - row).max() < 0.02 else None
+
+    def describe(self) -> str:
+        x, y = _apply(self.affine, *self.outline())
+        crs = f" in {self.crs_name}" if self.crs else ""
+        return f"x {x.min():.8g} to {x.max():.8g}, y {y.min():.8g} to {y.max():.8g}{crs}"
+
+    @property
+    def crs_name(self) -> str | None:
+        if not self.crs:
+            return None
+        authority = self.crs.to_authority()
+        return ":".join(authority) if authority else str(self.crs.to_wkt())
+
+
+def compose(outer: Affine, inner: Affine) -> Affine:
+    """`inner`, then `outer`. The affine package spells this * or @, depending on its version."""
+    return Affine(*(np.reshape(tuple(outer), (3, 3)) @ np.reshape(tuple(inner), (3, 3)))[:2].ravel().tolist())
+
+
+def _apply(transform: Affine, x: Array, y: Array) -> tuple[Array, Array]:
+    return transform.a * x + transform.b * y + transform.c, transform.d * x + transform.e * y + transform.f

@@ -1,0 +1,124 @@
+"""Anything that can be read window by window, and lazy views that combine or regrid such things."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from rasterio import warp
+from rasterio.crs import CRS
+
+from climb_cli.engine.tensor import Array
+from climb_cli.raster.bands import Band
+from climb_cli.raster.grid import Grid, Window
+
+_ANY_PLANE = CRS.from_wkt('LOCAL_CS["plane",UNIT["metre",1]]')  # GDAL cannot warp without a CRS
+
+
+class Source(ABC):
+    def __init__(self, name: str, grid: Grid, bands: Sequence[Band]) -> None:
+        self.name = name
+        self.grid = grid
+        self.bands = list(bands)
+
+    def read(self, window: Window) -> Array:
+        """(bands, rows, columns) in float32; NaN where there is no data, and beyond the edges."""
+        inside = window.overlap(self.grid.window)
+        if inside == window and window.size:
+            return self._read(window)
+        cube = np.full((len(self.bands), *window.shape), np.nan, np.float32)
+        if inside.size:
+            cube[:, *inside.within(window)] = self._read(inside)
+        return cube
+
+    @abstractmethod
+    def _read(self, window: Window) -> Array:
+        """A fresh array for a window that lies inside the grid."""
+
+
+class InMemory(Source):
+    def __init__(self, name: str, cube: Array, grid: Grid | None = None, bands: Sequence[Band] | None = None) -> None:
+        super().__init__(name, grid or Grid(*cube.shape[1:]), bands or [Band()] * len(cube))
+        self._cube = cube
+
+    def _read(self, window: Window) -> Array:
+        cube = np.array(self._cube[:, *window], np.float32, order="C")
+        cube[np.isinf(cube)] = np.nan
+        return cube
+
+
+class Placed(Source):
+    """The same pixels under other georeferencing, or counted from another corner."""
+
+    def __init__(self, source: Source, grid: Grid, corner: tuple[int, int] = (0, 0)) -> None:
+        super().__init__(source.name, grid, source.bands)
+        self._source, self._corner = source, corner
+
+    def _read(self, window: Window) -> Array:
+        return self._source.read(window.moved(*self._corner))
+
+
+class Stack(Source):
+    """The bands of several sources on one grid."""
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        name = sources[0].name + (f" (and {len(sources) - 1} more)" if len(sources) > 1 else "")
+        super().__init__(name, sources[0].grid, [band for source in sources for band in source.bands])
+        self._sources = sources
+
+    def _read(self, window: Window) -> Array:
+        return np.concatenate([source.read(window) for source in self._sources])
+
+
+class Subset(Source):
+    def __init__(self, source: Source, positions: Sequence[int]) -> None:
+        super().__init__(source.name, source.grid, [source.bands[i] for i in positions])
+        self._source, self._positions = source, list(positions)
+
+    def _read(self, window: Window) -> Array:
+        return self._source.read(window)[self._positions]
+
+
+class Masked(Source):
+    """Blank wherever a one-band mask on the same grid is above zero."""
+
+    def __init__(self, source: Source, mask: Source) -> None:
+        super().__init__(source.name, source.grid, source.bands)
+        self._source, self._mask = source, mask
+
+    def _read(self, window: Window) -> Array:
+        cube = self._source.read(window)
+        cube[:, self._mask.read(window)[0] > 0] = np.nan
+        return cube
+
+
+class Warped(Source):
+    def __init__(self, source: Source, grid: Grid, resampling: warp.Resampling) -> None:
+        super().__init__(source.name, grid, source.bands)
+        self._source, self._resampling = source, resampling
+
+    def _read(self, window: Window) -> Array:
+        target, origin = self.grid.crop(window), self._source.grid
+        needed = origin.footprint(target).grown(3)
+        cube = np.full((len(self.bands), *window.shape), np.nan, np.float32)
+        if not needed.overlap(origin.window).size:
+            return cube
+        needed = needed.overlap(origin.window.grown(3))
+        crs = origin.crs or target.crs or _ANY_PLANE
+        # Beyond the edges is NaN too, so GDAL must be told of nodata band by band. Fixed scales stop it
+        # from widening its kernel where a rotated window merely needs more source pixels.
+        warp.reproject(
+            self._source.read(needed), cube, origin.crop(needed).affine, src_crs=crs, src_nodata=np.nan,
+            dst_transform=target.affine, dst_crs=target.crs or crs, dst_nodata=np.nan,
+            resampling=self._resampling, UNIFIED_SRC_NODATA="NO", XSCALE=1, YSCALE=1,
+        )  # fmt: skip
+        return cube
+
+
+def on_grid(source: Source, grid: Grid, resampling: warp.Resampling = warp.Resampling.cubic) -> Source:
+    """The source as seen on another grid. It is resampled only if the pixels do not coincide."""
+    corner = source.grid.offset_of(grid)
+    return Warped(source, grid, resampling) if corner is None else Placed(source, grid, corner)
+
+
+def subset(source: Source, positions: Sequence[int]) -> Source:
+    return source if list(positions) == list(range(len(source.bands))) else Subset(source, positions)

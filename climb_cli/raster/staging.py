@@ -1,0 +1,123 @@
+"""Outputs appear whole or not at all, and never in place of an input."""
+
+import os
+import shutil
+import signal
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import TracebackType
+
+from climb_cli.errors import ClimbError
+
+_STALE_SIDE_FILES = (".aux.xml", ".ovr", ".msk")  # GDAL would apply an old raster's to the new one
+
+
+class Staging:
+    """Hands out temporary paths beside their destinations, and renames them all if the block succeeds."""
+
+    def __init__(self, inputs: Iterable[Path], overwrite: bool) -> None:
+        self._inputs, self._overwrite = list(inputs), overwrite
+        self._claimed: list[Path] = []
+        self._staged: dict[Path, Path] = {}
+        self._scratch: dict[Path, Path] = {}
+        self._made: list[Path] = []
+
+    def claim(self, *destinations: Path, new_folder: bool = False) -> None:
+        """Check, before any work, that these may be written. `new_folder` allows their folder to be missing."""
+        for path in destinations:
+            if any(_same(path, other) for other in self._inputs):
+                raise ClimbError(f"{path}: is an input, or an input's header, and is never replaced. Choose another output name.")
+            if any(_same(path, other) for other in self._claimed):
+                raise ClimbError(f"{path}: is named for two outputs. Give each its own name.")
+            folder = path.parent.parent if new_folder and not path.parent.exists() else path.parent
+            if not folder.is_dir():
+                raise ClimbError(f"{path}: the folder {folder} does not exist. Create it, or choose another.")
+            if not os.access(folder, os.W_OK):
+                raise ClimbError(f"{path}: the folder {folder} is not writable. Choose another.")
+            self._refuse_existing(path)
+            self._claimed.append(path)
+
+    def stage(self, destination: Path) -> Path:
+        """Where to write a claimed file."""
+        assert destination in self._claimed
+        self._staged[destination] = self.scratch(destination) / f"part{len(self._staged)}{destination.suffix}"
+        return self._staged[destination]
+
+    def scratch(self, destination: Path) -> Path:
+        """A temporary folder on the destination's disk."""
+        folder = destination.parent
+        with _signals_held():
+            if not folder.exists():
+                folder.mkdir()
+                self._made.append(folder)
+            if folder not in self._scratch:
+                self._scratch[folder] = Path(tempfile.mkdtemp(prefix=".climb-", suffix=".partial", dir=folder))
+        return self._scratch[folder]
+
+    def __enter__(self) -> "Staging":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None) -> None:
+        with _signals_held():
+            try:
+                if error is None:
+                    self._commit()
+            finally:
+                for folder in self._scratch.values():
+                    shutil.rmtree(folder, ignore_errors=True)
+                for folder in self._made:
+                    with suppress(OSError):  # it holds the results
+                        folder.rmdir()
+        if isinstance(error, OSError) and self._claimed:
+            raise ClimbError(
+                f"{self._claimed[0]}: could not be written ({error.strerror or error.__cause__ or error}). "
+                "Free some disk space, or choose another folder. No file was changed."
+            ) from error
+
+    def _commit(self) -> None:
+        for destination in self._staged:
+            self._refuse_existing(destination)
+        for destination, temporary in self._staged.items():
+            temporary.replace(destination)
+            for side_file in (destination.with_name(destination.name + suffix) for suffix in _STALE_SIDE_FILES):
+                if not any(_same(side_file, other) for other in [*self._inputs, *self._claimed]):
+                    side_file.unlink(missing_ok=True)
+
+    def _refuse_existing(self, path: Path) -> None:
+        if path.exists() and not path.is_file():
+            raise ClimbError(f"{path}: is a folder or a device. Give a file name.")
+        if os.path.lexists(path) and not self._overwrite:
+            raise ClimbError(f"{path}: already exists. Pass --overwrite to replace it, or choose another name.")
+
+
+def require_space(destination: Path, needed: int) -> None:
+    free = shutil.disk_usage(destination.parent).free
+    if needed > free:
+        raise ClimbError(
+            f"{destination}: needs {needed / 1e9:.2f} GB, and its disk has {free / 1e9:.2f} GB free. "
+            "Free some space, choose another folder, or write less with --bounds, --hsi-bands or --dtype."
+        )
+
+
+def _same(one: Path, other: Path) -> bool:
+    return one.resolve() == other.resolve() or (one.exists() and other.exists() and one.samefile(other))
+
+
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """Put off Ctrl-C and SIGTERM, so that a raster and its header change together."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    caught: list[int] = []
+    handlers = {s: signal.signal(s, lambda number, _: caught.append(number)) for s in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for signal_number in caught[:1]:
+            signal.raise_signal(signal_number)

@@ -1,0 +1,198 @@
+"""GeoTIFF, COG and ENVI output, window by window, with metadata that other tools read back."""
+
+import errno
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import RasterioError
+
+from climb_cli.engine.tensor import Array
+from climb_cli.errors import ClimbError
+from climb_cli.raster import envi
+from climb_cli.raster.bands import Band
+from climb_cli.raster.creation import check_creation_options
+from climb_cli.raster.encoding import Encoding
+from climb_cli.raster.envi_header import format_list
+from climb_cli.raster.grid import Grid, Window
+from climb_cli.raster.staging import Staging
+
+BLOCK = 256
+_LAYOUT_OPTIONS = {"TILED", "BLOCKXSIZE", "BLOCKYSIZE"}
+
+WriteWindow = Callable[[Window, Array], None]
+
+
+@dataclass(frozen=True)
+class RasterOutput:
+    path: Path
+    grid: Grid
+    bands: Sequence[Band]
+    encoding: Encoding
+    driver: str = "GTiff"
+    options: Mapping[str, str] = field(default_factory=dict)  # creation options, with upper-case names
+    tags: Mapping[str, str] = field(default_factory=dict)
+    reflectance_scale_factor: float | None = None
+
+    @property
+    def size(self) -> int:
+        """Bytes of pixels, uncompressed."""
+        return self.grid.height * self.grid.width * len(self.bands) * np.dtype(self.encoding.dtype).itemsize
+
+    @property
+    def blocks(self) -> tuple[int, int]:
+        return min(BLOCK, -(-self.grid.height // 16) * 16), min(BLOCK, -(-self.grid.width // 16) * 16)
+
+    def needs_copy(self, window_side: int) -> bool:
+        """Whether to write plain tiles first and convert them. A compressed block must be written only once."""
+        whole_blocks = window_side % BLOCK == 0 or window_side >= max(self.grid.height, self.grid.width)
+        compressed = self.options.get("COMPRESS", "NONE").upper() != "NONE"
+        relaid = bool(_LAYOUT_OPTIONS & set(self.options)) or (compressed and not whole_blocks)
+        return self.driver == "COG" or (self.driver == "GTiff" and relaid)
+
+    def disk_needed(self, window_side: int) -> int:
+        """At most: compression is not counted on, and a COG's overviews add a third, twice."""
+        padding = np.prod([-(-size // b) * b / size for size, b in zip(self.grid.window.shape, self.blocks, strict=True)])
+        copies = 2.7 if self.driver == "COG" else 1 + self.needs_copy(window_side)
+        return int(self.size * copies * (1 if self.driver == "ENVI" else padding))
+
+    def claim(self, staging: Staging, new_folder: bool = False) -> None:
+        """Check all that can be checked before the work starts."""
+        staging.claim(self.path, new_folder=new_folder)
+        check_creation_options(self.driver, self.options, self.encoding.dtype, self.path)
+        if self.driver != "ENVI":
+            return
+        header = self.path.with_suffix(".hdr")
+        staging.claim(header)
+        shadow = self.path.with_name(self.path.name + ".hdr")
+        if shadow != header and shadow.exists():
+            raise ClimbError(f"{shadow}: would be read in place of the new header. Remove it, or choose another output name.")
+        if header.exists() and (others := [p for p in envi.data_files_beside(header) if p.name != self.path.name]):
+            raise ClimbError(f"{header}: is the header of {others[0].name}. Choose another output name.")
+        a, b, _, d, e, _ = self.grid.affine[:6]
+        if (b or d) and not (np.isclose(a, -e, rtol=1e-6) and np.isclose(b, d, rtol=1e-6)):
+            raise ClimbError(f"{self.path}: ENVI cannot hold this skewed or mirrored rotated grid. Write a GeoTIFF.")
+        if self.encoding.dtype == "int8":
+            raise ClimbError(f"{self.path}: ENVI has no int8. Pass --dtype int16.")
+
+    @contextmanager
+    def open(self, staging: Staging, window_side: int) -> Iterator[WriteWindow]:
+        """Yields a function that stores one (bands, rows, columns) window. Every pixel must be written."""
+        target = staging.stage(self.path)
+        copied = self.needs_copy(window_side)
+        first = target.with_name("plain-" + target.name) if copied else target
+        try:
+            with self._create(first, {} if copied else self.options) as dataset:
+                yield lambda window, data: dataset.write(data, window=window.ranges)
+            if self.driver == "ENVI":
+                self._finish_envi(target, staging.stage(self.path.with_suffix(".hdr")))
+                return
+            _verify_tiff(first)
+            if copied:
+                self._convert(first, target)
+        except (RasterioError, CPLE_BaseError) as error:
+            raise OSError(errno.EIO, str(error.__cause__ or error)) from error
+
+    def _tiff_options(self, options: Mapping[str, str]) -> dict[str, Any]:
+        layout = {"TILED": "YES", "BLOCKYSIZE": self.blocks[0], "BLOCKXSIZE": self.blocks[1]}
+        if options.get("TILED", "YES").upper() in ("NO", "FALSE", "OFF", "0"):
+            layout = {}
+        # Without PHOTOMETRIC, the fourth of four byte bands would become alpha.
+        return {**layout, "INTERLEAVE": "BAND", "BIGTIFF": "IF_SAFER", "PHOTOMETRIC": "MINISBLACK", **options}
+
+    def _create(self, path: Path, options: Mapping[str, str]) -> Any:
+        is_envi = self.driver == "ENVI"
+        settings = {**options, "SUFFIX": "ADD"} if is_envi else self._tiff_options(options)
+        dataset = rasterio.open(
+            path, "w", "ENVI" if is_envi else "GTiff", self.grid.width, self.grid.height, len(self.bands),
+            self.grid.crs, self.grid.transform, self.encoding.dtype, self.encoding.nodata,
+            **{name.lower(): value for name, value in settings.items()},
+        )  # fmt: skip
+        if not is_envi:
+            self._tag_tiff(dataset)
+        return dataset
+
+    def _tag_tiff(self, dataset: Any) -> None:
+        dataset.update_tags(**self.tags)
+        dataset.scales, dataset.offsets = [b.scale for b in self.bands], [b.offset for b in self.bands]
+        dataset.units = [band.unit or "" for band in self.bands]
+        for index, band in enumerate(self.bands, 1):
+            dataset.set_band_description(index, band.name or (f"{band.wavelength:g} nm" if band.wavelength else ""))
+            if band.wavelength or not band.good:
+                dataset.update_tags(index, bbl=int(band.good))
+            if band.wavelength:
+                dataset.update_tags(index, wavelength=f"{band.wavelength:.10g}", wavelength_units="Nanometers")
+                dataset.update_tags(index, ns="IMAGERY", CENTRAL_WAVELENGTH_UM=f"{band.wavelength / 1000:.10g}")
+            if band.fwhm:
+                dataset.update_tags(index, fwhm=f"{band.fwhm:.10g}")
+                dataset.update_tags(index, ns="IMAGERY", FWHM_UM=f"{band.fwhm / 1000:.10g}")
+
+    def _convert(self, plain: Path, target: Path) -> None:
+        cog = {"BLOCKSIZE": BLOCK, "COMPRESS": "DEFLATE", "LEVEL": 1, "BIGTIFF": "IF_SAFER", "RESAMPLING": "AVERAGE"}
+        if "COMPRESS" in self.options:
+            del cog["LEVEL"]
+        options = {**cog, **self.options} if self.driver == "COG" else self._tiff_options(self.options)
+        with rasterio.Env(GTIFF_DIRECT_IO="NO"):
+            rasterio.shutil.copy(plain, target, driver=self.driver, COPY_SRC_MDD="YES", **options)
+        plain.unlink()
+        _verify_tiff(target)
+
+    def _finish_envi(self, data: Path, header: Path) -> None:
+        """Keep GDAL's layout and georeferencing, and add what it cannot write. Its description is a temporary path."""
+        if data.stat().st_size != self.size:
+            raise OSError(errno.EIO, "the file is incomplete")
+        written = data.with_name(data.name + ".hdr").read_text(encoding="utf-8", errors="replace")
+        if "byte order" not in written:
+            raise OSError(errno.EIO, "the header is incomplete")
+        lines = [re.sub(r"(?ms)^(description|band names) = \{.*?\}$\n?", "", written).rstrip()]
+        lists: dict[str, list[float]] = {"bbl": [int(band.good) for band in self.bands]}
+        if any(band.wavelength for band in self.bands):
+            lines.append("wavelength units = Nanometers")
+            lists["wavelength"] = [band.wavelength or 0 for band in self.bands]
+        if any(band.fwhm for band in self.bands):
+            lists["fwhm"] = [band.fwhm or 0 for band in self.bands]
+        # Never both kinds of scale: a tool that knows both would apply it twice.
+        factor = self.reflectance_scale_factor
+        if factor and all(np.isclose(band.scale * factor, 1) and not band.offset for band in self.bands):
+            lines.append(f"reflectance scale factor = {factor:.10g}")
+        elif any((band.scale, band.offset) != (1, 0) for band in self.bands):
+            lists["data gain values"] = [band.scale for band in self.bands]
+            lists["data offset values"] = [band.offset for band in self.bands]
+        lines.append("band names = " + format_list([b.name or f"Band {i}" for i, b in enumerate(self.bands, 1)]))
+        lines += [f"{key} = {format_list([f'{v:.12g}' for v in values])}" for key, values in lists.items()]
+        lines += [f"{key.lower().replace('_', ' ')} = {value}" for key, value in self.tags.items()]
+        header.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def choose_driver(path: Path, asked: str | None) -> str:
+    """The driver asked for, else the one that the file name implies."""
+    suffix = path.suffix.lower()
+    if suffix == ".hdr":
+        raise ClimbError(f"{path}: is a header's name. Name the data file, such as {path.stem}.bsq; its header is written beside it.")
+    if asked:
+        return asked
+    if suffix in (".tif", ".tiff", ".gtiff"):
+        return "GTiff"
+    if suffix in envi.DATA_SUFFIXES:
+        return "ENVI"
+    raise ClimbError(f"{path}: the ending {suffix} names no output format. Use .tif or .bsq, or pass --driver.")
+
+
+def _verify_tiff(path: Path) -> None:
+    """GDAL reports a failure to flush, as on a full disk, only to its log. Make sure that the last blocks are there."""
+    size = path.stat().st_size
+    with rasterio.open(path) as dataset:
+        rows, columns = (-(-length // block) for length, block in zip(dataset.shape, dataset.block_shapes[0], strict=True))
+        blocks = [(band, column, row) for band in dataset.indexes for row, column in {(0, 0), (rows - 1, columns - 1)}]
+        blocks += [(band, c, r) for band in {1, dataset.count} for r in range(rows) for c in range(columns)]
+        for band, column, row in blocks:
+            offset, length = (int(dataset.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", band) or 0) for item in ("OFFSET", "SIZE"))
+            if not length or offset + length > size:
+                raise OSError(errno.EIO, "the file is incomplete")
