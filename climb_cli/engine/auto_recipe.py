@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from climb_cli.engine.calibration import Observation, Sharpening
+import numpy as np
+
+from climb_cli.engine.calibration import Observation, Sensing, Sharpening
 from climb_cli.engine.materials import Classes, colours
 from climb_cli.engine.model import Term
 from climb_cli.engine.recipe import Parameters, coupled_objective
@@ -11,8 +13,8 @@ from climb_cli.engine.solver import Solution, SweepCallback, solve
 from climb_cli.engine.split import split_by_noise, split_by_ranks
 from climb_cli.engine.tensor import Array, mode_product
 
-TERM_SOFTNESS = 2.0  # harder than in the regression, so that each term is one material
-PROXIMAL = 3.0
+TERM_SOFTNESS = 1.0  # harder than in the regression, so that each term is one material
+PROXIMAL = 1.5
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,9 @@ class AutoRecipe:
     parameters: Parameters
     sharpening: Sharpening
     materials: Classes
+    band_weights: Array  # (MSI bands,): how far each is believed, against the HSI's 1
     proximal: float = PROXIMAL
+    adapts: bool = True
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         fine = self.sharpening.denoiser(seen.fine)
@@ -30,7 +34,8 @@ class AutoRecipe:
         # The more the given ranks cut from the start, the less it deserves to be held.
         noise = seen.subspace.noise
         proximal = self.proximal * (noise / (noise + missed)) ** 2
-        objective = coupled_objective(seen, fine, self.parameters)
+        weights = self.band_weights[:, None]
+        objective = coupled_objective(seen, fine * weights[..., None], seen.response * weights, self.parameters)
         return solve(objective, terms, self.parameters.stopping, proximal, on_sweep)
 
     def split(self, seen: Observation, fine: Array, cube: Array) -> tuple[list[Term], float]:
@@ -40,6 +45,13 @@ class AutoRecipe:
             return split_by_noise(cube, memberships, seen.subspace.noise), 0.0
         terms, missed = split_by_ranks(cube, memberships, self.parameters.ranks.within(*cube.shape))
         return terms, missed / len(seen.subspace.basis)
+
+
+def weigh_bands(sensing: Sensing, sharpening: Sharpening) -> Array:
+    """Near 1 for an MSI band that misses the HSI by no more than noise; less for one from another day or sensor."""
+    mismatch = sensing.radiometry.mismatch / sensing.subspace.scale**2
+    weights: Array = (1 + (mismatch / (sharpening.denoiser.noise + sensing.subspace.noise)) ** 2) ** -0.5
+    return weights.astype(np.float32)
 
 
 def closed_form(seen: Observation, fine: Array, sharpening: Sharpening, local: bool = True) -> Array:

@@ -133,8 +133,8 @@ def _agreeing(agreement: Agreement, patches: Sequence[Patch], coarse: Sequence[A
 
 
 def _spectra(patches: Sequence[Patch], masks: Sequence[Array]) -> Array:
-    """The whole spectra under the masks, as (bands, pixels)."""
-    return np.hstack([p.hsi[:, mask & (p.hsi_gaps == 0)] for p, mask in zip(patches, masks, strict=True)])
+    """The spectra under the masks, as (bands, pixels)."""
+    return np.hstack([p.hsi[:, mask] for p, mask in zip(patches, masks, strict=True)])
 
 
 def _thinned(cubes: Sequence[Array], masks: Sequence[Array], most: int = 40_000) -> Array:

@@ -1,10 +1,11 @@
 """Smoothing, high-pass and hole filling, blind to masked pixels."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from climb_cli.engine.tensor import Array, spatial
+from climb_cli.engine.tensor import Array, multi_product, spatial
 
 
 def gaussian_weights(positions: Array, size: int, sigma: float) -> Array:
@@ -55,6 +56,17 @@ def fill_holes(cube: Array, valid: Array) -> Array:
         trust = np.minimum(support * 50, 1) * ~valid
         filled += trust * (smooth(cube, sigma, valid) - filled)
     return filled
+
+
+def average_with_gaps(cube: Array, weights: Sequence[Array | None]) -> Array:
+    """Apply one matrix of averaging weights per axis; NaN where missing values would carry over 2 % of the weight."""
+    weights = [None if matrix is None else matrix.astype(np.float32) for matrix in weights]
+    missing = np.isnan(cube)
+    if not missing.any():
+        return multi_product(cube, weights)
+    lost = multi_product(missing.astype(np.float32), weights)
+    average: Array = multi_product(np.where(missing, 0, cube), weights) / np.where(lost < 0.02, 1 - lost, np.nan)
+    return average
 
 
 def gradients(cube: Array) -> Array:

@@ -86,7 +86,11 @@ class Axis:
         A shift within a pixel's own blur does not move the HSI's footprint.
         """
         shift = self.blur.shift if abs(self.blur.shift) > 0.75 else 0.0
-        return np.floor((np.arange(self.fine) + 0.5 - self.origin) / self.step - shift).astype(int)
+        position = (np.arange(self.fine) + 0.5 - self.origin) / self.step - shift
+        if self.given is not None:  # a known operator also covers what it weighs just beyond that footprint
+            seen = (self.given != 0).any(0) & (np.abs(position - self.coarse / 2) < self.coarse / 2 + 0.5)
+            position[seen] = np.clip(position[seen], 0, self.coarse - 1)
+        return np.floor(position).astype(int)
 
     def covered(self) -> slice:
         """The MSI pixels that lie under the HSI."""

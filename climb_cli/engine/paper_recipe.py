@@ -19,9 +19,10 @@ class PaperRecipe:
     parameters: Parameters
     spectra: Array  # (components, pixels): a sample of the HSI, so that all tiles start from the same endmembers
     seed: int
+    adapts: bool = False
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
-        objective = coupled_objective(seen, seen.fine, self.parameters)
+        objective = coupled_objective(seen, seen.fine, seen.response, self.parameters)
         return solve(objective, self.start(seen), self.parameters.stopping, on_sweep=on_sweep)
 
     def start(self, seen: Observation) -> list[Term]:

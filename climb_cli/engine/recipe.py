@@ -23,15 +23,19 @@ class Recipe(Protocol):
     @property
     def parameters(self) -> Parameters: ...
 
+    @property
+    def adapts(self) -> bool:
+        """Whether a tile may add rare spectra to the scene's basis."""
+
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         """The LMN model of one patch, in the coordinates of its subspace."""
 
 
-def coupled_objective(seen: Observation, fine: Array, parameters: Parameters) -> Objective:
-    """The objective for one patch. `fine` is the MSI to fit, as observed or denoised."""
+def coupled_objective(seen: Observation, fine: Array, response: Array, parameters: Parameters) -> Objective:
+    """The objective for one patch. `fine` is the MSI to fit, and `response` its (bands, components) operator."""
     if parameters.blind:
         hsi = View(seen.coarse, seen.used, (None, None, None), FREE_BLOCKS)
     else:
         hsi = View(seen.coarse, seen.used, (None, seen.patch.rows.matrix, seen.patch.columns.matrix))
-    msi = View(fine, seen.patch.msi_valid, (seen.response, None, None))
+    msi = View(fine, seen.patch.msi_valid, (response, None, None))
     return Objective((hsi, msi), parameters.penalties, seen.subspace.basis)

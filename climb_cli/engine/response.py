@@ -16,7 +16,8 @@ class Radiometry:
     response: Array  # (MSI bands, HSI bands); rows sum to 1
     gain: Array  # (MSI bands,)
     offset: Array  # (MSI bands,)
-    unexplained: Array  # (MSI bands,): share of each band's variance that this model misses
+    mismatch: Array  # (MSI bands,): the variance that this model misses, in the HSI's units
+    unexplained: Array  # (MSI bands,): the same, as a share of the band's variance
 
     def harmonise(self, msi: Array, scale: float) -> Array:
         """The MSI in the HSI's units, over `scale`."""
@@ -64,4 +65,4 @@ def fit_radiometry(response: Array, subspace: Subspace, coarse: Array, blurred: 
     gain = np.where((gain > 0) & (gain < 1e100), gain, 1.0)
     offset = seen.mean(1) - gain * predicted.mean(1)
     error = seen - gain[:, None] * predicted - offset[:, None]
-    return Radiometry(response, gain, offset, error.var(1) / np.maximum(seen.var(1), 1e-300))
+    return Radiometry(response, gain, offset, error.var(1) / gain**2, error.var(1) / np.maximum(seen.var(1), 1e-300))

@@ -58,6 +58,7 @@ class Subspace:
 
 def learn_subspace(spectra: Array, components: int | None = None) -> Subspace:
     """Principal spectra of (bands, pixels), kept as far as they stand above the noise."""
+    spectra = _complete(spectra)
     bands, count = spectra.shape
     scale = float(np.quantile(np.abs(spectra).max(0), 0.999)) or 1.0
     scaled = spectra.astype(float) / scale
@@ -72,3 +73,20 @@ def learn_subspace(spectra: Array, components: int | None = None) -> Subspace:
     kept = min(components, bands) if components else most
     noise = max(noise, 1e-7 * energy(scaled) / scaled.size, 1e-14)
     return Subspace(axes[:, :kept].astype(np.float32), power[:kept], noise, scale, power)
+
+
+def _complete(spectra: Array) -> Array:
+    """The whole spectra if they are the greater part; else all, with each gap regressed on the leading components."""
+    present = ~np.isnan(spectra)
+    whole = present.all(0)
+    if whole.mean() > 0.5:
+        return spectra if whole.all() else spectra[:, whole]
+    filled = np.where(present, spectra, 0).astype(float)
+    filled += ~present * (filled.sum(1) / np.maximum(present.sum(1), 1))[:, None]
+    for rank in (3, 6, 10):
+        leading = principal_axes(filled @ filled.T)[1][:, :rank].T @ filled
+        for band in np.flatnonzero(~present.all(1)):
+            x = leading[:, present[band]]
+            weights = np.linalg.lstsq(x @ x.T, x @ filled[band, present[band]], rcond=1e-9)[0]
+            filled[band, ~present[band]] = weights @ leading[:, ~present[band]]
+    return filled

@@ -39,6 +39,7 @@ class FillRules:
 
     nodata: tuple[float, ...] = ()
     keep_zeros: bool = False
+    keep_declared: bool = False  # for masks, whose nodata value is a class like any other
 
 
 @contextmanager
@@ -142,6 +143,8 @@ class RasterFile(Source):
         own = [self._dataset.nodatavals[index - 1] for index in self._indexes]
         values = [*self._rules.nodata]
         fills = []
+        if self._rules.keep_declared:
+            return []
         if len(set(map(str, own))) > 1:  # a VRT of unlike files
             fills.append(np.array(own, float)[:, None, None])
         else:

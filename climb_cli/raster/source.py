@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from affine import Affine
 from rasterio import warp
 from rasterio.crs import CRS
 
@@ -118,6 +119,11 @@ def on_grid(source: Source, grid: Grid, resampling: warp.Resampling = warp.Resam
     """The source as seen on another grid. It is resampled only if the pixels do not coincide."""
     corner = source.grid.offset_of(grid)
     return Warped(source, grid, resampling) if corner is None else Placed(source, grid, corner)
+
+
+def in_any_frame(source: Source) -> Source:
+    """Stretched over one arbitrary square, so that rasters without georeferencing can be warped onto each other."""
+    return Placed(source, Grid(1, 1, Affine.scale(1e6, -1e6)).resized(*source.grid.window.shape))
 
 
 def subset(source: Source, positions: Sequence[int]) -> Source:

@@ -1,0 +1,1 @@
+"""Scores, summed tile by tile. Cubes are (bands, rows, columns); missing values are NaN."""

@@ -1,0 +1,1 @@
+"""Align, calibrate once per scene, then work tile by tile. Nothing here prints."""

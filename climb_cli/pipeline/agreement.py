@@ -1,0 +1,37 @@
+"""A fused tile held against both inputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from climb_cli.engine.calibration import Observation, Sensing
+from climb_cli.engine.tensor import Array
+from climb_cli.metrics.consistency import ConsistencySums, consistency_sums
+from climb_cli.metrics.sums import Sums
+from climb_cli.pipeline.tiling import Tile
+
+
+@dataclass(frozen=True)
+class AgreementSums(Sums):
+    hsi: ConsistencySums
+    msi: ConsistencySums
+    compared: int  # HSI pixels that both inputs show
+    disagreeing: int
+
+    @property
+    def disagreement(self) -> float:
+        return self.disagreeing / max(self.compared, 1)
+
+
+def agreement_sums(tile: Tile, seen: Observation, sensing: Sensing, as_hsi: Array, as_msi: Array) -> AgreementSums:
+    """`as_hsi` is the fused patch once blurred, and `as_msi` once through the response; both in the HSI's units."""
+    patch, radiometry, scale = tile.patch, sensing.radiometry, sensing.subspace.scale
+    compared = tile.owned() & patch.comparable
+    gain, offset = (values.astype(np.float32)[:, None, None] for values in (radiometry.gain, radiometry.offset))
+    predicted = as_msi[:, *tile.core] * gain + offset
+    return AgreementSums(
+        consistency_sums(patch.hsi, as_hsi, compared, scale),
+        consistency_sums(patch.msi[:, *tile.core], predicted, tile.valid(), scale * radiometry.gain),
+        int(compared.sum()),
+        int((compared & ~seen.used).sum()),
+    )

@@ -1,0 +1,116 @@
+"""What to read, how to fuse and what to write. These import nothing heavy, so that --help stays quick."""
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from climb_cli.errors import ClimbError
+
+PathLike = str | os.PathLike[str]
+Progress = Callable[[str, float | None], None]  # a stage's name, and the share of it that is done if that is known
+
+RecipeName = Literal["auto", "paper"]
+Method = Literal["climb", "bclimb"]
+Selection = Literal["held-out", "sam"]
+Driver = Literal["GTiff", "COG", "ENVI"]
+DataType = Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"]
+
+
+def no_progress(stage: str, done: float | None) -> None:
+    """For callers that do not watch."""
+
+
+class OptionError(ClimbError):
+    """An option's value is impossible whatever the files hold."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs:
+    """The files, and how to read them. Each field is the command-line option of the same name."""
+
+    hsi: PathLike
+    msi: PathLike | Sequence[PathLike]
+    sensor: PathLike | None = None
+    sensor_bands: str | None = None
+    operators: PathLike | None = None
+    wavelengths: PathLike | None = None
+    hsi_bands: str | None = None
+    msi_bands: str | None = None
+    mask: Sequence[PathLike] = ()
+    bounds: tuple[float, float, float, float] | None = None  # left, bottom, right, top, in the MSI's CRS
+    src_nodata: Sequence[float] = ()
+    keep_zeros: bool = False
+
+    def __post_init__(self) -> None:
+        if self.sensor_bands and not self.sensor:
+            raise OptionError("--sensor-bands chooses among a sensor's bands. Give --sensor too.")
+        if self.bounds:
+            left, bottom, right, top = self.bounds
+            if not (left < right and bottom < top and all(map(math.isfinite, self.bounds))):
+                raise OptionError("--bounds is empty. Give it as 'left bottom right top', in the MSI's CRS.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to fuse. None means "choose from the data"."""
+
+    recipe: RecipeName = "auto"
+    method: Method = "climb"
+    ranks: tuple[int, int, int, int] | None = None  # R, L, M, N
+    smoothness: float | None = None  # λ
+    spectral_smoothness: float | None = None  # λ for C alone
+    core_penalty: float | None = None  # η
+    tv_power: float = 0.5  # p
+    tv_epsilon: float = 0.01  # ε
+    max_sweeps: int | None = None
+    tolerance: float | None = None
+    components: int | None = None
+    selection: Selection = "held-out"
+    register: bool = True
+    seed: int = 0
+    tile_size: int | None = None
+    threads: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        _require_choices(self, recipe=RecipeName, method=Method, selection=Selection)
+        if self.ranks is not None and (len(self.ranks) != 4 or min(self.ranks) < 1 or self.ranks[0] > 1000):
+            raise OptionError("--ranks takes four whole numbers of 1 or more, R,L,M,N, such as 4,75,75,4. R is at most 1000.")
+        least = {"smoothness": 0, "spectral_smoothness": 0, "core_penalty": 0, "tolerance": 0, "max_sweeps": 0, "seed": 0}
+        for name, bound in {**least, "components": 1, "threads": 1, "tile_size": 16, "tv_epsilon": 1e-12}.items():
+            value = getattr(self, name)
+            if value is not None and not bound <= value < math.inf:
+                option = {"smoothness": "lambda", "spectral_smoothness": "lambda-spectral", "core_penalty": "eta"}.get(name, name)
+                raise OptionError(f"--{option.replace('_', '-')} is {value}. Give a number of {bound} or more.")
+        if not 0 < self.tv_power <= 2:
+            raise OptionError(f"--tv-power is {self.tv_power}. Give a number above 0 and at most 2.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outputs:
+    """What to write. Each field but `path` (-o) is the command-line option of the same name."""
+
+    path: PathLike = "fused.tif"
+    overwrite: bool = False
+    driver: Driver | None = None
+    dtype: DataType | None = None
+    nodata: float | None = None
+    co: Mapping[str, str] = field(default_factory=dict)
+    materials: PathLike | None = None
+    save_model: PathLike | None = None
+    quality_map: PathLike | None = None
+    html: PathLike | None = None
+    reference: PathLike | None = None
+    validate: bool = False
+
+    def __post_init__(self) -> None:
+        _require_choices(self, driver=Driver, dtype=DataType)
+
+
+def _require_choices(options: object, **kinds: object) -> None:
+    for name, kind in kinds.items():
+        value = getattr(options, name)
+        if value is not None and value not in get_args(kind):
+            raise OptionError(f"--{name} is {value!r}. Choose from: {', '.join(get_args(kind))}.")

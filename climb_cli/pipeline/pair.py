@@ -1,0 +1,147 @@
+"""An HSI laid over an MSI."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from affine import Affine
+from rasterio._err import CPLE_BaseError
+from rasterio.warp import Resampling
+
+from climb_cli.engine.operators import Axis
+from climb_cli.engine.tensor import Array
+from climb_cli.errors import ClimbError, warn
+from climb_cli.raster.grid import Grid, Window, compose
+from climb_cli.raster.source import Placed, Source, Warped
+
+RATIO_RANGE = (1.1, 48.0)
+
+
+@dataclass(frozen=True)
+class Pair:
+    hsi: Source  # its rows and columns run parallel to the MSI's
+    msi: Source
+    rows: Axis
+    columns: Axis
+    bounds: Window  # the part of the MSI that is asked for
+    resampled: bool  # whether the HSI had to be warped for that
+    response: Array | None = None  # (MSI bands, HSI bands) where it is known; zero rows are not
+    response_origin: str | None = None  # the sensor or file that gave it
+
+    @property
+    def ratio(self) -> float:
+        return float(np.sqrt(self.rows.ratio * self.columns.ratio))
+
+    @property
+    def common(self) -> Window:
+        """The MSI pixels that lie under the HSI, within the bounds."""
+        return Window(self.rows.covered(), self.columns.covered()).overlap(self.bounds)
+
+    @property
+    def names(self) -> str:
+        return f"{self.hsi.name} and {self.msi.name}"
+
+
+def share_ground(one: Source, other: Source) -> tuple[Source, Source]:
+    """Fill in the georeferencing that one of the two lacks, from the other."""
+    for bare, placed in ((one, other), (other, one)):
+        if bare.grid.transform is None and placed.grid.transform is not None:
+            warn("no-georeferencing", f"{bare.name}: has no georeferencing, and is taken to cover the same area as {placed.name}.")
+            grid = placed.grid.resized(bare.grid.height, bare.grid.width)
+        elif placed.grid.crs and not bare.grid.crs:
+            warn("no-crs", f"{bare.name}: has no CRS, and is taken to be in that of {placed.name}.")
+            grid = replace(bare.grid, crs=placed.grid.crs)
+        else:
+            continue
+        return (Placed(one, grid), other) if bare is one else (one, Placed(other, grid))
+    return one, other
+
+
+def require_overlap(one: Source, other: Source) -> None:
+    try:
+        with np.errstate(invalid="ignore"):
+            overlap = one.grid.footprint(other.grid).overlap(one.grid.window).size
+    except (CPLE_BaseError, OverflowError, ValueError):  # too far apart to project
+        overlap = 0
+    if not overlap:
+        raise no_overlap(one, other)
+
+
+def no_overlap(one: Source, other: Source) -> ClimbError:
+    return ClimbError(
+        f"{one.name} ({one.grid.describe()}) and {other.name} ({other.grid.describe()}) do not overlap. "
+        "Check that they show the same place, and that each has the right CRS."
+    )
+
+
+def align(hsi: Source, msi: Source, bounds: tuple[float, float, float, float] | None = None) -> Pair:
+    """Fold the geometry into two axes. The HSI is resampled only if it is rotated against the MSI."""
+    if hsi.grid.transform is None or msi.grid.transform is None:
+        require_same_shape(hsi, msi)
+    hsi, msi = share_ground(hsi, msi)
+    if msi.grid.transform is None:
+        to_msi = Affine.scale(msi.grid.width / hsi.grid.width, msi.grid.height / hsi.grid.height)
+    else:
+        require_overlap(msi, hsi)
+        if not msi.grid.runs_along(hsi.grid):
+            hsi = Warped(hsi, _parallel_grid(hsi.grid, msi.grid), Resampling.cubic)
+        to_msi = msi.grid.local_affine(hsi.grid)
+    rows = Axis(to_msi.f, to_msi.e, hsi.grid.height, msi.grid.height)
+    columns = Axis(to_msi.c, to_msi.a, hsi.grid.width, msi.grid.width)
+    pair = Pair(hsi, msi, rows, columns, window_of(bounds, msi), isinstance(hsi, Warped))
+    _require_usable(pair)
+    return pair
+
+
+def window_of(bounds: tuple[float, float, float, float] | None, source: Source) -> Window:
+    """The pixels that --bounds touches."""
+    if bounds is None:
+        return source.grid.window
+    if source.grid.transform is None:
+        raise ClimbError(f"{source.name}: has no georeferencing, so --bounds has no meaning. Crop the files instead.")
+    left, bottom, right, top = bounds
+    box = Grid(1, 1, Affine(right - left, 0, left, 0, bottom - top, top))
+    window = source.grid.footprint(box).overlap(source.grid.window)
+    if not window.size:
+        raise ClimbError(f"{source.name}: ({source.grid.describe()}) lies outside --bounds. Give them in that CRS.")
+    return window
+
+
+def _parallel_grid(hsi: Grid, msi: Grid) -> Grid:
+    """The MSI's axes with the HSI's pixel size. Anchored on an HSI pixel, so that a quarter turn loses nothing."""
+    to_msi = msi.local_affine(hsi)
+    x, y = msi.locate(hsi, np.array([hsi.width // 2]), np.array([hsi.height // 2]))
+    in_msi = Affine(float(np.hypot(to_msi.a, to_msi.b)), 0, x[0], 0, float(np.hypot(to_msi.d, to_msi.e)), y[0])
+    anchored = Grid(1, 1, compose(msi.affine, in_msi), msi.crs)
+    return anchored.crop(anchored.footprint(hsi))
+
+
+def require_same_shape(hsi: Source, msi: Source) -> None:
+    (h, w), (height, width) = hsi.grid.window.shape, msi.grid.window.shape
+    if abs(np.log((height / h) / (width / w))) > 0.02 + 1 / h + 1 / w:
+        raise ClimbError(
+            f"{hsi.name} ({h} × {w}) and {msi.name} ({height} × {width}) differ in shape. Without georeferencing "
+            "on both, they must cover the same area: crop them to it, or georeference them."
+        )
+
+
+def _require_usable(pair: Pair) -> None:
+    hsi, msi = pair.hsi, pair.msi
+    if pair.ratio < 1 / RATIO_RANGE[0] or len(hsi.bands) < len(msi.bands):
+        raise ClimbError(
+            f"{hsi.name} ({len(hsi.bands)} bands, pixels {pair.ratio:.3g} times as wide) and {msi.name} "
+            f"({len(msi.bands)} bands) look swapped. Give the coarse hyperspectral raster first, then the fine multispectral one."
+        )
+    if pair.ratio < RATIO_RANGE[0]:
+        raise ClimbError(
+            f"{msi.name}: is no finer than {hsi.name} (ratio {pair.ratio:.3g}), so it has no detail to add. "
+            "Use an MSI with smaller pixels; for an experiment, make a pair with 'climb degrade'."
+        )
+    if pair.ratio > RATIO_RANGE[1]:
+        raise ClimbError(
+            f"{msi.name}: is {pair.ratio:.3g} times finer than {hsi.name}, and the limit is {RATIO_RANGE[1]:g}. "
+            "Check both pixel sizes, or coarsen the MSI, for example with gdalwarp -tr."
+        )
+    if not Window(pair.rows.covered(), pair.columns.covered()).size:
+        raise no_overlap(hsi, msi)
+    if not pair.common.size:
+        raise ClimbError(f"{hsi.name}: ({hsi.grid.describe()}) lies outside --bounds. Choose an area that both inputs cover.")

@@ -1,0 +1,20 @@
+"""Where to look in a large scene."""
+
+from collections.abc import Iterator
+
+from climb_cli.raster.grid import Window
+
+_PLASTIC = 1.324717957244746  # its powers step evenly over a square
+
+
+def spread_cells(area: Window, side: int) -> Iterator[Window]:
+    """All the cells of an area, about `side` wide, from the centre on and so that any first few are well spread."""
+    counts = [max(round(size / side), 1) for size in area.shape]
+    spread = [
+        (int((0.5 + i / _PLASTIC) % 1 * counts[0]), int((0.5 + i / _PLASTIC**2) % 1 * counts[1]))
+        for i in range(counts[0] * counts[1])
+    ]
+    rest = [(row, column) for row in range(counts[0]) for column in range(counts[1])]
+    for cell in dict.fromkeys(spread + rest):
+        edges = zip(area, area.shape, cell, counts, strict=True)
+        yield Window(*(slice(s.start + size * i // n, s.start + size * (i + 1) // n) for s, size, i, n in edges))

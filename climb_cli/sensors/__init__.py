@@ -1,0 +1,1 @@
+"""Multispectral sensors, and their response matrices for a given HSI."""

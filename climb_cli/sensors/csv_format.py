@@ -1,0 +1,71 @@
+"""Sensors in CSV: curves in columns, one band per row, or a plain matrix."""
+
+from pathlib import Path
+
+import numpy as np
+
+from climb_cli.errors import ClimbError
+from climb_cli.raster.wavelength_file import WAVELENGTH_HEADING, WIDTH_HEADING
+from climb_cli.sensors import checks
+from climb_cli.sensors.sensor import SensorBand
+from climb_cli.text.decoding import to_number
+from climb_cli.text.table import Table, read_table
+
+
+def read_csv_bands(path: Path, unit: str | None = None) -> tuple[SensorBand, ...]:
+    table = read_table(path)
+    return checks.distinct(path, _one_per_row(table, unit) or _curves(table, unit) or _matrix(table))
+
+
+def _names(table: Table) -> list[str]:
+    column = table.find(r"^(band\W?)?name$|^band$")
+    if column is None and to_number(table.texts(0)[0]) is None:
+        column = 0
+    return [] if column is None else table.texts(column)
+
+
+def _one_per_row(table: Table, unit: str | None) -> list[SensorBand]:
+    low, high = table.find(r"(\b|_)(low|min|start|from)"), table.find(r"(\b|_)(high|upper|max|end|stop|to\b)")
+    width = table.find(WIDTH_HEADING)
+    centre = table.find(f"^(?!.*({WIDTH_HEADING})).*({WAVELENGTH_HEADING})")
+    if not table.header:
+        return []
+    names = _names(table) or [f"band {i}" for i in range(1, len(table.rows) + 1)]
+    if low is not None and high is not None:
+        rows = zip(names, table.numbers(low), table.numbers(high), strict=True)
+        return [checks.edges_band(table.path, name, (a, b), unit or table.header[low]) for name, a, b in rows]
+    if centre is not None and width is not None:
+        rows = zip(names, table.numbers(centre), table.numbers(width), strict=True)
+        return [checks.centre_band(table.path, name, c, w, unit or table.header[centre]) for name, c, w in rows]
+    return []
+
+
+def _curves(table: Table, unit: str | None) -> list[SensorBand]:
+    column = table.find(WAVELENGTH_HEADING + r"|\bwl\b|_wl")
+    if column is None:
+        first = np.array([to_number(text) for text in table.texts(0)], float)
+        steady = len(first) > table.width and (abs(np.sign(np.diff(first)).sum()) == len(first) - 1)
+        if not (steady and first.min() > 0.1):
+            return []
+        column = 0
+    names = table.header or [f"band {i}" for i in range(table.width)]
+    wavelengths = table.numbers(column)
+    # A data frame's index column has no heading.
+    columns = [i for i in range(table.width) if i != column and (names[i] or i > column)]
+    return [
+        checks.curve_band(table.path, names[i] or f"band {i}", wavelengths, table.numbers(i, blank=0), unit or names[column])
+        for i in columns
+    ]
+
+
+def _matrix(table: Table) -> list[SensorBand]:
+    names = _names(table)
+    weights = np.array([table.numbers(column) for column in range(bool(names), table.width)]).T
+    if weights.size == 0 or weights.shape[0] == weights.shape[1]:
+        raise ClimbError(
+            f"{table.path}: is not a response table. Head it 'wavelength' and band names; or 'name,low,high'; "
+            "or 'name,centre,fwhm'; or give one row of weights per MSI band."
+        )
+    if weights.shape[0] > weights.shape[1]:  # an HSI has more bands than an MSI
+        weights, names = weights.T, (table.header or [])[bool(names) :]
+    return checks.matrix_bands(table.path, weights.tolist(), names)
