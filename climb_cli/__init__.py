@@ -1,0 +1,45 @@
+"""Hyperspectral super-resolution by coupled LMN tensor decomposition. See docs/api.md.
+
+Only the names here are public. Those that need NumPy load on first use, so that the command starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from climb_cli.errors import ClimbError
+from climb_cli.pipeline.options import Inputs, Outputs, Settings
+from climb_cli.version import __version__
+
+if TYPE_CHECKING:
+    from climb_cli.api.arrays import Fused, evaluate, fuse
+    from climb_cli.api.files import fuse_files
+    from climb_cli.pipeline.model_file import Model, load_model
+
+__all__ = [
+    "ClimbError",
+    "Fused",
+    "Inputs",
+    "Model",
+    "Outputs",
+    "Settings",
+    "__version__",
+    "evaluate",
+    "fuse",
+    "fuse_files",
+    "load_model",
+]
+
+_HOMES = {
+    "Fused": "api.arrays",
+    "evaluate": "api.arrays",
+    "fuse": "api.arrays",
+    "fuse_files": "api.files",
+    "Model": "pipeline.model_file",
+    "load_model": "pipeline.model_file",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

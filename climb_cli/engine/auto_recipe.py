@@ -30,12 +30,16 @@ class AutoRecipe:
         fine = self.sharpening.denoiser(seen.fine)
         terms, missed = self.split(seen, fine, closed_form(seen, fine, self.sharpening))
         if self.parameters.blind:
-            terms = [term.with_coarse_factors(seen.patch.rows.matrix, seen.patch.columns.matrix) for term in terms]
+            terms = [
+                term.with_coarse_factors(seen.patch.rows.matrix, seen.patch.columns.matrix) for term in terms
+            ]
         # The more the given ranks cut from the start, the less it deserves to be held.
         noise = seen.subspace.noise
         proximal = self.proximal * (noise / (noise + missed)) ** 2
         weights = self.band_weights[:, None]
-        objective = coupled_objective(seen, fine * weights[..., None], seen.response * weights, self.parameters)
+        objective = coupled_objective(
+            seen, fine * weights[..., None], seen.response * weights, self.parameters
+        )
         return solve(objective, terms, self.parameters.stopping, proximal, on_sweep)
 
     def split(self, seen: Observation, fine: Array, cube: Array) -> tuple[list[Term], float]:

@@ -38,7 +38,9 @@ def estimate_blur(
     fine = [(p.msi_filled * band_weights[..., None]).astype(np.float32) for p in patches]
 
     # Per axis: log width and shift; then the log of the shape that both share.
-    start = np.array([*(v for a in axes for v in (np.log(a.blur.fwhm), a.blur.shift)), np.log(axes[0].blur.shape)])
+    start = np.array(
+        [*(v for a in axes for v in (np.log(a.blur.fwhm), a.blur.shift)), np.log(axes[0].blur.shape)]
+    )
     free = np.array([*(a.given is None and on for a in axes for on in (True, move)), count >= 100])
     width, shape = np.log(FWHM_RANGE), np.log(SHAPE_RANGE)
     low = np.array([width[0], start[1] - 1.2, width[0], start[3] - 1.2, shape[0]])
@@ -58,12 +60,16 @@ def estimate_blur(
             parts.append(high_pass(spatial(msi, p1, p2), mask))
         blurred = np.hstack(parts).astype(float)
         blurred -= blurred.mean(1, keepdims=True)
-        left: Array = (blurred - (blurred @ span) @ span.T).ravel() / max(float(np.linalg.norm(blurred)), 1e-30)
+        left: Array = (blurred - (blurred @ span) @ span.T).ravel() / max(
+            float(np.linalg.norm(blurred)), 1e-30
+        )
         return left
 
     if not free[:4].any():
         return axes[0].blur, axes[1].blur
     # Steps are counted from 1, since SciPy's finite differences are relative.
     bounds = np.minimum((low - start)[free] + 1, 1 - 1e-6), np.maximum((high - start)[free] + 1, 1 + 1e-6)
-    fit = least_squares(misfit, np.ones(free.sum()), bounds=bounds, diff_step=5e-3, xtol=3e-3, ftol=3e-3, max_nfev=12)
+    fit = least_squares(
+        misfit, np.ones(free.sum()), bounds=bounds, diff_step=5e-3, xtol=3e-3, ftol=3e-3, max_nfev=12
+    )
     return blurs(fit.x)

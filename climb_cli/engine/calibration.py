@@ -75,7 +75,11 @@ class Sharpening:
 
 
 def learn_sensing(
-    sample: Sequence[Patch], response: Array | None = None, order: Array | None = None, components: int | None = None, move: bool = True
+    sample: Sequence[Patch],
+    response: Array | None = None,
+    order: Array | None = None,
+    components: int | None = None,
+    move: bool = True,
 ) -> tuple[Sensing, list[Patch]]:
     """Steps 1, 3 and 4 of the default recipe. Also returns the sample, with the blur found.
 
@@ -92,7 +96,9 @@ def learn_sensing(
         rows, columns = estimate_blur(patches[:few], coarse[:few], used[:few], move)
         patches = [p.with_axes(replace(p.rows, blur=rows), replace(p.columns, blur=columns)) for p in patches]
         before, used = used, _agreeing(learn_agreement(patches, coarse), patches, coarse)
-        if sum((a != b).sum() for a, b in zip(before, used, strict=True)) <= 0.002 * turn * sum(map(np.sum, used)):
+        if sum((a != b).sum() for a, b in zip(before, used, strict=True)) <= 0.002 * turn * sum(
+            map(np.sum, used)
+        ):
             break
     if any((patch.comparable != mask).any() for patch, mask in zip(patches, used, strict=True)):
         subspace = learn_subspace(_spectra(patches, used), components)
@@ -124,7 +130,9 @@ def learn_sharpening(
     patches, used = [seen.patch for seen in sample], [seen.used & seen.patch.comparable for seen in sample]
     shades = colours(spectra, dark)
     features = learn_features(spectra, dark, spatial)
-    spectral_map = learn_map(patches, fine, [seen.coarse for seen in sample], used, features, shades, seed, counts)
+    spectral_map = learn_map(
+        patches, fine, [seen.coarse for seen in sample], used, features, shades, seed, counts
+    )
     return Sharpening(denoiser, spectral_map, shades, learn_whitener(patches, fine, used))
 
 

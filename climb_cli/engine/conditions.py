@@ -54,7 +54,11 @@ def unknown_blur(sizes: Sizes, ranks: Ranks) -> list[Condition]:
 
 def largest_ranks(theorem: Theorem, sizes: Sizes, terms: int, most_spectral: int) -> Ranks | None:
     """The covered ranks with the largest L × M, then the squarest, then the largest N up to `most_spectral`."""
-    pairs = [(L, M) for L in range(1, sizes.msi_rows // terms + 1) for M in range(1, sizes.msi_columns // terms + 1)]
+    pairs = [
+        (L, M)
+        for L in range(1, sizes.msi_rows // terms + 1)
+        for M in range(1, sizes.msi_columns // terms + 1)
+    ]
     for L, M in sorted(pairs, key=lambda pair: (-pair[0] * pair[1], abs(pair[0] - pair[1]))):
         for N in range(max(most_spectral, 3), 2, -1):
             if all(condition.met for condition in theorem(sizes, Ranks(terms, L, M, N))):

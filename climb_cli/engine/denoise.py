@@ -31,7 +31,9 @@ class Denoiser:
         ends = np.cumsum(np.bincount(labels, minlength=len(self.filters)))
         windows = _windows(msi)
         cleaned = np.empty((rows * columns, 9 * bands), np.float32)
-        for members, weights, offset in zip(np.split(order, ends[:-1]), self.filters, self.offsets, strict=True):
+        for members, weights, offset in zip(
+            np.split(order, ends[:-1]), self.filters, self.offsets, strict=True
+        ):
             group = windows[np.divmod(members, columns)].reshape(len(members), 9 * bands) @ weights
             group += offset
             cleaned[members] = group
@@ -41,7 +43,9 @@ class Denoiser:
             for down, across in np.ndindex(3, 3):
                 layer = layers[down, across, :, top : top + 16]
                 total[:, top + down : top + down + layer.shape[1], across : across + columns] += layer
-        votes = (np.convolve(np.ones(size, np.float32), np.ones(3, np.float32))[1:-1] for size in (rows, columns))
+        votes = (
+            np.convolve(np.ones(size, np.float32), np.ones(3, np.float32))[1:-1] for size in (rows, columns)
+        )
         denoised: Array = total[:, 1:-1, 1:-1] / np.outer(*votes)
         return denoised
 
@@ -51,12 +55,16 @@ def learn_denoiser(images: Sequence[Array], usable: Sequence[Array], dark: Array
     bands = len(dark)
     stride = -(-sum(int(mask.sum()) for mask in usable) // MOST_PATCHES)
     picks = [tuple(index[::stride] for index in np.nonzero(mask)) for mask in usable]
-    patches = np.vstack([_windows(image)[pick].reshape(-1, 9 * bands) for image, pick in zip(images, picks, strict=True)])
+    patches = np.vstack(
+        [_windows(image)[pick].reshape(-1, 9 * bands) for image, pick in zip(images, picks, strict=True)]
+    )
     # Texture has no part in the weakest directions of the patches: they hold noise alone.
     floor = principal_axes(_covariance(patches))[0][-bands:].mean()
     noise = max(float(floor) * (1 + (9 * bands / len(patches)) ** 0.5), 1e-12)
 
-    described = np.hstack([_descriptors(image, dark, noise)[:, *pick] for image, pick in zip(images, picks, strict=True)])
+    described = np.hstack(
+        [_descriptors(image, dark, noise)[:, *pick] for image, pick in zip(images, picks, strict=True)]
+    )
     weight = 0.5 * float(np.sqrt(described[:-1].var(1).sum()) / max(described[-1].std(), 1e-6))
     count = int(np.clip(len(patches) // (6 * 9 * bands), 1, CLASSES))
     classes = learn_classes(_weighted(described, weight), count, seed)

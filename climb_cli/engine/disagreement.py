@@ -27,7 +27,9 @@ class Agreement:
         """Per HSI pixel, the squared mismatch and the local contrast that may excuse it."""
         spread = self.spread[:, None, None]
         seen = patch.degrade(patch.msi_filled) / spread
-        expected = mode_product(coarse[: self.weights.shape[1]], self.weights, 0) + self.intercept[:, None, None]
+        expected = (
+            mode_product(coarse[: self.weights.shape[1]], self.weights, 0) + self.intercept[:, None, None]
+        )
         expected /= spread
         valid = patch.hsi_valid
         contrasts = [((image - smooth(image, 1.0, valid)) ** 2).mean(0) for image in (seen, expected)]
@@ -52,11 +54,15 @@ def learn_agreement(patches: Sequence[Patch], coarse: Sequence[Array]) -> Agreem
     count = sum(int(mask.sum()) for mask in masks)
     x = np.hstack([explaining(c, count)[:, m] for c, m in zip(coarse, masks, strict=True)]).astype(float)
     y = np.hstack([p.degrade(p.msi_filled)[:, p.comparable] for p in patches]).astype(float)
-    contrast_of_band = np.maximum(np.quantile(np.abs(y - np.median(y, 1)[:, None]), 0.75, axis=1), 1e-3 * y.std(1))
+    contrast_of_band = np.maximum(
+        np.quantile(np.abs(y - np.median(y, 1)[:, None]), 0.75, axis=1), 1e-3 * y.std(1)
+    )
     least_spread = 3e-3 * contrast_of_band + 1e-30
 
     # Start away from the extremes of either image, where clouds lie.
-    extremity = np.maximum(*(_rank(np.abs(z - np.median(z))) for z in (x[0], (y / least_spread[:, None]).sum(0))))
+    extremity = np.maximum(
+        *(_rank(np.abs(z - np.median(z))) for z in (x[0], (y / least_spread[:, None]).sum(0)))
+    )
     kept = extremity < 0.85 if count >= 100 else np.ones(count, bool)
     for trimming in (True, True, True, False, False):
         fit = np.linalg.lstsq(x[:, kept] @ x[:, kept].T, x[:, kept] @ y[:, kept].T, rcond=1e-13)[0].T
@@ -67,7 +73,9 @@ def learn_agreement(patches: Sequence[Patch], coarse: Sequence[Array]) -> Agreem
 
     parts = (fit[:, :-1].astype(np.float32), fit[:, -1].astype(np.float32), spread.astype(np.float32))
     compared = [Agreement(*parts).compare(patch, c) for patch, c in zip(patches, coarse, strict=True)]
-    mismatch, contrast = (np.hstack([pair[i][m] for pair, m in zip(compared, masks, strict=True)]) for i in (0, 1))
+    mismatch, contrast = (
+        np.hstack([pair[i][m] for pair, m in zip(compared, masks, strict=True)]) for i in (0, 1)
+    )
     busy = _rank(contrast) >= 0.5
     slope = float(np.median(mismatch[busy] / np.maximum(contrast[busy], 1e-12)))
     return Agreement(*parts, floor=max(float(np.median(mismatch)), 1.0), slope=slope)

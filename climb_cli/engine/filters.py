@@ -65,13 +65,17 @@ def average_with_gaps(cube: Array, weights: Sequence[Array | None]) -> Array:
     if not missing.any():
         return multi_product(cube, weights)
     lost = multi_product(missing.astype(np.float32), weights)
-    average: Array = multi_product(np.where(missing, 0, cube), weights) / np.where(lost < 0.02, 1 - lost, np.nan)
+    average: Array = multi_product(np.where(missing, 0, cube), weights) / np.where(
+        lost < 0.02, 1 - lost, np.nan
+    )
     return average
 
 
 def gradients(cube: Array) -> Array:
     """Central differences down the rows, then along the columns: (2 × bands, rows, columns)."""
-    slopes = [np.gradient(cube, axis=axis) if cube.shape[axis] > 1 else np.zeros_like(cube) for axis in (1, 2)]
+    slopes = [
+        np.gradient(cube, axis=axis) if cube.shape[axis] > 1 else np.zeros_like(cube) for axis in (1, 2)
+    ]
     return np.concatenate(slopes)
 
 

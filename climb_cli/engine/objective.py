@@ -51,7 +51,9 @@ class View:
         gram = contract(rest, rest, axis)
         gradient = self.factor(term, axis) @ gram - contract(target, rest, axis)
         operator = self.operators[axis]
-        return gradient if operator is None else operator.T @ gradient, self.gains[axis] * eigenvalue_bound(gram)
+        return gradient if operator is None else operator.T @ gradient, self.gains[axis] * eigenvalue_bound(
+            gram
+        )
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,9 @@ class Objective:
     def blocks(self) -> list[str]:
         """The blocks of one term, in the order of the paper's Algorithms 1 and 2."""
         seen = {"core"}.union(*(view.blocks for view in self.views))
-        return [b for b in ("coarse_rows", "rows", "coarse_columns", "columns", "spectra", "core") if b in seen]
+        return [
+            b for b in ("coarse_rows", "rows", "coarse_columns", "columns", "spectra", "core") if b in seen
+        ]
 
     def residuals(self, images: list[list[Array]]) -> list[Array]:
         """Per view, the data less the sum of the terms' images; zero where it is not used."""
@@ -113,7 +117,9 @@ class Objective:
             for f in (term.rows, term.columns)
         )
         roughness = float((term.spectra * (self._roughness @ term.spectra)).sum())
-        return weights.spatial * variation + weights.spectral * roughness + weights.core / 2 * energy(term.core)
+        return (
+            weights.spatial * variation + weights.spectral * roughness + weights.core / 2 * energy(term.core)
+        )
 
     def _penalty_gradient(self, term: Term, block: str) -> tuple[Array, float]:
         weights, value = self.penalties, getattr(term, block)
@@ -126,7 +132,9 @@ class Objective:
         if block not in FINE_BLOCKS or len(value) < 2:
             return gradient, 0.0
         steps = np.diff(value, axis=0)
-        majoriser = weights.spatial * weights.tv_power * (steps**2 + weights.tv_epsilon) ** (weights.tv_power / 2 - 1)
+        majoriser = (
+            weights.spatial * weights.tv_power * (steps**2 + weights.tv_epsilon) ** (weights.tv_power / 2 - 1)
+        )
         gradient[1:] += majoriser * steps
         gradient[:-1] -= majoriser * steps
         return gradient, 4 * float(majoriser.max())  # ‖H‖² ≤ 4 for first differences

@@ -30,7 +30,7 @@ class Axis:
     step: float  # MSI pixels per HSI pixel; negative if the two run in opposite directions
     coarse: int  # HSI pixels
     fine: int  # MSI pixels
-    blur: Blur = Blur()  # noqa: RUF009 (frozen)
+    blur: Blur = Blur()
     given: Array | None = None  # (coarse, fine): a known operator, used in place of the blur
 
     @property

@@ -9,15 +9,17 @@ from climb_cli.engine.model import Ranks, Term
 from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.recipe import Parameters, coupled_objective
 from climb_cli.engine.solver import Solution, SweepCallback, solve
-from climb_cli.engine.tensor import Array, contract, principal_axes
+from climb_cli.engine.tensor import Array, contract, mode_product, principal_axes, spatial
 
-CORE_START = 0.01  # spread of the random cores; least-squares cores end 0.4 to 0.9 dB lower
+CORE_START = 0.01  # spread of the random cores; CLIMB ends lower from least-squares ones
 
 
 @dataclass(frozen=True)
 class PaperRecipe:
     parameters: Parameters
-    spectra: Array  # (components, pixels): a sample of the HSI, so that all tiles start from the same endmembers
+    spectra: (
+        Array  # (components, pixels): a sample of the HSI, so that all tiles start from the same endmembers
+    )
     seed: int
     adapts: bool = False
 
@@ -34,10 +36,14 @@ class PaperRecipe:
             for axis, rank in ((1, ranks.L), (2, ranks.M))
         )
         endmembers = vertex_components(self.spectra, ranks.R * ranks.N, rng)
-        terms = [
-            Term(CORE_START * rng.standard_normal((ranks.N, ranks.L, ranks.M), np.float32), spectra, rows, columns)
-            for spectra in np.hsplit(endmembers, ranks.R)
-        ]
+        cores = CORE_START * rng.standard_normal((ranks.R * ranks.N, ranks.L, ranks.M), np.float32)
+        if (
+            self.parameters.blind
+        ):  # its cores are tied to the HSI only loosely, so they must start near the answer
+            endmembers = _grouped(endmembers, vertex_components(self.spectra, ranks.R, rng))
+            cores += _least_squares_cores(spatial(seen.fine, rows.T, columns.T), seen.response @ endmembers)
+        parts = zip(np.split(cores, ranks.R), np.hsplit(endmembers, ranks.R), strict=True)
+        terms = [Term(core, spectra, rows, columns) for core, spectra in parts]
         if self.parameters.blind:
             p1, p2 = _default_blur(seen.patch.rows), _default_blur(seen.patch.columns)
             terms = [term.with_coarse_factors(p1, p2) for term in terms]
@@ -62,3 +68,20 @@ def vertex_components(spectra: Array, count: int, rng: np.random.Generator) -> A
 def _default_blur(axis: Axis) -> Array:
     """BCLIMB is told no more than which pixels overlap."""
     return replace(axis, blur=Blur(shift=round(axis.blur.shift)), given=None).matrix
+
+
+def _grouped(endmembers: Array, vertices: Array) -> Array:
+    """The endmembers in equal groups, one per vertex. The vertices take turns to pick the one most like them."""
+    likeness = vertices.T @ endmembers / np.maximum(np.linalg.norm(endmembers, axis=0), 1e-30)
+    picks = []
+    for turn in range(endmembers.shape[1]):
+        picks.append(int(likeness[turn % len(likeness)].argmax()))
+        likeness[:, picks[-1]] = -np.inf
+    return endmembers[:, np.reshape(picks, (-1, len(likeness))).T.ravel()]
+
+
+def _least_squares_cores(msi: Array, spectra: Array) -> Array:
+    """The smallest cores that explain the projected MSI (MSI bands, L, M) by (MSI bands, R × N) spectra."""
+    gram = spectra @ spectra.T
+    ridge = (1e-3 * gram.trace() + 1e-20) * np.eye(len(gram), dtype=gram.dtype)
+    return mode_product(msi, np.linalg.solve(gram + ridge, spectra).T, 0)

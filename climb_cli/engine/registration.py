@@ -36,9 +36,14 @@ def find_shift(pairs: list[tuple[Array, Array]]) -> tuple[int, int]:
 def _textures(cubes: list[Array]) -> list[tuple[Array, Array]]:
     """Whitened detail with strong edges toned down, so that neither a cloud nor one band decides."""
     masks = [np.isfinite(cube.sum(0)) for cube in cubes]
-    details = [np.where(valid, cube - smooth(cube, 1.5, valid), 0).astype(float) for cube, valid in zip(cubes, masks, strict=True)]
+    details = [
+        np.where(valid, cube - smooth(cube, 1.5, valid), 0).astype(float)
+        for cube, valid in zip(cubes, masks, strict=True)
+    ]
     for last in (False, True):
-        sample = np.hstack([pixels(detail)[:, valid.ravel()] for detail, valid in zip(details, masks, strict=True)])
+        sample = np.hstack(
+            [pixels(detail)[:, valid.ravel()] for detail, valid in zip(details, masks, strict=True)]
+        )
         power, axes = principal_axes(sample @ sample.T / max(sample.shape[1], 1))
         whiten = (axes / np.sqrt(power + 3e-3 * power[0] + 1e-300)).T[:5]
         details = [mode_product(detail, whiten, 0) for detail in details]

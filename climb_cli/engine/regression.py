@@ -47,7 +47,9 @@ class Features:
         """For each material, its membership times (the colour about its centre, a constant)."""
         weights = classes.memberships(colours(msi, self.dark), SOFTNESS)
         for weight, centre in zip(weights, self.centres(classes), strict=True):
-            yield weight * np.concatenate([standard - centre[:, None, None], MATERIAL_CONSTANT * np.ones_like(weight)[None]])
+            yield weight * np.concatenate(
+                [standard - centre[:, None, None], MATERIAL_CONSTANT * np.ones_like(weight)[None]]
+            )
 
     def centres(self, classes: Classes) -> Array:
         """(classes, bands), in standard coordinates."""
@@ -122,7 +124,9 @@ def learn_map(
     width = len(features.mean) + 1
     fits: list[tuple[Classes | None, _Fit]] = []
     for count in counts:
-        if y.shape[1] < 3 * (len(shared) + count * width) and (fits or y.shape[1] < len(shared) + count * width):
+        if y.shape[1] < 3 * (len(shared) + count * width) and (
+            fits or y.shape[1] < len(shared) + count * width
+        ):
             break
         classes = learn_classes(shades, count, seed)
         local = detail(
@@ -143,10 +147,14 @@ def learn_map(
     for split, fit in best:
         if split:
             weights = fit.weights[:, len(shared) :].reshape(len(y), -1, width) / len(best)
-            offsets = MATERIAL_CONSTANT * weights[..., -1] - (weights[..., :-1] * features.centres(split)).sum(2)
+            offsets = MATERIAL_CONSTANT * weights[..., -1] - (
+                weights[..., :-1] * features.centres(split)
+            ).sum(2)
             maps.append(np.concatenate([weights[..., :-1], offsets[..., None]], 2))
     error = np.mean([fit.held_out for _, fit in best], 0).astype(float)
-    pure = np.hstack([high_pass(cube, mask, 0) for cube, mask in zip(coarse, used, strict=True)]).astype(float)
+    pure = np.hstack([high_pass(cube, mask, 0) for cube, mask in zip(coarse, used, strict=True)]).astype(
+        float
+    )
     return SpectralMap(
         features,
         np.mean([fit.weights[:, : len(shared)] for _, fit in best], 0),
@@ -176,7 +184,10 @@ def _ridge_fit(x: Array, y: Array, ridge: Array) -> _Fit:
     inverses = 1 / (power + STRENGTHS[:, None])
     leverages = np.minimum(NEIGHBOUR_LEVERAGE * (inverses.astype(np.float32) @ rotated**2), 0.9)
     errors = np.stack(
-        [(y - (moments * inverse).astype(np.float32) @ rotated) / (1 - h) for inverse, h in zip(inverses, leverages, strict=True)]
+        [
+            (y - (moments * inverse).astype(np.float32) @ rotated) / (1 - h)
+            for inverse, h in zip(inverses, leverages, strict=True)
+        ]
     )
     scores = np.einsum("skp,skp->sk", errors, errors).astype(float) + 1e-30
     blend = (scores.min(0) / scores) ** 50

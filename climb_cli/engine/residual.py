@@ -67,13 +67,17 @@ def interpolate_residual(patch: Patch, residual: Array, used: Array, noise: floa
     axes, signal = axes[:, signal > 0.1 * noise], signal[signal > 0.1 * noise]
     if not len(signal):
         return np.zeros((len(residual), patch.rows.fine, patch.columns.fine), np.float32)
-    (row_gain, row_axes, row_lift), (column_gain, column_axes, column_lift) = map(_prior, (patch.rows, patch.columns))
+    (row_gain, row_axes, row_lift), (column_gain, column_axes, column_lift) = map(
+        _prior, (patch.rows, patch.columns)
+    )
     gain = np.outer(row_gain, column_gain)
     floor = gain.mean() * (noise / signal + MODEL_ERROR)
     spectrum = (gain + floor[:, None, None]).astype(np.float32)
 
     def filtered(cube: Array, response: Array) -> Array:
-        result: Array = spatial(spatial(cube, row_axes.T, column_axes.T) * response, row_axes, column_axes) * used
+        result: Array = (
+            spatial(spatial(cube, row_axes.T, column_axes.T) * response, row_axes, column_axes) * used
+        )
         return result
 
     target = mode_product(residual, axes.T, 0) * used

@@ -40,7 +40,9 @@ def estimate_response(subspace: Subspace, coarse: Array, blurred: Array, order: 
     steps = 3 * np.sqrt(subspace.noise) * np.diff(np.eye(bands), axis=0)
     running = np.cumsum(np.c_[np.zeros(len(design)), design], axis=1)
     gram = running.T @ running
-    run_norms = np.sqrt(np.maximum(np.add.outer(gram.diagonal(), gram.diagonal()) - 2 * gram, 1e-12 * gram.max()) + 1e-300)
+    run_norms = np.sqrt(
+        np.maximum(np.add.outer(gram.diagonal(), gram.diagonal()) - 2 * gram, 1e-12 * gram.max()) + 1e-300
+    )
 
     response = np.zeros((len(blurred), bands))
     for curve, band in zip(response, blurred - blurred.mean(1, keepdims=True, dtype=float), strict=True):
@@ -60,9 +62,14 @@ def estimate_response(subspace: Subspace, coarse: Array, blurred: Array, order: 
 
 def fit_radiometry(response: Array, subspace: Subspace, coarse: Array, blurred: Array) -> Radiometry:
     """Match each band's mean and contrast. `coarse` is (components, pixels), `blurred` (MSI bands, pixels)."""
-    predicted, seen = subspace.scale * (response @ subspace.basis).astype(float) @ coarse, blurred.astype(float)
+    predicted, seen = (
+        subspace.scale * (response @ subspace.basis).astype(float) @ coarse,
+        blurred.astype(float),
+    )
     gain = seen.std(1) / np.maximum(predicted.std(1), 1e-300)
     gain = np.where((gain > 0) & (gain < 1e100), gain, 1.0)
     offset = seen.mean(1) - gain * predicted.mean(1)
     error = seen - gain[:, None] * predicted - offset[:, None]
-    return Radiometry(response, gain, offset, error.var(1) / gain**2, error.var(1) / np.maximum(seen.var(1), 1e-300))
+    return Radiometry(
+        response, gain, offset, error.var(1) / gain**2, error.var(1) / np.maximum(seen.var(1), 1e-300)
+    )

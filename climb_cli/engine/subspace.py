@@ -30,7 +30,9 @@ class Subspace:
         if len(partial):
             present = ~np.isnan(spectra[:, partial])
             seen = (self.basis.T / self.scale) @ np.where(present, spectra[:, partial], 0)
-            _, first, kinds = np.unique(np.packbits(present, 0), axis=1, return_index=True, return_inverse=True)
+            _, first, kinds = np.unique(
+                np.packbits(present, 0), axis=1, return_index=True, return_inverse=True
+            )
             for kind, example in enumerate(first):
                 basis, members = self.basis[present[:, example]].astype(float), kinds.ravel() == kind
                 system = basis.T @ basis + np.diag(self.noise / np.maximum(self.power, self.noise))
@@ -51,7 +53,9 @@ class Subspace:
             return self
         left = (spectra[:, odd] - self.basis @ inside[:, odd]).astype(float) / self.scale
         power, axes = principal_axes(left @ left.T)
-        count = min(int((power > 5 * self.noise * (len(odd) ** 0.5 + bands**0.5) ** 2).sum()), MOST_RARE_SPECTRA)
+        count = min(
+            int((power > 5 * self.noise * (len(odd) ** 0.5 + bands**0.5) ** 2).sum()), MOST_RARE_SPECTRA
+        )
         basis = np.hstack([self.basis, axes[:, :count].astype(np.float32)])
         return replace(self, basis=basis, power=np.r_[self.power, power[:count] / len(odd)])
 

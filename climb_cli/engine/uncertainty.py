@@ -3,9 +3,8 @@
 import numpy as np
 
 from climb_cli.engine.calibration import Observation, Sharpening
-from climb_cli.engine.filters import high_pass, linear_interpolator, smooth
 from climb_cli.engine.subspace import Subspace
-from climb_cli.engine.tensor import Array, spatial
+from climb_cli.engine.tensor import Array
 
 
 def predictable_detail(subspace: Subspace, sharpening: Sharpening) -> tuple[Array, float]:

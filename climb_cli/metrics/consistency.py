@@ -36,7 +36,9 @@ class ConsistencySums(Sums):
         return Consistency(float(rsnr), float(np.sqrt(mse)), int(self.count.max()), bands)
 
 
-def consistency_sums(observed: Array, predicted: Array, counted: Array, scale: Array | float) -> ConsistencySums:
+def consistency_sums(
+    observed: Array, predicted: Array, counted: Array, scale: Array | float
+) -> ConsistencySums:
     """Totals over the `counted` (rows, columns) pixels. `scale`, one or per band, keeps squares within float32."""
     scales = np.broadcast_to(np.asarray(scale, float), len(observed))
     inverse = (1 / scales).astype(np.float32)[:, None]
@@ -45,4 +47,6 @@ def consistency_sums(observed: Array, predicted: Array, counted: Array, scale: A
     if not np.isfinite(error.sum()):
         missing = np.isnan(error)
         signal[missing], error[missing], count = 0, 0, (~missing).sum(1)
-    return ConsistencySums(count, *(np.einsum("kp,kp->k", part, part) * scales**2 for part in (signal, error)))
+    return ConsistencySums(
+        count, *(np.einsum("kp,kp->k", part, part) * scales**2 for part in (signal, error))
+    )

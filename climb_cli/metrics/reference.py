@@ -60,7 +60,10 @@ class ReferenceSums(Sums):
         known = self.count > 0
         count = np.maximum(self.count, 1)
         mean_x, mean_y, mse = self.x / count, self.y / count, self.error / count
-        var_x, var_y = (np.where(s / count - m**2 > 1e-13 * m**2, s / count - m**2, 0) for s, m in ((self.xx, mean_x), (self.yy, mean_y)))
+        var_x, var_y = (
+            np.where(s / count - m**2 > 1e-13 * m**2, s / count - m**2, 0)
+            for s, m in ((self.xx, mean_x), (self.yy, mean_y))
+        )
         covariance = (var_x + var_y - mse + (mean_x - mean_y) ** 2) / 2
         spread = np.sqrt(var_x * var_y)
         # A constant band has no correlation: it counts as 1 if it is matched exactly, else 0.
@@ -111,7 +114,9 @@ def reference_sums(estimate: Array, reference: Array, peak: float) -> ReferenceS
         ssim = _ssim(mean_x, mean_y, squares - mean_x**2 - mean_y**2, products - mean_x * mean_y, peak)
         dots += [xx[inner], yy[inner], xy[inner]]
         any_valid |= valid[inner]
-        totals.append([*(a[inner].sum() for a in (valid, x, y, xx, yy, (x - y) ** 2)), ssim[whole].sum(), whole.sum()])
+        totals.append(
+            [*(a[inner].sum() for a in (valid, x, y, xx, yy, (x - y) ** 2)), ssim[whole].sum(), whole.sum()]
+        )
     angles = spectral_angles(*dots)
     count, x, y, xx, yy, error, ssim, whole = np.array(totals).T
     angle, defined = float(np.nansum(angles)), int(np.isfinite(angles).sum())
@@ -126,7 +131,9 @@ def spectral_angles(xx: Array, yy: Array, xy: Array) -> Array:
 
 def _ssim(mean_x: Array, mean_y: Array, variances: Array, covariance: Array, peak: float) -> Array:
     c1, c2 = (0.01 * peak) ** 2, (0.03 * peak) ** 2
-    similarity: Array = (2 * mean_x * mean_y + c1) * (2 * covariance + c2) / ((mean_x**2 + mean_y**2 + c1) * (variances + c2))
+    similarity: Array = (
+        (2 * mean_x * mean_y + c1) * (2 * covariance + c2) / ((mean_x**2 + mean_y**2 + c1) * (variances + c2))
+    )
     return similarity
 
 

@@ -23,11 +23,15 @@ class AgreementSums(Sums):
         return self.disagreeing / max(self.compared, 1)
 
 
-def agreement_sums(tile: Tile, seen: Observation, sensing: Sensing, as_hsi: Array, as_msi: Array) -> AgreementSums:
+def agreement_sums(
+    tile: Tile, seen: Observation, sensing: Sensing, as_hsi: Array, as_msi: Array
+) -> AgreementSums:
     """`as_hsi` is the fused patch once blurred, and `as_msi` once through the response; both in the HSI's units."""
     patch, radiometry, scale = tile.patch, sensing.radiometry, sensing.subspace.scale
     compared = tile.owned() & patch.comparable
-    gain, offset = (values.astype(np.float32)[:, None, None] for values in (radiometry.gain, radiometry.offset))
+    gain, offset = (
+        values.astype(np.float32)[:, None, None] for values in (radiometry.gain, radiometry.offset)
+    )
     predicted = as_msi[:, *tile.core] * gain + offset
     return AgreementSums(
         consistency_sums(patch.hsi, as_hsi, compared, scale),

@@ -22,7 +22,9 @@ def stack_files(files: Sequence[Source]) -> Source:
         return files[0]
     if bare := [file for file in files if file.grid.transform is None]:
         if len(bare) < len(files):
-            raise ClimbError(f"{bare[0].name}: has no georeferencing, unlike the other MSI files. Georeference it, or leave it out.")
+            raise ClimbError(
+                f"{bare[0].name}: has no georeferencing, unlike the other MSI files. Georeference it, or leave it out."
+            )
         largest = max(files, key=lambda file: file.grid.window.size)
         for file in files:
             require_same_shape(file, largest)
@@ -32,9 +34,16 @@ def stack_files(files: Sequence[Source]) -> Source:
         require_overlap(files[0], file)
     sizes = [pixel_size(file.grid, files[0].grid) for file in files]
     grid = next(file for file, size in zip(files, sizes, strict=True) if size < 1.001 * min(sizes)).grid
-    guides = Stack([on_grid(file, grid) for file, size in zip(files, sizes, strict=True) if size < COARSER * min(sizes)])
+    guides = Stack(
+        [on_grid(file, grid) for file, size in zip(files, sizes, strict=True) if size < COARSER * min(sizes)]
+    )
     runs = [Stack(list(run)) for _, run in groupby(files, lambda file: file.grid)]
-    stack = Stack([_Sharpened(run, guides) if pixel_size(run.grid, grid) >= COARSER else on_grid(run, grid) for run in runs])
+    stack = Stack(
+        [
+            _Sharpened(run, guides) if pixel_size(run.grid, grid) >= COARSER else on_grid(run, grid)
+            for run in runs
+        ]
+    )
     stack.name = f"{files[0].name} (and {len(files) - 1} more)"
     return stack
 
@@ -67,7 +76,9 @@ def _learn_weights(guides: Source, bands: Source) -> Array:
     """(bands, guides), by least squares on detail at the coarser bands' own scale."""
     count = len(guides.bands)
     area = bands.grid.window.overlap(bands.grid.footprint(guides.grid))
-    cubes = (np.concatenate([guides.read(cell), bands.read(cell)]) for cell in islice(spread_cells(area, 128), 60))
+    cubes = (
+        np.concatenate([guides.read(cell), bands.read(cell)]) for cell in islice(spread_cells(area, 128), 60)
+    )
     details = (high_pass(cube, valid, 0) for cube in cubes if (valid := np.isfinite(cube.sum(0))).any())
     sample = np.hstack([np.zeros((count + len(bands.bands), 0)), *islice(details, 6)])
     gram = sample[:count] @ sample[:count].T

@@ -17,7 +17,9 @@ from climb_cli.raster.source import Placed, Source
 
 def require_same_bands(name: str, bands: Sequence[Band], other_name: str, others: Sequence[Band]) -> None:
     if len(bands) != len(others):
-        raise ClimbError(f"{name}: has {len(bands)} bands, and {other_name} has {len(others)}. Compare cubes with the same bands.")
+        raise ClimbError(
+            f"{name}: has {len(bands)} bands, and {other_name} has {len(others)}. Compare cubes with the same bands."
+        )
     for number, (one, other) in enumerate(zip(bands, others, strict=True), 1):
         if one.wavelength and other.wavelength and abs(one.wavelength - other.wavelength) > 5:
             raise ClimbError(
@@ -37,7 +39,10 @@ def lay_over(source: Source, name: str, grid: Grid, ratio: float) -> Source:
                 "Without georeferencing on both, they must have the same size: crop them."
             )
         if spare.any():
-            warn("cropped", f"{source.name} and {name} differ in size by less than an HSI pixel, and are compared from the top left corner.")
+            warn(
+                "cropped",
+                f"{source.name} and {name} differ in size by less than an HSI pixel, and are compared from the top left corner.",
+            )
         return Placed(source, grid)
     source, frame = share_ground(source, Placed(source, grid))
     frame.name = name
@@ -58,15 +63,24 @@ def in_units_of(source: Source, standard: Source) -> Source:
     gain, offset = mine[0] / theirs[0], (mine[1] - theirs[1]) / theirs[0]
     means, wanted = _band_means(source), _band_means(standard)
     if not np.nansum(np.abs(means * gain + offset - wanted)) < np.nansum(np.abs(means - wanted)):
-        warn("scale", f"{source.name} and {standard.name} have different scale tags but like values. The stored values are compared.")
+        warn(
+            "scale",
+            f"{source.name} and {standard.name} have different scale tags but like values. The stored values are compared.",
+        )
         return source
-    warn("scale", f"{source.name}: is converted to the stored units of {standard.name}, by the two files' scale tags.")
+    warn(
+        "scale",
+        f"{source.name}: is converted to the stored units of {standard.name}, by the two files' scale tags.",
+    )
     return _Rescaled(source, gain, offset, standard.bands)
 
 
 class _Rescaled(Source):
     def __init__(self, source: Source, gain: Array, offset: Array, like: Sequence[Band]) -> None:
-        bands = [replace(band, scale=other.scale, offset=other.offset) for band, other in zip(source.bands, like, strict=True)]
+        bands = [
+            replace(band, scale=other.scale, offset=other.offset)
+            for band, other in zip(source.bands, like, strict=True)
+        ]
         super().__init__(source.name, source.grid, bands)
         self._source, self._gain, self._offset = source, gain[:, None, None], offset[:, None, None]
 
@@ -77,5 +91,7 @@ class _Rescaled(Source):
 def _band_means(source: Source) -> Array:
     cubes = [source.read(cell) for cell in islice(spread_cells(source.grid.window, 48), 16)]
     count = np.sum([np.isfinite(cube).sum((1, 2)) for cube in cubes], 0)
-    means: Array = np.sum([np.nansum(cube, (1, 2), float) for cube in cubes], 0) / np.where(count, count, np.nan)
+    means: Array = np.sum([np.nansum(cube, (1, 2), float) for cube in cubes], 0) / np.where(
+        count, count, np.nan
+    )
     return means

@@ -42,20 +42,30 @@ class Degradation:
         """One standard deviation for the whole image, from its mean power."""
         power, count = 0.0, 0
         for _, cube in self.tiles(reference):
-            power, count = power + float(np.nansum(np.square(cube, dtype=float))), count + int(np.isfinite(cube).sum())
+            power, count = (
+                power + float(np.nansum(np.square(cube, dtype=float))),
+                count + int(np.isfinite(cube).sum()),
+            )
         if not count:
             raise ClimbError(f"{reference.name}: has too little data to degrade. Check its nodata value.")
         return float(np.sqrt(power / count) * 10 ** (-snr / 20))
 
 
-def plan_degradation(reference: Source, ratio: float, fwhm: float, paper: bool, response: Array) -> tuple[Degradation, Degradation]:
+def plan_degradation(
+    reference: Source, ratio: float, fwhm: float, paper: bool, response: Array
+) -> tuple[Degradation, Degradation]:
     """The HSI's and the MSI's. Both cover the same whole number of HSI pixels, from the reference's first corner."""
     coarse = [int(size / ratio + 1e-9) for size in reference.grid.window.shape]
     fine = [round(size * ratio) for size in coarse]
     if min(coarse) < 2:
-        raise ClimbError(f"{reference.name}: is {reference.grid.height} × {reference.grid.width}, too small for a ratio of {ratio:g}. Lower --ratio.")
+        raise ClimbError(
+            f"{reference.name}: is {reference.grid.height} × {reference.grid.width}, too small for a ratio of {ratio:g}. Lower --ratio."
+        )
     if tuple(fine) != reference.grid.window.shape:
-        warn("cropped", f"{reference.name}: only its first {fine[0]} × {fine[1]} pixels are used, which fill whole HSI pixels.")
+        warn(
+            "cropped",
+            f"{reference.name}: only its first {fine[0]} × {fine[1]} pixels are used, which fill whole HSI pixels.",
+        )
     if paper:
         p1, p2 = (paper_operator(size, int(ratio), fwhm) for size in fine)
     else:
@@ -63,10 +73,14 @@ def plan_degradation(reference: Source, ratio: float, fwhm: float, paper: bool, 
     msi_grid = reference.grid.crop(Window.of(*fine))
     offset = (ratio - 1) / 2 if paper else 0  # the paper samples each block's last pixel, not its centre
     transform = msi_grid.transform and compose(msi_grid.affine, Affine(ratio, 0, offset, 0, ratio, offset))
-    return Degradation(Grid(coarse[0], coarse[1], transform, msi_grid.crs), p1, p2), Degradation(msi_grid, response=response)
+    return Degradation(Grid(coarse[0], coarse[1], transform, msi_grid.crs), p1, p2), Degradation(
+        msi_grid, response=response
+    )
 
 
 def _support(operator: Array) -> list[slice]:
     """The runs of columns that have weight. A wrapping operator has two."""
     used = np.flatnonzero(operator.any(0))
-    return [slice(int(run[0]), int(run[-1]) + 1) for run in np.split(used, np.flatnonzero(np.diff(used) > 1) + 1)]
+    return [
+        slice(int(run[0]), int(run[-1]) + 1) for run in np.split(used, np.flatnonzero(np.diff(used) > 1) + 1)
+    ]

@@ -17,7 +17,11 @@ def check_radiometry(pair: Pair, msi: list[Array]) -> None:
     values = np.hstack([pixels(cube)[:, ::11] for cube in msi])
     for band, stored in zip(pair.msi.bands, values, strict=True):
         stored = stored[np.isfinite(stored)]
-        if band.offset < 0 and len(stored) and (negative := np.mean(stored * band.scale + band.offset < 0)) > 0.2:
+        if (
+            band.offset < 0
+            and len(stored)
+            and (negative := np.mean(stored * band.scale + band.offset < 0)) > 0.2
+        ):
             warn(
                 "stale-offset",
                 f"{pair.msi.name}: its offset of {band.offset:g} makes {negative:.0%} of a band negative, so it has "
@@ -35,7 +39,10 @@ def check_sensing(pair: Pair, sensing: Sensing, asserted: bool) -> None:
                 f"{pair.names} do not seem to show the same place: {finding}, at any shift up to 10 HSI pixels. "
                 "Check their georeferencing, dates and cloud cover. To fuse them as they lie, pass --no-register."
             )
-        warn("poor-match", f"{pair.names} match poorly: {finding}. They may not show the same place. Do not trust the result.")
+        warn(
+            "poor-match",
+            f"{pair.names} match poorly: {finding}. They may not show the same place. Do not trust the result.",
+        )
     rows, columns = (blur.shift for blur in sensing.blurs)
     if np.hypot(rows, columns) > LARGE_SHIFT:
         warn(

@@ -26,7 +26,12 @@ AGREEMENT_TILE = 192
 
 
 def score_against_reference(
-    fused: Source, reference: Source, ratio: float, threads: int | None, progress: Progress, preview: Preview | None = None
+    fused: Source,
+    reference: Source,
+    ratio: float,
+    threads: int | None,
+    progress: Progress,
+    preview: Preview | None = None,
 ) -> Scores:
     """Both lie on one grid. Bands that either marks as bad are left out."""
     bad = np.array([not (a.good and b.good) for a, b in zip(fused.bands, reference.bands, strict=True)])
@@ -52,17 +57,27 @@ def score_against_reference(
             if preview:
                 preview.add(window.moved(preview.area.rows.start, preview.area.columns.start), layers)
     if total is None or not total.pixels:
-        raise ClimbError(f"{fused.name} and {reference.name} have no pixel with data in common. Check their nodata values and extents.")
+        raise ClimbError(
+            f"{fused.name} and {reference.name} have no pixel with data in common. Check their nodata values and extents."
+        )
     return total.scores(ratio, peak)
 
 
 def score_against_inputs(
-    fused: Source, scene: Scene, threads: int | None, progress: Progress, preview: Preview | None, shown: ShownBands | None
+    fused: Source,
+    scene: Scene,
+    threads: int | None,
+    progress: Progress,
+    preview: Preview | None,
+    shown: ShownBands | None,
 ) -> AgreementSums:
     """`fused` lies on the MSI's grid, and has the scene's live bands."""
     windows = list(scene.window.tiles(AGREEMENT_TILE))
     tiles = (read_tile(scene, window) for window in windows)
-    jobs = (partial(_agree_tile, scene.sensing, scene.sharpening, tile, fused.read(tile.padded), shown) for tile in tiles)
+    jobs = (
+        partial(_agree_tile, scene.sensing, scene.sharpening, tile, fused.read(tile.padded), shown)
+        for tile in tiles
+    )
     total = None
     with closing(run_jobs(jobs, len(windows), "Comparing with the inputs", progress, threads)) as results:
         for window, (sums, layers) in zip(windows, results, strict=True):
@@ -70,11 +85,15 @@ def score_against_inputs(
             if preview:
                 preview.add(window, layers)
     if total is None or not total.hsi.count.any():
-        raise ClimbError(f"{fused.name}: has no data where {scene.pair.names} overlap. Check that it was made from them.")
+        raise ClimbError(
+            f"{fused.name}: has no data where {scene.pair.names} overlap. Check that it was made from them."
+        )
     return total
 
 
-def _score_tile(fused: Array, reference: Array, peak: float, shown: list[int] | None, _: Heartbeat) -> tuple[ReferenceSums, Layers]:
+def _score_tile(
+    fused: Array, reference: Array, peak: float, shown: list[int] | None, _: Heartbeat
+) -> tuple[ReferenceSums, Layers]:
     sums = reference_sums(fused, reference, peak)
     if shown is None:
         return sums, {}
@@ -82,7 +101,9 @@ def _score_tile(fused: Array, reference: Array, peak: float, shown: list[int] | 
     layers = {"reference": x[shown], "fused": y[shown]}
     valid = np.isfinite(x + y)
     x, y = (np.where(valid, cube / np.float32(peak), 0) for cube in (x, y))
-    xx, yy, xy, error = (np.einsum("kij,kij->ij", a, b, dtype=float) for a, b in ((x, x), (y, y), (x, y), (x - y, x - y)))
+    xx, yy, xy, error = (
+        np.einsum("kij,kij->ij", a, b, dtype=float) for a, b in ((x, x), (y, y), (x, y), (x - y, x - y))
+    )
     layers["residual"] = peak * np.sqrt(error / np.where(valid.any(0), valid.sum(0), np.nan))[None]
     return sums, {**layers, "sam": spectral_angles(xx, yy, xy)[None]}
 
@@ -92,7 +113,9 @@ def _agree_tile(
 ) -> tuple[AgreementSums, Layers]:
     seen = sensing.observe(tile.patch)
     as_hsi = average_with_gaps(cube, (None, tile.patch.rows.matrix, tile.patch.columns.matrix))
-    sums = agreement_sums(tile, seen, sensing, as_hsi, average_with_gaps(cube, (sensing.radiometry.response, None, None)))
+    sums = agreement_sums(
+        tile, seen, sensing, as_hsi, average_with_gaps(cube, (sensing.radiometry.response, None, None))
+    )
     if shown is None:
         return sums, {}
     layers = {"fused": cube[shown.hsi][:, *tile.core], "quality": quality_layer(tile, seen, sharpening)}

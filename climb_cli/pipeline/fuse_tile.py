@@ -49,7 +49,9 @@ class FusedTile:
     ranks: list[tuple[int, int, int]] = field(default_factory=list)
     objective: list[float] = field(default_factory=list)
     agreement: AgreementSums | None = None
-    terms: list[Term] = field(default_factory=list)  # over the window, with spectra in the output's bands and units
+    terms: list[Term] = field(
+        default_factory=list
+    )  # over the window, with spectra in the output's bands and units
     materials: MaterialSums | None = None
     layers: Layers = field(default_factory=dict)
 
@@ -57,14 +59,21 @@ class FusedTile:
 def fuse_tile(plan: TilePlan, tile: Tile, heartbeat: Heartbeat) -> FusedTile:
     valid, extras = tile.valid(), plan.extras
     if not valid.any():
-        return FusedTile(tile.window, np.full((plan.band_count, *valid.shape), plan.encoding.nodata, plan.encoding.dtype), valid)
+        return FusedTile(
+            tile.window,
+            np.full((plan.band_count, *valid.shape), plan.encoding.nodata, plan.encoding.dtype),
+            valid,
+        )
     seen = plan.sensing.observe(tile.patch, plan.recipe.adapts)
     solution = plan.recipe.fit(seen, heartbeat)
     cube = reconstruct(solution.terms)
     scale = np.float32(seen.subspace.scale)
     basis = np.zeros((plan.band_count, len(cube)), np.float32)
     basis[plan.live] = live_basis = seen.subspace.basis * scale
-    as_hsi, as_msi = mode_product(tile.patch.degrade(cube), live_basis, 0), mode_product(cube, seen.response * scale, 0)
+    as_hsi, as_msi = (
+        mode_product(tile.patch.degrade(cube), live_basis, 0),
+        mode_product(cube, seen.response * scale, 0),
+    )
     core = np.ascontiguousarray(cube[:, *tile.core])
     terms = [term.crop(*tile.core) for term in solution.terms]
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from climb_cli.engine.abundance import MaterialSums
 from climb_cli.engine.recipe import Recipe
+from climb_cli.errors import ClimbError
 from climb_cli.metrics.sums import accumulate
 from climb_cli.pipeline.agreement import AgreementSums
 from climb_cli.pipeline.fuse_tile import Extras, FusedTile, TilePlan, fuse_tile
@@ -29,7 +30,9 @@ class Totals:
     empty_tiles: int = 0
     pixels: int = 0
     ranks: list[list[int]] = field(default_factory=list)  # per term, the largest L, M and N of any tile
-    objective: list[float] = field(default_factory=list)  # summed; a tile that has stopped keeps its last value
+    objective: list[float] = field(
+        default_factory=list
+    )  # summed; a tile that has stopped keeps its last value
     agreement: AgreementSums | None = None
     materials: MaterialSums | None = None
 
@@ -41,23 +44,37 @@ class Totals:
         self.pixels += int(tile.valid.sum())
         self.ranks = np.maximum(self.ranks or tile.ranks, tile.ranks).tolist()
         histories = (self.objective or [0.0], tile.objective)
-        self.objective = np.sum([np.pad(h, (0, max(map(len, histories)) - len(h)), "edge") for h in histories], 0).tolist()
+        self.objective = np.sum(
+            [np.pad(h, (0, max(map(len, histories)) - len(h)), "edge") for h in histories], 0
+        ).tolist()
         self.agreement = accumulate(self.agreement, tile.agreement)
         if tile.materials:
             self.materials = accumulate(self.materials, tile.materials)
 
 
 def fuse_scene(
-    scene: Scene, recipe: Recipe, settings: Settings, encoding: Encoding, extras: Extras, sinks: Sequence[Sink], progress: Progress
+    scene: Scene,
+    recipe: Recipe,
+    settings: Settings,
+    encoding: Encoding,
+    extras: Extras,
+    sinks: Sequence[Sink],
+    progress: Progress,
 ) -> Totals:
     """Read, fuse and hand on the tiles in order. Reading and the sinks run on this thread, while others compute."""
     plan = TilePlan(scene.sensing, scene.sharpening, recipe, encoding, scene.live, len(scene.bands), extras)
     windows = list(scene.window.tiles(tile_side(scene.window, settings.tile_size)))
     jobs = (partial(fuse_tile, plan, read_tile(scene, window)) for window in windows)
     totals = Totals()
-    with closing(run_jobs(jobs, len(windows), "Fusing", progress, settings.threads, settings.scheduler)) as tiles:
+    with closing(
+        run_jobs(jobs, len(windows), "Fusing", progress, settings.threads, settings.scheduler)
+    ) as tiles:
         for tile in tiles:
             totals.add(tile)
             for sink in sinks:
                 sink(tile)
+    if totals.agreement is None:
+        raise ClimbError(
+            f"{scene.pair.names} have no pixel with data in common within --bounds. Choose other bounds."
+        )
     return totals

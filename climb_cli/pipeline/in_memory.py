@@ -34,5 +34,7 @@ def fuse_in_memory(pair: Pair, settings: Settings, progress: Progress) -> InMemo
         if tile.terms:
             tiles.append(model_tile(scene, tile))
 
-    totals = fuse_scene(scene, choice.recipe, settings, Encoding.choose("float32"), Extras(model=True), [keep], progress)
+    totals = fuse_scene(
+        scene, choice.recipe, settings, Encoding.choose("float32"), Extras(model=True), [keep], progress
+    )
     return InMemoryResult(cube, Model(tiles=tiles, **model_header(scene)), scene, choice, totals)

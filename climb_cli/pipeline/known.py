@@ -31,7 +31,9 @@ def read_operators(path: Path) -> dict[str, Array]:
             "Write it with numpy.savez(file, p1=..., p2=..., pm=...)."
         ) from error
     if not operators or set(operators) - set(_KEYS):
-        raise ClimbError(f"{path}: holds {', '.join(operators) or 'nothing'}. Give any of p1, p2 and pm, and nothing else.")
+        raise ClimbError(
+            f"{path}: holds {', '.join(operators) or 'nothing'}. Give any of p1, p2 and pm, and nothing else."
+        )
     return operators
 
 
@@ -43,16 +45,24 @@ def with_operators(pair: Pair, operators: Mapping[str, Array], where: str) -> Pa
         "pm": ((len(pair.msi.bands), len(pair.hsi.bands)), "MSI bands × HSI bands"),
     }
     if pair.resampled and set(operators) - {"pm"}:
-        raise ClimbError(f"{where}: p1 and p2 cannot describe grids that are rotated or in different CRSs. Leave them out.")
+        raise ClimbError(
+            f"{where}: p1 and p2 cannot describe grids that are rotated or in different CRSs. Leave them out."
+        )
     for key, matrix in operators.items():
         shape, meaning = shapes[key]
         if matrix.shape != shape:
-            raise ClimbError(f"{where}: {key} has shape {matrix.shape}. These inputs need {shape}: {meaning}.")
+            raise ClimbError(
+                f"{where}: {key} has shape {matrix.shape}. These inputs need {shape}: {meaning}."
+            )
         if matrix.dtype.kind not in "fiub" or not np.isfinite(matrix).all() or (matrix.sum(1) <= 0).any():
-            raise ClimbError(f"{where}: {key} has a row that is not finite or sums to 0 or less. Give each row its weights.")
+            raise ClimbError(
+                f"{where}: {key} has a row that is not finite or sums to 0 or less. Give each row its weights."
+            )
     if "pm" in operators:
         pair = replace(pair, response=operators["pm"].astype(float), response_origin=where)
-    return replace(pair, rows=_given(pair.rows, operators.get("p1")), columns=_given(pair.columns, operators.get("p2")))
+    return replace(
+        pair, rows=_given(pair.rows, operators.get("p1")), columns=_given(pair.columns, operators.get("p2"))
+    )
 
 
 def sensor_response(sensor: Sensor, bands: Sequence[Band], where: str, at_centres: bool = False) -> Array:
@@ -60,9 +70,14 @@ def sensor_response(sensor: Sensor, bands: Sequence[Band], where: str, at_centre
     matrix = sensor.matrix(bands, where, at_centres) * np.array([band.scale for band in bands])
     sums = matrix.sum(1, keepdims=True)
     if not sums.any():
-        raise ClimbError(f"{where}: covers none of the bands of {sensor.name}. Check the wavelengths and their unit.")
+        raise ClimbError(
+            f"{where}: covers none of the bands of {sensor.name}. Check the wavelengths and their unit."
+        )
     if outside := [name for name, total in zip(sensor.names, sums[:, 0], strict=True) if not total]:
-        warn("outside-range", f"{where}: does not cover {', '.join(outside)} of {sensor.name}, so no response is built for that.")
+        warn(
+            "outside-range",
+            f"{where}: does not cover {', '.join(outside)} of {sensor.name}, so no response is built for that.",
+        )
     response: Array = matrix / np.where(sums == 0, 1, sums)
     return response
 
@@ -74,4 +89,6 @@ def _given(axis: Axis, matrix: Array | None) -> Axis:
     matrix = matrix / np.median(matrix.sum(1))
     width = np.median((matrix >= matrix.max(1, keepdims=True) / 2).sum(1)) / axis.ratio
     misplaced = np.median(matrix.argmax(1) + 0.5 - axis.centres) / axis.step
-    return replace(axis, given=matrix, blur=Blur(float(width), float(misplaced) if abs(misplaced) > 0.75 else 0.0))
+    return replace(
+        axis, given=matrix, blur=Blur(float(width), float(misplaced) if abs(misplaced) > 0.75 else 0.0)
+    )

@@ -58,7 +58,9 @@ class Model:
         """(rows, columns, bands) in float32, with NaN where there is no data."""
         cube = np.full(self.shape, np.nan, np.float32)
         for tile in self.tiles:
-            part = cube[tile.row : tile.row + tile.valid.shape[0], tile.column : tile.column + tile.valid.shape[1]]
+            part = cube[
+                tile.row : tile.row + tile.valid.shape[0], tile.column : tile.column + tile.valid.shape[1]
+            ]
             part[tile.valid] = np.sum([term.cube() for term in tile.terms], 0)[tile.valid]
         cube[..., ~np.array(self.good_bands)] = np.nan
         return cube
@@ -66,7 +68,9 @@ class Model:
 
 def model_tile(scene: Scene, tile: FusedTile) -> ModelTile:
     place = tile.window.within(scene.window)
-    terms = [Factors(term.rows, term.columns, term.spectra, term.core.transpose(1, 2, 0)) for term in tile.terms]
+    terms = [
+        Factors(term.rows, term.columns, term.spectra, term.core.transpose(1, 2, 0)) for term in tile.terms
+    ]
     return ModelTile(place.rows.start, place.columns.start, tile.valid, terms)
 
 
@@ -100,7 +104,14 @@ def model_writer(path: Path, scene: Scene) -> Iterator[Sink]:
                 places.append({"row": tile.row, "column": tile.column, "terms": len(tile.terms)})
 
         yield write
-        store("header", np.array(json.dumps({"format": FORMAT, "version": FORMAT_VERSION, **model_header(scene), "tiles": places})))
+        store(
+            "header",
+            np.array(
+                json.dumps(
+                    {"format": FORMAT, "version": FORMAT_VERSION, **model_header(scene), "tiles": places}
+                )
+            ),
+        )
 
 
 def load_model(path: PathLike) -> Model:
@@ -111,17 +122,28 @@ def load_model(path: PathLike) -> Model:
             if header["format"] != FORMAT:
                 raise ValueError(f"its format is {header['format']!r}")
             if header["version"] > FORMAT_VERSION:
-                raise ClimbError(f"{path}: is in version {header['version']} of the model format. Upgrade climb to read it.")
+                raise ClimbError(
+                    f"{path}: is in version {header['version']} of the model format. Upgrade climb to read it."
+                )
             tiles = [
                 ModelTile(
                     place["row"],
                     place["column"],
                     archive[f"tile{t}_valid"],
-                    [Factors(*(archive[f"tile{t}_term{r}_{name}"] for name in "ABCD")) for r in range(place["terms"])],
+                    [
+                        Factors(*(archive[f"tile{t}_term{r}_{name}"] for name in "ABCD"))
+                        for r in range(place["terms"])
+                    ],
                 )
                 for t, place in enumerate(header["tiles"])
             ]
             rows, columns, bands = header["shape"]
-            return Model((rows, columns, bands), tiles, *(header[key] for key in ("good_bands", "wavelengths", "crs", "transform")))
+            return Model(
+                (rows, columns, bands),
+                tiles,
+                *(header[key] for key in ("good_bands", "wavelengths", "crs", "transform")),
+            )
     except (OSError, KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise ClimbError(f"{path}: is not a whole climb model ({error}). Write one with 'climb fuse --save-model'.") from error
+        raise ClimbError(
+            f"{path}: is not a whole climb model ({error}). Write one with 'climb fuse --save-model'."
+        ) from error

@@ -14,7 +14,14 @@ from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.band_files import pixel_size, stack_files
 from climb_cli.pipeline.known import read_operators, sensor_response, with_operators
 from climb_cli.pipeline.options import Inputs, PathLike
-from climb_cli.pipeline.pair import RATIO_RANGE, Pair, align, require_overlap, require_same_shape, share_ground
+from climb_cli.pipeline.pair import (
+    RATIO_RANGE,
+    Pair,
+    align,
+    require_overlap,
+    require_same_shape,
+    share_ground,
+)
 from climb_cli.raster.bands import find_band, select_bands
 from climb_cli.raster.reader import FillRules, RasterFile, gdal_session, open_raster
 from climb_cli.raster.source import Masked, Placed, Source, in_any_frame, on_grid, subset
@@ -44,7 +51,9 @@ class Opener(ExitStack):
         for path in as_list(masks):
             mask: Source = self.raster(path, FillRules(keep_zeros=True, keep_declared=True))
             if len(mask.bands) != 1:
-                raise ClimbError(f"{path}: has {len(mask.bands)} bands. A mask has one: 0 to keep a pixel, above 0 to leave it out.")
+                raise ClimbError(
+                    f"{path}: has {len(mask.bands)} bands. A mask has one: 0 to keep a pixel, above 0 to leave it out."
+                )
             source = Masked(source, regridded(mask, source, Resampling.max))
         return source
 
@@ -58,7 +67,10 @@ class Opener(ExitStack):
         hsi_bands = chosen_bands(inputs.hsi_bands, hsi_file)
         msi, msi_bands = _stacked(files, inputs.msi_bands, hsi_file)
         if hsi_file.grid.transform is None and msi.grid.transform is None:
-            warn("no-georeferencing", f"{hsi_file.name} and {msi.name} have no georeferencing, and are taken to cover the same area.")
+            warn(
+                "no-georeferencing",
+                f"{hsi_file.name} and {msi.name} have no georeferencing, and are taken to cover the same area.",
+            )
         pair = align(subset(hsi_file, hsi_bands), msi, inputs.bounds)
         pair = replace(pair, msi=self.masked(pair.msi, inputs.mask))
 
@@ -66,16 +78,23 @@ class Opener(ExitStack):
         if inputs.operators:
             self.files.append(Path(inputs.operators))
             operators = read_operators(Path(inputs.operators))
-            if "pm" in operators and operators["pm"].shape == (sum(len(f.bands) for f in files), len(hsi_file.bands)):
+            if "pm" in operators and operators["pm"].shape == (
+                sum(len(f.bands) for f in files),
+                len(hsi_file.bands),
+            ):
                 operators["pm"] = operators["pm"][np.ix_(msi_bands, hsi_bands)]
             pair = with_operators(pair, operators, str(inputs.operators))
         if inputs.sensor:
             if "pm" in operators:
-                raise ClimbError(f"{inputs.operators}: holds pm, and --sensor gives a response too. Leave out one of them.")
+                raise ClimbError(
+                    f"{inputs.operators}: holds pm, and --sensor gives a response too. Leave out one of them."
+                )
             sensor = self.sensor(inputs.sensor, inputs.sensor_bands)
             if not (inputs.sensor_bands and len(sensor.bands) == len(msi.bands) and not _named(msi, sensor)):
                 sensor = sensor.matching(msi.bands, msi.name)
-            usable = [replace(band, good=band.good and i in hsi_bands) for i, band in enumerate(hsi_file.bands)]
+            usable = [
+                replace(band, good=band.good and i in hsi_bands) for i, band in enumerate(hsi_file.bands)
+            ]
             response = sensor_response(sensor, usable, hsi_file.name)[:, hsi_bands]
             pair = replace(pair, response=response, response_origin=sensor.name)
         return pair, hsi_file

@@ -3,17 +3,20 @@
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal, get_args
 
 from climb_cli.errors import ClimbError
 
 PathLike = str | os.PathLike[str]
-Progress = Callable[[str, float | None], None]  # a stage's name, and the share of it that is done if that is known
+Progress = Callable[
+    [str, float | None], None
+]  # a stage's name, and the share of it that is done if that is known
 
 RecipeName = Literal["auto", "paper"]
 Method = Literal["climb", "bclimb"]
 Selection = Literal["held-out", "sam"]
+Protocol = Literal["physical", "paper"]
 Driver = Literal["GTiff", "COG", "ENVI"]
 DataType = Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"]
 
@@ -27,11 +30,9 @@ class OptionError(ClimbError):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Inputs:
-    """The files, and how to read them. Each field is the command-line option of the same name."""
+class Reading:
+    """How to read the inputs. Each field is the command-line option of the same name."""
 
-    hsi: PathLike
-    msi: PathLike | Sequence[PathLike]
     sensor: PathLike | None = None
     sensor_bands: str | None = None
     operators: PathLike | None = None
@@ -50,6 +51,14 @@ class Inputs:
             left, bottom, right, top = self.bounds
             if not (left < right and bottom < top and all(map(math.isfinite, self.bounds))):
                 raise OptionError("--bounds is empty. Give it as 'left bottom right top', in the MSI's CRS.")
+
+
+@dataclass(frozen=True)
+class Inputs(Reading):
+    """The files to fuse, and how to read them."""
+
+    hsi: PathLike
+    msi: PathLike | Sequence[PathLike]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,27 +86,58 @@ class Settings:
     def __post_init__(self) -> None:
         _require_choices(self, recipe=RecipeName, method=Method, selection=Selection)
         if self.ranks is not None and (len(self.ranks) != 4 or min(self.ranks) < 1 or self.ranks[0] > 1000):
-            raise OptionError("--ranks takes four whole numbers of 1 or more, R,L,M,N, such as 4,75,75,4. R is at most 1000.")
-        least = {"smoothness": 0, "spectral_smoothness": 0, "core_penalty": 0, "tolerance": 0, "max_sweeps": 0, "seed": 0}
-        for name, bound in {**least, "components": 1, "threads": 1, "tile_size": 16, "tv_epsilon": 1e-12}.items():
+            raise OptionError(
+                "--ranks takes four whole numbers of 1 or more, R,L,M,N, such as 4,75,75,4. R is at most 1000."
+            )
+        least = {
+            "smoothness": 0,
+            "spectral_smoothness": 0,
+            "core_penalty": 0,
+            "tolerance": 0,
+            "max_sweeps": 0,
+            "seed": 0,
+        }
+        for name, bound in {
+            **least,
+            "components": 1,
+            "threads": 1,
+            "tile_size": 16,
+            "tv_epsilon": 1e-12,
+        }.items():
             value = getattr(self, name)
             if value is not None and not bound <= value < math.inf:
-                option = {"smoothness": "lambda", "spectral_smoothness": "lambda-spectral", "core_penalty": "eta"}.get(name, name)
-                raise OptionError(f"--{option.replace('_', '-')} is {value}. Give a number of {bound} or more.")
+                option = {
+                    "smoothness": "lambda",
+                    "spectral_smoothness": "lambda-spectral",
+                    "core_penalty": "eta",
+                }.get(name, name)
+                raise OptionError(
+                    f"--{option.replace('_', '-')} is {value}. Give a number of {bound} or more."
+                )
         if not 0 < self.tv_power <= 2:
             raise OptionError(f"--tv-power is {self.tv_power}. Give a number above 0 and at most 2.")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outputs:
-    """What to write. Each field but `path` (-o) is the command-line option of the same name."""
+class Storage:
+    """How to store a raster. Each field is the command-line option of the same name."""
 
-    path: PathLike = "fused.tif"
     overwrite: bool = False
     driver: Driver | None = None
     dtype: DataType | None = None
     nodata: float | None = None
     co: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _require_choices(self, driver=Driver, dtype=DataType)
+
+
+@dataclass(frozen=True)
+class Outputs(Storage):
+    """What a fusion writes. Each field but `path` (-o) is the command-line option of the same name."""
+
+    path: PathLike = "fused.tif"
+    _: KW_ONLY
     materials: PathLike | None = None
     save_model: PathLike | None = None
     quality_map: PathLike | None = None
@@ -105,8 +145,30 @@ class Outputs:
     reference: PathLike | None = None
     validate: bool = False
 
+
+@dataclass(frozen=True, kw_only=True)
+class Wald:
+    """How to degrade a reference."""
+
+    ratio: float
+    fwhm: float = 1.0  # HSI pixels
+    snr: float | None = None  # dB
+    seed: int = 0
+    protocol: Protocol = "physical"
+
     def __post_init__(self) -> None:
-        _require_choices(self, driver=Driver, dtype=DataType)
+        if not 1 < self.ratio <= 1000:
+            raise OptionError(
+                f"--ratio is {self.ratio:g}. Give the HSI's pixel size over the MSI's, above 1."
+            )
+        if self.protocol == "paper" and self.ratio != int(self.ratio):
+            raise OptionError(f"--ratio is {self.ratio:g}, and the paper's protocol needs a whole number.")
+        if not 0.01 <= self.fwhm <= 20:
+            raise OptionError(
+                f"--blur is {self.fwhm:g}. Give the blur's width in HSI pixels, from 0.01 to 20."
+            )
+        if self.snr is not None and not self.snr >= -100:
+            raise OptionError(f"--snr is {self.snr:g}. Give decibels, such as 35.")
 
 
 def _require_choices(options: object, **kinds: object) -> None:

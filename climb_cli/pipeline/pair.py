@@ -37,6 +37,11 @@ class Pair:
         return Window(self.rows.covered(), self.columns.covered()).overlap(self.bounds)
 
     @property
+    def output_window(self) -> Window:
+        """The output's place on the MSI's grid. Without georeferencing, a crop could not say where it lies."""
+        return self.bounds if self.msi.grid.transform is None else self.common
+
+    @property
     def names(self) -> str:
         return f"{self.hsi.name} and {self.msi.name}"
 
@@ -45,7 +50,10 @@ def share_ground(one: Source, other: Source) -> tuple[Source, Source]:
     """Fill in the georeferencing that one of the two lacks, from the other."""
     for bare, placed in ((one, other), (other, one)):
         if bare.grid.transform is None and placed.grid.transform is not None:
-            warn("no-georeferencing", f"{bare.name}: has no georeferencing, and is taken to cover the same area as {placed.name}.")
+            warn(
+                "no-georeferencing",
+                f"{bare.name}: has no georeferencing, and is taken to cover the same area as {placed.name}.",
+            )
             grid = placed.grid.resized(bare.grid.height, bare.grid.width)
         elif placed.grid.crs and not bare.grid.crs:
             warn("no-crs", f"{bare.name}: has no CRS, and is taken to be in that of {placed.name}.")
@@ -97,12 +105,16 @@ def window_of(bounds: tuple[float, float, float, float] | None, source: Source) 
     if bounds is None:
         return source.grid.window
     if source.grid.transform is None:
-        raise ClimbError(f"{source.name}: has no georeferencing, so --bounds has no meaning. Crop the files instead.")
+        raise ClimbError(
+            f"{source.name}: has no georeferencing, so --bounds has no meaning. Crop the files instead."
+        )
     left, bottom, right, top = bounds
     box = Grid(1, 1, Affine(right - left, 0, left, 0, bottom - top, top))
     window = source.grid.footprint(box).overlap(source.grid.window)
     if not window.size:
-        raise ClimbError(f"{source.name}: ({source.grid.describe()}) lies outside --bounds. Give them in that CRS.")
+        raise ClimbError(
+            f"{source.name}: ({source.grid.describe()}) lies outside --bounds. Give them in that CRS."
+        )
     return window
 
 
@@ -110,7 +122,9 @@ def _parallel_grid(hsi: Grid, msi: Grid) -> Grid:
     """The MSI's axes with the HSI's pixel size. Anchored on an HSI pixel, so that a quarter turn loses nothing."""
     to_msi = msi.local_affine(hsi)
     x, y = msi.locate(hsi, np.array([hsi.width // 2]), np.array([hsi.height // 2]))
-    in_msi = Affine(float(np.hypot(to_msi.a, to_msi.b)), 0, x[0], 0, float(np.hypot(to_msi.d, to_msi.e)), y[0])
+    in_msi = Affine(
+        float(np.hypot(to_msi.a, to_msi.b)), 0, x[0], 0, float(np.hypot(to_msi.d, to_msi.e)), y[0]
+    )
     anchored = Grid(1, 1, compose(msi.affine, in_msi), msi.crs)
     return anchored.crop(anchored.footprint(hsi))
 
@@ -144,4 +158,6 @@ def _require_usable(pair: Pair) -> None:
     if not Window(pair.rows.covered(), pair.columns.covered()).size:
         raise no_overlap(hsi, msi)
     if not pair.common.size:
-        raise ClimbError(f"{hsi.name}: ({hsi.grid.describe()}) lies outside --bounds. Choose an area that both inputs cover.")
+        raise ClimbError(
+            f"{hsi.name}: ({hsi.grid.describe()}) lies outside --bounds. Choose an area that both inputs cover."
+        )

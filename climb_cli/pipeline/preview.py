@@ -40,7 +40,9 @@ class Preview:
         reduced = Window(*(slice(-(-part.start // stride), -(-part.stop // stride)) for part in place))
         for name, layer in layers.items():
             if name not in self.overviews:
-                self.overviews[name] = np.full((len(layer), *(-(-size // stride) for size in self.area.shape)), np.nan, np.float32)
+                self.overviews[name] = np.full(
+                    (len(layer), *(-(-size // stride) for size in self.area.shape)), np.nan, np.float32
+                )
                 self.crops[name] = np.full((len(layer), *self.crop.shape), np.nan, np.float32)
             self.overviews[name][:, *reduced] = layer[:, *picked]
             if shared.size:

@@ -33,11 +33,17 @@ class Cell:
     valid: int  # about how many HSI pixels have data in both images
 
     def patch(self, pair: Pair) -> Patch:
-        wide = [replace(axis, blur=replace(axis.blur, fwhm=WIDEST_BLUR)) for axis in (pair.rows, pair.columns)]
+        wide = [
+            replace(axis, blur=replace(axis.blur, fwhm=WIDEST_BLUR)) for axis in (pair.rows, pair.columns)
+        ]
         held = self.coarse.grown(_MARGIN)
-        coarse = Window(*(axis.seen_within(part) for axis, part in zip(wide, self.fine, strict=True))).overlap(held)
+        coarse = Window(
+            *(axis.seen_within(part) for axis, part in zip(wide, self.fine, strict=True))
+        ).overlap(held)
         coarse = coarse if coarse.size else Window(*(slice(part.start, part.start) for part in held))
-        rows, columns = (axis.crop(c, f) for axis, c, f in zip((pair.rows, pair.columns), coarse, self.fine, strict=True))
+        rows, columns = (
+            axis.crop(c, f) for axis, c, f in zip((pair.rows, pair.columns), coarse, self.fine, strict=True)
+        )
         return Patch(np.ascontiguousarray(self.hsi[:, *coarse.within(held)]), self.msi, rows, columns)
 
 
@@ -47,7 +53,9 @@ def draw_cells(pair: Pair) -> list[Cell]:
     cells: list[Cell] = []
     has_hsi = False
     for window in _candidates(pair, budget):
-        coarse = Window(*(_nominal(axis, part) for axis, part in zip((pair.rows, pair.columns), window, strict=True)))
+        coarse = Window(
+            *(_nominal(axis, part) for axis, part in zip((pair.rows, pair.columns), window, strict=True))
+        )
         hsi = pair.hsi.read(coarse.grown(_MARGIN))
         hsi_valid = np.isfinite(hsi[:: 1 + len(hsi) // 16, _MARGIN:-_MARGIN, _MARGIN:-_MARGIN]).any(0)
         if not hsi_valid.any():
@@ -55,7 +63,9 @@ def draw_cells(pair: Pair) -> list[Cell]:
         has_hsi = True
         msi = pair.msi.read(window)
         if valid := int(hsi_valid.size * min(hsi_valid.mean(), np.isfinite(msi).any(0).mean()) + 0.999):
-            cells = sorted([*cells, Cell(window, msi, coarse, hsi, valid)], key=lambda cell: -(cell.valid // 200))
+            cells = sorted(
+                [*cells, Cell(window, msi, coarse, hsi, valid)], key=lambda cell: -(cell.valid // 200)
+            )
             del cells[max(4, int(2 * budget / max(coarse.size, 1))) :]
         if sum(cell.valid for cell in cells) >= budget:
             break
@@ -89,12 +99,17 @@ def register(pair: Pair, cells: list[Cell]) -> Pair:
     leading = principal_axes(spectra @ spectra.T)[1][:, :6].T.astype(np.float32)
     pairs = []
     for cell in cells:
-        p1, p2 = (a.crop(c, f).matrix for a, c, f in zip((pair.rows, pair.columns), cell.coarse, cell.fine, strict=True))
+        p1, p2 = (
+            a.crop(c, f).matrix
+            for a, c, f in zip((pair.rows, pair.columns), cell.coarse, cell.fine, strict=True)
+        )
         valid = np.isfinite(cell.msi.sum(0))
         blurred = spatial(fill_holes(cell.msi, valid), p1, p2)
         blurred[:, spatial(valid[None].astype(np.float32), p1, p2)[0] < 0.8] = np.nan
         inner = slice(_MARGIN - MOST_SHIFT, MOST_SHIFT - _MARGIN)
-        pairs.append((blurred, mode_product(cell.hsi if bands.all() else cell.hsi[bands], leading, 0)[:, inner, inner]))
+        pairs.append(
+            (blurred, mode_product(cell.hsi if bands.all() else cell.hsi[bands], leading, 0)[:, inner, inner])
+        )
     down, across = find_shift(pairs)
     return replace(pair, rows=pair.rows.shifted(down), columns=pair.columns.shifted(across))
 
@@ -111,5 +126,7 @@ def _candidates(pair: Pair, budget: float) -> Iterator[Window]:
 
 def _nominal(axis: Axis, fine: slice) -> slice:
     """The pixels of the HSI's grid, continued past its edges, whose centres lie in this stretch."""
-    ends = sorted((edge - axis.origin) / axis.step - 0.5 - axis.blur.shift for edge in (fine.start, fine.stop))
+    ends = sorted(
+        (edge - axis.origin) / axis.step - 0.5 - axis.blur.shift for edge in (fine.start, fine.stop)
+    )
     return slice(int(np.ceil(ends[0])), max(int(np.floor(ends[1])), int(np.ceil(ends[0]))) + 1)

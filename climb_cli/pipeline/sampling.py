@@ -17,4 +17,6 @@ def spread_cells(area: Window, side: int) -> Iterator[Window]:
     rest = [(row, column) for row in range(counts[0]) for column in range(counts[1])]
     for cell in dict.fromkeys(spread + rest):
         edges = zip(area, area.shape, cell, counts, strict=True)
-        yield Window(*(slice(s.start + size * i // n, s.start + size * (i + 1) // n) for s, size, i, n in edges))
+        yield Window(
+            *(slice(s.start + size * i // n, s.start + size * (i + 1) // n) for s, size, i, n in edges)
+        )

@@ -37,8 +37,7 @@ class Scene:
 
     @property
     def window(self) -> Window:
-        """The output's place on the MSI's grid. Without georeferencing, a crop could not say where it lies."""
-        return self.pair.bounds if self.pair.msi.grid.transform is None else self.pair.common
+        return self.pair.output_window
 
     @property
     def grid(self) -> Grid:
@@ -47,7 +46,9 @@ class Scene:
     @property
     def halo(self) -> int:
         """MSI pixels around a tile that bear on it."""
-        return max(math.ceil(a.ratio * (2.5 + 1.5 * a.blur.fwhm)) for a in (self.pair.rows, self.pair.columns))
+        return max(
+            math.ceil(a.ratio * (2.5 + 1.5 * a.blur.fwhm)) for a in (self.pair.rows, self.pair.columns)
+        )
 
     def around_focus(self, side: int) -> Window:
         """A window of the output, at most `side` wide, as near the focus as fits."""
@@ -73,14 +74,22 @@ def calibrate(pair: Pair, settings: Settings) -> Scene:
             f"{pair.names} share only {sum(counts)} whole HSI pixels with data, and at least {LEAST_PIXELS} are needed. "
             "Use a larger area, or mask less."
         )
-    patches = [p for p, count in zip(patches, counts, strict=True) if count >= LEAST_VALID_SHARE * max(counts)]
+    patches = [
+        p for p, count in zip(patches, counts, strict=True) if count >= LEAST_VALID_SHARE * max(counts)
+    ]
     wavelengths = [band.wavelength or 0 for band in pair.hsi.bands]
     order = np.argsort(wavelengths, kind="stable") if all(wavelengths) else None
     sensing, patches = learn_sensing(patches, pair.response, order, settings.components, settings.register)
-    pair = replace(pair, rows=replace(pair.rows, blur=sensing.blurs[0]), columns=replace(pair.columns, blur=sensing.blurs[1]))
+    pair = replace(
+        pair,
+        rows=replace(pair.rows, blur=sensing.blurs[0]),
+        columns=replace(pair.columns, blur=sensing.blurs[1]),
+    )
     check_sensing(pair, sensing, asserted=not (settings.register and free))
     if not pair.common.size:
-        raise ClimbError(f"{pair.names} no longer overlap within --bounds once they are registered. Choose other bounds.")
+        raise ClimbError(
+            f"{pair.names} no longer overlap within --bounds once they are registered. Choose other bounds."
+        )
 
     sample = [sensing.observe(patch) for patch in patches]
     sample = [seen for seen in sample if (seen.used & seen.patch.comparable).any()]
@@ -93,10 +102,15 @@ def _without_blank_bands(pair: Pair, cells: list[Cell]) -> tuple[list[Band], lis
     for source, cubes in ((pair.hsi, [cell.hsi for cell in cells]), (pair.msi, [cell.msi for cell in cells])):
         live.append(live_bands(cubes, [band.good for band in source.bands]))
         if not live[-1]:
-            raise ClimbError(f"{source.name}: every band is constant, blank or marked bad where the inputs overlap. Check the file.")
+            raise ClimbError(
+                f"{source.name}: every band is constant, blank or marked bad where the inputs overlap. Check the file."
+            )
         if blank := [i + 1 for i in range(len(source.bands)) if i not in live[-1]]:
             fate = "stay in place as nodata" if source is pair.hsi else "are left out"
-            warn("blank-bands", f"{source.name}: bands {_as_ranges(blank)} are blank, constant or marked bad, and {fate}.")
+            warn(
+                "blank-bands",
+                f"{source.name}: bands {_as_ranges(blank)} are blank, constant or marked bad, and {fate}.",
+            )
     hsi, msi = live
     bands = [replace(band, good=i in hsi) for i, band in enumerate(pair.hsi.bands)]
     if (len(hsi), len(msi)) == (len(pair.hsi.bands), len(pair.msi.bands)):

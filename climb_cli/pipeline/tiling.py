@@ -33,7 +33,9 @@ class Tile:
 
     def valid(self) -> Array:
         """(rows, columns): where both inputs have data."""
-        valid: Array = self.under(self.present.mean(0) >= 1 - MOST_BANDS_MISSING) & self.patch.msi_valid[self.core]
+        valid: Array = (
+            self.under(self.present.mean(0) >= 1 - MOST_BANDS_MISSING) & self.patch.msi_valid[self.core]
+        )
         return valid
 
     def owned(self) -> Array:
@@ -47,6 +49,15 @@ def tile_side(window: Window, asked: int | None) -> int:
     return asked or (max(window.shape) if max(window.shape) <= UNTILED_UP_TO else TILE_SIDE)
 
 
+def patch_shape(scene: Scene, asked: int | None) -> tuple[int, int]:
+    """Rows and columns of the largest tile with its halo: what L and M are ranks of."""
+    tiles = scene.window.tiles(tile_side(scene.window, asked))
+    rows, columns = np.max(
+        [tile.grown(scene.halo).overlap(scene.pair.msi.grid.window).shape for tile in tiles], 0
+    )
+    return int(rows), int(columns)
+
+
 def read_tile(scene: Scene, window: Window) -> Tile:
     pair = scene.pair
     padded = window.grown(scene.halo).overlap(pair.msi.grid.window)
@@ -56,11 +67,23 @@ def read_tile(scene: Scene, window: Window) -> Tile:
     if not seen.size:  # the HSI's centres miss this window: use the pixels that lie over it
         seen = Window(*(slice(int(o.min()), int(o.max()) + 1) for o in owners))
         axes = (replace(pair.rows, given=None), replace(pair.columns, given=None))
-    hull = Window(*(slice(min(s.start, int(o.min())), max(s.stop, int(o.max()) + 1)) for s, o in zip(seen, owners, strict=True)))
+    hull = Window(
+        *(
+            slice(min(s.start, int(o.min())), max(s.stop, int(o.max()) + 1))
+            for s, o in zip(seen, owners, strict=True)
+        )
+    )
     hsi = pair.hsi.read(hull)
     rows, columns = (axis.crop(c, f) for axis, c, f in zip(axes, seen, padded, strict=True))
     patch = Patch(np.ascontiguousarray(hsi[:, *seen.within(hull)]), pair.msi.read(padded), rows, columns)
-    return Tile(window, padded, seen, patch, np.isfinite(hsi), (owners[0] - hull.rows.start, owners[1] - hull.columns.start))
+    return Tile(
+        window,
+        padded,
+        seen,
+        patch,
+        np.isfinite(hsi),
+        (owners[0] - hull.rows.start, owners[1] - hull.columns.start),
+    )
 
 
 def _owners(axis: Axis) -> Array:

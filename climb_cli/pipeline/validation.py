@@ -49,7 +49,9 @@ def validate(scene: Scene, settings: Settings, progress: Progress) -> Validation
         hsi = InMemory("the HSI one scale down", coarse, bands=scene.pair.hsi.bands)
         pair = replace(align(hsi, InMemory("the MSI one scale down", msi)), response=scene.pair.response)
         with collect_notices(quiet=True):
-            fused = fuse_in_memory(pair, replace(settings, register=False, scheduler=None, tile_size=None), no_progress).cube
+            fused = fuse_in_memory(
+                pair, replace(settings, register=False, scheduler=None, tile_size=None), no_progress
+            ).cube
     except ClimbError as error:
         warn("no-validation", f"{scene.pair.hsi.name}: cannot be validated one scale down: {error}")
         return None
@@ -58,7 +60,9 @@ def validate(scene: Scene, settings: Settings, progress: Progress) -> Validation
     cubic = Placed(Warped(in_any_frame(hsi), in_any_frame(result).grid, Resampling.cubic), result.grid)
     both = np.isfinite(fused) & np.isfinite(cubic.read(cubic.grid.window))
     reference = InMemory(scene.pair.hsi.name, np.where(both, truth, np.nan))
-    scores = [score_against_reference(s, reference, ratio, settings.threads, no_progress) for s in (result, cubic)]
+    scores = [
+        score_against_reference(s, reference, ratio, settings.threads, no_progress) for s in (result, cubic)
+    ]
     if scores[0].rsnr < scores[1].rsnr + 0.1:
         warn(
             "no-gain",
@@ -75,7 +79,10 @@ def _at_hsi_scale(scene: Scene) -> tuple[Array, Array]:
     centres = [np.round(axis.centres, 6) for axis in (pair.rows, pair.columns)]
 
     def centred_in(window: Window) -> list[Array]:
-        return [np.flatnonzero((c >= part.start) & (c < part.stop)) for c, part in zip(centres, window, strict=True)]
+        return [
+            np.flatnonzero((c >= part.start) & (c < part.stop))
+            for c, part in zip(centres, window, strict=True)
+        ]
 
     coarse = Window(*(slice(int(found[0]), int(found[-1]) + 1) for found in centred_in(area)))
     msi = np.full((len(pair.msi.bands), *coarse.shape), np.nan, np.float32)
@@ -83,5 +90,7 @@ def _at_hsi_scale(scene: Scene) -> tuple[Array, Array]:
         tile = read_tile(scene, window)
         rows, columns = np.nonzero(tile.owned() & tile.patch.comparable)
         place = tile.coarse.within(coarse)
-        msi[:, rows + place.rows.start, columns + place.columns.start] = tile.patch.degrade(tile.patch.msi_filled)[:, rows, columns]
+        msi[:, rows + place.rows.start, columns + place.columns.start] = tile.patch.degrade(
+            tile.patch.msi_filled
+        )[:, rows, columns]
     return pair.hsi.read(coarse), msi

@@ -39,7 +39,12 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def run_jobs(
-    jobs: Iterable[Job[Result]], count: int, stage: str, progress: Progress, threads: int | None, scheduler: str | None = None
+    jobs: Iterable[Job[Result]],
+    count: int,
+    stage: str,
+    progress: Progress,
+    threads: int | None,
+    scheduler: str | None = None,
 ) -> Generator[Result, None, None]:
     """Yield each job's result in order. Jobs are drawn, and results used, on the calling thread while others compute.
 
@@ -103,7 +108,9 @@ def _on_cluster(jobs: Iterable[Job[Any]], address: str) -> Generator[tuple[Any, 
                 ) from error
 
         for job in jobs:
-            flight.append(client.submit(partial(_run_remotely, job), key=f"climb-tile-{uuid4().hex}", retries=2))
+            flight.append(
+                client.submit(partial(_run_remotely, job), key=f"climb-tile-{uuid4().hex}", retries=2)
+            )
             while len(flight) > min(2 * max(sum(client.nthreads().values()), 1), MOST_ON_CLUSTER):
                 yield oldest()
         while flight:
@@ -119,15 +126,21 @@ def connect(address: str) -> Iterator[Any]:
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise ClimbError(f"{address}: no Dask scheduler answers ({error}). Start one with 'dask scheduler'.") from error
+        raise ClimbError(
+            f"{address}: no Dask scheduler answers ({error}). Start one with 'dask scheduler'."
+        ) from error
     try:
         try:
             client.wait_for_workers(1, timeout=CONNECT_SECONDS)
         except TimeoutError as error:
-            raise ClimbError(f"{address}: the scheduler has no workers. Start one with 'dask worker {address}'.") from error
+            raise ClimbError(
+                f"{address}: the scheduler has no workers. Start one with 'dask worker {address}'."
+            ) from error
         yield client
     except OSError as error:
-        raise ClimbError(f"{address}: the connection to the scheduler was lost ({error}). Restart it.") from error
+        raise ClimbError(
+            f"{address}: the connection to the scheduler was lost ({error}). Restart it."
+        ) from error
     finally:
         client.close()
 

@@ -41,13 +41,17 @@ def select_bands(selection: str, names: Sequence[str | None], where: object) -> 
         if span := re.fullmatch(r"(\d{1,9})(?:\s*-\s*(\d{1,9}))?", item, re.ASCII):
             first, last = int(span[1]), int(span[2] or span[1])
             if not 1 <= first <= last <= len(names):
-                raise ClimbError(f"{where}: has bands 1 to {len(names)}, so {item} cannot be chosen. Count from 1, upward.")
+                raise ClimbError(
+                    f"{where}: has bands 1 to {len(names)}, so {item} cannot be chosen. Count from 1, upward."
+                )
             chosen += range(first - 1, last)
         elif (index := find_band(item, names)) is not None:
             chosen.append(index)
         else:
             known = ", ".join(name for name in names[:15] if name) or "none"
-            raise ClimbError(f"{where}: has no single band named {excerpt(item)}. Use numbers from 1, or its names: {known}.")
+            raise ClimbError(
+                f"{where}: has no single band named {excerpt(item)}. Use numbers from 1, or its names: {known}."
+            )
     if len(set(chosen)) < len(chosen):
         raise ClimbError(f"{where}: the selection {excerpt(selection)} has a band twice. Give each once.")
     return chosen

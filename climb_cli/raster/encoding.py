@@ -17,10 +17,16 @@ class Encoding:
     def choose(cls, dtype: str, asked: float | None = None, inherited: float | None = None) -> "Encoding":
         """The nodata asked for, else the input's if it fits, else NaN or the type's far end."""
         if asked is not None and not _holds(dtype, asked):
-            raise ClimbError(f"--nodata {asked:g} cannot be stored as {dtype}. Choose a value of that type, or another --dtype.")
+            raise ClimbError(
+                f"--nodata {asked:g} cannot be stored as {dtype}. Choose a value of that type, or another --dtype."
+            )
         kind = np.dtype(dtype).kind
-        default = np.nan if kind == "f" else max(np.iinfo(dtype).min, -(2**53)) or min(np.iinfo(dtype).max, 2**53)
-        return cls(dtype, next(float(v) for v in (asked, inherited, default) if v is not None and _holds(dtype, v)))
+        default = (
+            np.nan if kind == "f" else max(np.iinfo(dtype).min, -(2**53)) or min(np.iinfo(dtype).max, 2**53)
+        )
+        return cls(
+            dtype, next(float(v) for v in (asked, inherited, default) if v is not None and _holds(dtype, v))
+        )
 
     def encode(self, values: Array, out: Array) -> None:
         """Round and clip finite `values` into `out`, never onto the nodata value. `values` is overwritten."""
@@ -52,4 +58,8 @@ class Encoding:
 def _holds(dtype: str, value: float) -> bool:
     if np.dtype(dtype).kind == "f":
         return not abs(value) > float(np.finfo(dtype).max)
-    return bool(np.isfinite(value)) and value == int(value) and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+    return (
+        bool(np.isfinite(value))
+        and value == int(value)
+        and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+    )

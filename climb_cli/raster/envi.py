@@ -13,7 +13,20 @@ from climb_cli.errors import ClimbError, warn
 from climb_cli.raster.envi_header import Header, is_header, read_header
 from climb_cli.text.decoding import excerpt, to_number
 
-DATA_SUFFIXES = ("", ".bsq", ".bil", ".bip", ".img", ".dat", ".raw", ".bin", ".envi", ".hyspex", ".cube", ".rfl")
+DATA_SUFFIXES = (
+    "",
+    ".bsq",
+    ".bil",
+    ".bip",
+    ".img",
+    ".dat",
+    ".raw",
+    ".bin",
+    ".envi",
+    ".hyspex",
+    ".cube",
+    ".rfl",
+)
 _ITEM_BYTES = {1: 1, 2: 2, 3: 4, 4: 4, 5: 8, 12: 2, 13: 4, 14: 8, 15: 8}
 _PLACE_KEYS = ("map info", "coordinate system string", "projection info", "geo points", "rpc info")
 
@@ -28,7 +41,11 @@ def header_beside(data: Path) -> Header | None:
 def data_files_beside(header: Path, suffixes: tuple[str, ...] = DATA_SUFFIXES) -> list[Path]:
     """The files that this header may describe."""
     names = {(header.stem + suffix + packed).lower() for suffix in suffixes for packed in ("", ".gz")}
-    return sorted(p for p in header.parent.iterdir() if p.name.startswith(header.stem) and p.name.lower() in names and p.is_file())
+    return sorted(
+        p
+        for p in header.parent.iterdir()
+        if p.name.startswith(header.stem) and p.name.lower() in names and p.is_file()
+    )
 
 
 def data_beside(header: Path) -> Path:
@@ -64,17 +81,31 @@ def checked_copy(header: Header, data: Path) -> Iterator[Path]:
 
 
 def _layout(header: Header) -> dict[str, int | str]:
-    fields: dict[str, int | str] = {key: header.integer(key) for key in ("samples", "lines", "bands", "data type")}
+    fields: dict[str, int | str] = {
+        key: header.integer(key) for key in ("samples", "lines", "bands", "data type")
+    }
     if fields["data type"] not in _ITEM_BYTES:
-        raise ClimbError(f"{header.path}: data type {fields['data type']} is not a real-valued type. Convert it to float32 (4).")
+        raise ClimbError(
+            f"{header.path}: data type {fields['data type']} is not a real-valued type. Convert it to float32 (4)."
+        )
     interleave = header.fields.get("interleave", "bsq" if fields["bands"] == 1 else "").lower()
     if interleave not in ("bsq", "bil", "bip"):
         raise ClimbError(f"{header.path}: 'interleave' is {excerpt(interleave)}. Set it to bsq, bil or bip.")
     if "byte order" not in header.fields and fields["data type"] != 1:
-        warn("byte-order", f"{header.path}: has no 'byte order'; taking 0 (little-endian). Add the line if that is wrong.")
+        warn(
+            "byte-order",
+            f"{header.path}: has no 'byte order'; taking 0 (little-endian). Add the line if that is wrong.",
+        )
     if (order := header.integer("byte order", 0)) > 1:
-        raise ClimbError(f"{header.path}: 'byte order' is {order}. Set it to 0 (little-endian) or 1 (big-endian).")
-    return {**fields, "interleave": interleave, "byte order": order, "header offset": header.integer("header offset", 0)}
+        raise ClimbError(
+            f"{header.path}: 'byte order' is {order}. Set it to 0 (little-endian) or 1 (big-endian)."
+        )
+    return {
+        **fields,
+        "interleave": interleave,
+        "byte order": order,
+        "header offset": header.integer("header offset", 0),
+    }
 
 
 def _check_size(header: Header, data: Path, fields: dict[str, int | str]) -> bool:
@@ -89,7 +120,9 @@ def _check_size(header: Header, data: Path, fields: dict[str, int | str]) -> boo
             with gzip.open(data) as stream:
                 size = sum(map(len, iter(lambda: stream.read(1 << 22), b"")))
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise ClimbError(f"{data}: its gzip stream is truncated or damaged. Download or copy it again.") from error
+            raise ClimbError(
+                f"{data}: its gzip stream is truncated or damaged. Download or copy it again."
+            ) from error
     if size < expected:
         raise ClimbError(
             f"{data}: is truncated: it holds {size:,} bytes, and {header.path.name} describes {expected:,}. "
@@ -115,6 +148,11 @@ def _map_info(header: Header) -> str:
         )
     # GDAL looks for "units=" and "rotation=" in lower case.
     rest = [re.sub(r"^(\w+)\s*=\s*", lambda key: key[1].lower() + "=", item) for item in items[1:]]
-    if numbers[4] != numbers[5] and any(i.startswith("rotation=") and to_number(i[9:]) not in (0, 180, -180) for i in rest):
-        warn("skewed-grid", f"{header.path}: has rotated, non-square pixels, which GDAL places skewed. Check the result's position.")
+    if numbers[4] != numbers[5] and any(
+        i.startswith("rotation=") and to_number(i[9:]) not in (0, 180, -180) for i in rest
+    ):
+        warn(
+            "skewed-grid",
+            f"{header.path}: has rotated, non-square pixels, which GDAL places skewed. Check the result's position.",
+        )
     return ", ".join([items[0], *(item.replace(",", ".") for item in rest)])

@@ -46,8 +46,12 @@ def read_header(path: Path) -> Header:
             parts = [value[1:]]
             while "}" not in parts[-1]:
                 following = next(lines, (0, None))[1]
-                if following is None or (key != "description" and re.match(r"\s*[a-zA-Z ]+=\s*\{", following)):
-                    raise ClimbError(f"{path}, line {number}: the brace after '{key}' is never closed. Add the }}.")
+                if following is None or (
+                    key != "description" and re.match(r"\s*[a-zA-Z ]+=\s*\{", following)
+                ):
+                    raise ClimbError(
+                        f"{path}, line {number}: the brace after '{key}' is never closed. Add the }}."
+                    )
                 if not following.lstrip().startswith(";"):
                     parts.append(following)
             value = " ".join(parts).rpartition("}")[0].strip()

@@ -40,10 +40,14 @@ class Window(NamedTuple):
         return Window(*(slice(s.start - m, s.stop + m) for s, m in zip(self, margins, strict=True)))
 
     def overlap(self, other: "Window") -> "Window":
-        return Window(*(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(self, other, strict=True)))
+        return Window(
+            *(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(self, other, strict=True))
+        )
 
     def moved(self, rows: int, columns: int) -> "Window":
-        return Window(*(slice(s.start + by, s.stop + by) for s, by in zip(self, (rows, columns), strict=True)))
+        return Window(
+            *(slice(s.start + by, s.stop + by) for s, by in zip(self, (rows, columns), strict=True))
+        )
 
     def within(self, outer: "Window") -> "Window":
         """The same pixels, counted from `outer`'s corner."""
@@ -72,7 +76,9 @@ class Grid:
 
     def crop(self, window: Window) -> "Grid":
         corner = Affine.translation(window.columns.start, window.rows.start)
-        return Grid(*window.shape, None if self.transform is None else compose(self.transform, corner), self.crs)
+        return Grid(
+            *window.shape, None if self.transform is None else compose(self.transform, corner), self.crs
+        )
 
     def resized(self, height: int, width: int) -> "Grid":
         """The same area in other pixels."""
@@ -94,7 +100,9 @@ class Grid:
     def footprint(self, other: "Grid") -> Window:
         """The smallest window of this grid that holds all of `other`; it may reach outside."""
         columns, rows = self.locate(other, *other.outline())
-        return Window(*(slice(int(np.floor(v.min() + 1e-4)), int(np.ceil(v.max() - 1e-4))) for v in (rows, columns)))
+        return Window(
+            *(slice(int(np.floor(v.min() + 1e-4)), int(np.ceil(v.max() - 1e-4))) for v in (rows, columns))
+        )
 
     def local_affine(self, other: "Grid") -> Affine:
         """From `other`'s pixels to this grid's. Across CRSs it is exact at `other`'s centre only."""

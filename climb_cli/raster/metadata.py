@@ -26,7 +26,12 @@ _KEYS = {
     "offset": ("data offset values",),
     "name": ("bandname", "band names"),
 }
-_ENMAP_FIELDS = {"wavelength": "wavelengthCenterOfBand", "fwhm": "FWHMOfBand", "scale": "GainOfBand", "offset": "OffsetOfBand"}
+_ENMAP_FIELDS = {
+    "wavelength": "wavelengthCenterOfBand",
+    "fwhm": "FWHMOfBand",
+    "scale": "GainOfBand",
+    "offset": "OffsetOfBand",
+}
 _IN_A_NAME = re.compile(r"(\d+(?:\.\d+)?)\s*(nm|nanom\w*|[uµμ]m|micr\w*)\b", re.IGNORECASE)
 
 
@@ -100,7 +105,9 @@ def _statements(dataset: Any, path: Path, header: Header | None) -> Iterator[_St
         yield _from_enmap(xml, dataset.count)
     yield _Statement(path, {**per_band("IMAGERY"), "unit": ["um"]})
     names = split_list(header.fields.get("band names", ""), dataset.count) if header else []
-    yield _from_names(path, names if len(names) == dataset.count else [name or "" for name in dataset.descriptions])
+    yield _from_names(
+        path, names if len(names) == dataset.count else [name or "" for name in dataset.descriptions]
+    )
 
 
 def _from_lists(where: Path, fields: dict[str, str], count: int) -> _Statement:
@@ -110,10 +117,16 @@ def _from_lists(where: Path, fields: dict[str, str], count: int) -> _Statement:
         if key is None:
             continue
         items = [fields[key]] if field == "unit" else split_list(fields[key], count)
-        if field == "unit" or (len(items) == count and (field == "name" or None not in map(to_number, items))):
+        if field == "unit" or (
+            len(items) == count and (field == "name" or None not in map(to_number, items))
+        ):
             found[field] = items
         else:
-            fault = f"{len(items)} values for {count} bands" if len(items) != count else "a value that is not a number"
+            fault = (
+                f"{len(items)} values for {count} bands"
+                if len(items) != count
+                else "a value that is not a number"
+            )
             warn("band-list", f"{where}: '{key}' has {fault}, and is ignored. Give one value per band.")
     return _Statement(where, found)
 
@@ -125,7 +138,10 @@ def _from_enmap(xml: Path, count: int) -> _Statement:
         raise ClimbError(f"{xml}: is not valid XML ({error}). Download it again, or move it away.") from error
     if len(bands) != count:
         if bands:
-            warn("band-list", f"{xml}: lists {len(bands)} bands for a raster of {count}, and is ignored. Use --wavelengths.")
+            warn(
+                "band-list",
+                f"{xml}: lists {len(bands)} bands for a raster of {count}, and is ignored. Use --wavelengths.",
+            )
         return _Statement(xml, {})
     fields = {field: [band.findtext(tag, "") for band in bands] for field, tag in _ENMAP_FIELDS.items()}
     return _Statement(xml, {**fields, "unit": ["nm"]})
@@ -137,7 +153,9 @@ def _from_names(where: Path, names: list[str]) -> _Statement:
     if len(matches) == len(names):
         return _Statement(where, {"wavelength": [match[1] for match in matches], "unit": [matches[0][2]]})
     values = [to_number(name) or 0 for name in names]
-    bare = all(300 <= v <= 15000 for v in values) or all(0.3 <= v <= 15 and "." in n for v, n in zip(values, names, strict=True))
+    bare = all(300 <= v <= 15000 for v in values) or all(
+        0.3 <= v <= 15 and "." in n for v, n in zip(values, names, strict=True)
+    )
     return _Statement(where, {"wavelength": names} if bare else {})
 
 
@@ -160,7 +178,10 @@ def _spectral(statements: list[_Statement], count: int) -> tuple[Array, Array]:
             wavelengths = values * factor
             if inferred:
                 taken = "nanometres" if factor == 1 else "micrometres"
-                warn("wavelength-unit", f"{statement.where}: states no usable wavelength unit; by their size they are {taken}.")
+                warn(
+                    "wavelength-unit",
+                    f"{statement.where}: states no usable wavelength unit; by their size they are {taken}.",
+                )
         if widths is None and spans is not None:
             widths = widths_in_nm(spans, factor, values * factor)
     return tuple(np.full(count, np.nan) if found is None else found for found in (wavelengths, widths))  # type: ignore[return-value]

@@ -30,7 +30,15 @@ from climb_cli.text.decoding import excerpt, to_number
 CACHE_BYTES = 192 * 2**20
 ZERO_RUN = 8  # pixels in a line that tell a margin of zeros from dark pixels
 COMMON_FILLS = (-9999.0, -32768.0)
-_SELF_DESCRIBING = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51", b"<VRTDataset")
+_SELF_DESCRIBING = (
+    b"II*\0",
+    b"MM\0*",
+    b"II+\0",
+    b"MM\0+",
+    b"\0\0\0\x0cjP  ",
+    b"\xff\x4f\xff\x51",
+    b"<VRTDataset",
+)
 
 
 @dataclass(frozen=True)
@@ -73,7 +81,9 @@ def open_raster(path: Path, rules: FillRules, wavelengths: Path | None = None) -
 
 
 class RasterFile(Source):
-    def __init__(self, dataset: Any, path: Path, header: Header | None, rules: FillRules, wavelengths: Path | None) -> None:
+    def __init__(
+        self, dataset: Any, path: Path, header: Header | None, rules: FillRules, wavelengths: Path | None
+    ) -> None:
         self._dataset, self._rules = dataset, rules
         self.path = path
         self.dtype = np.result_type(*dataset.dtypes)
@@ -89,7 +99,9 @@ class RasterFile(Source):
         bands = [bands[index - 1] for index in self._indexes]
         if len(bands) == 1 and not band_code(bands[0].name) and (band_code(path.stem) or not bands[0].name):
             bands = [replace(bands[0], name=band_code(path.stem) or path.stem)]
-        super().__init__(str(path), _grid(dataset), with_wavelengths(bands, wavelengths) if wavelengths else bands)
+        super().__init__(
+            str(path), _grid(dataset), with_wavelengths(bands, wavelengths) if wavelengths else bands
+        )
 
     def _read(self, window: Window) -> Array:
         cube = self._declared(window)
@@ -151,7 +163,9 @@ class RasterFile(Source):
             values += COMMON_FILLS if self.nodata is None else [self.nodata]
         with np.errstate(over="ignore", invalid="ignore"):
             stored = np.array(values).astype(self.dtype)
-        return fills + [s for s, value in zip(stored, values, strict=True) if self.dtype.kind == "f" or s == value]
+        return fills + [
+            s for s, value in zip(stored, values, strict=True) if self.dtype.kind == "f" or s == value
+        ]
 
     @cached_property
     def _has_margin(self) -> bool:

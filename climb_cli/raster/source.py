@@ -37,7 +37,9 @@ class Source(ABC):
 
 
 class InMemory(Source):
-    def __init__(self, name: str, cube: Array, grid: Grid | None = None, bands: Sequence[Band] | None = None) -> None:
+    def __init__(
+        self, name: str, cube: Array, grid: Grid | None = None, bands: Sequence[Band] | None = None
+    ) -> None:
         super().__init__(name, grid or Grid(*cube.shape[1:]), bands or [Band()] * len(cube))
         self._cube = cube
 

@@ -5,7 +5,7 @@ import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
@@ -29,7 +29,9 @@ class Staging:
         """Check, before any work, that these may be written. `new_folder` allows their folder to be missing."""
         for path in destinations:
             if any(_same(path, other) for other in self._inputs):
-                raise ClimbError(f"{path}: is an input, or an input's header, and is never replaced. Choose another output name.")
+                raise ClimbError(
+                    f"{path}: is an input, or an input's header, and is never replaced. Choose another output name."
+                )
             if any(_same(path, other) for other in self._claimed):
                 raise ClimbError(f"{path}: is named for two outputs. Give each its own name.")
             folder = path.parent.parent if new_folder and not path.parent.exists() else path.parent
@@ -46,6 +48,14 @@ class Staging:
         self._staged[destination] = self.scratch(destination) / f"part{len(self._staged)}{destination.suffix}"
         return self._staged[destination]
 
+    def staged(self, destination: Path) -> Path:
+        """Where a file lies until the block ends."""
+        return self._staged[destination]
+
+    @property
+    def destinations(self) -> list[Path]:
+        return list(self._claimed)
+
     def scratch(self, destination: Path) -> Path:
         """A temporary folder on the destination's disk."""
         folder = destination.parent
@@ -54,13 +64,17 @@ class Staging:
                 folder.mkdir()
                 self._made.append(folder)
             if folder not in self._scratch:
-                self._scratch[folder] = Path(tempfile.mkdtemp(prefix=".climb-", suffix=".partial", dir=folder))
+                self._scratch[folder] = Path(
+                    tempfile.mkdtemp(prefix=".climb-", suffix=".partial", dir=folder)
+                )
         return self._scratch[folder]
 
     def __enter__(self) -> "Staging":
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None) -> None:
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
         with _signals_held():
             try:
                 if error is None:
@@ -82,7 +96,9 @@ class Staging:
             self._refuse_existing(destination)
         for destination, temporary in self._staged.items():
             temporary.replace(destination)
-            for side_file in (destination.with_name(destination.name + suffix) for suffix in _STALE_SIDE_FILES):
+            for side_file in (
+                destination.with_name(destination.name + suffix) for suffix in _STALE_SIDE_FILES
+            ):
                 if not any(_same(side_file, other) for other in [*self._inputs, *self._claimed]):
                     side_file.unlink(missing_ok=True)
 
@@ -90,16 +106,32 @@ class Staging:
         if path.exists() and not path.is_file():
             raise ClimbError(f"{path}: is a folder or a device. Give a file name.")
         if os.path.lexists(path) and not self._overwrite:
-            raise ClimbError(f"{path}: already exists. Pass --overwrite to replace it, or choose another name.")
+            raise ClimbError(
+                f"{path}: already exists. Pass --overwrite to replace it, or choose another name."
+            )
 
 
-def require_space(destination: Path, needed: int) -> None:
-    free = shutil.disk_usage(destination.parent).free
-    if needed > free:
-        raise ClimbError(
-            f"{destination}: needs {needed / 1e9:.2f} GB, and its disk has {free / 1e9:.2f} GB free. "
-            "Free some space, choose another folder, or write less with --bounds, --hsi-bands or --dtype."
+def free_space(destination: Path) -> int:
+    return shutil.disk_usage(_existing_folder(destination)).free
+
+
+def require_space(needs: Mapping[Path, int]) -> None:
+    """`needs` gives each destination's bytes. Those on one disk add up."""
+    disks = {path: _existing_folder(path).stat().st_dev for path in needs}
+    for destination in needs:
+        needed, free = (
+            sum(size for path, size in needs.items() if disks[path] == disks[destination]),
+            free_space(destination),
         )
+        if needed > free:
+            raise ClimbError(
+                f"{destination}: needs {needed / 1e6:,.0f} MB, and its disk has {free / 1e6:,.0f} MB free. "
+                "Free some space, choose another folder, or write less with --bounds, --hsi-bands or --dtype."
+            )
+
+
+def _existing_folder(path: Path) -> Path:
+    return next(folder for folder in path.absolute().parents if folder.exists())
 
 
 def _same(one: Path, other: Path) -> bool:
@@ -113,7 +145,9 @@ def _signals_held() -> Iterator[None]:
         yield
         return
     caught: list[int] = []
-    handlers = {s: signal.signal(s, lambda number, _: caught.append(number)) for s in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {
+        s: signal.signal(s, lambda number, _: caught.append(number)) for s in (signal.SIGINT, signal.SIGTERM)
+    }
     try:
         yield
     finally:

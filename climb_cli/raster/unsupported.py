@@ -29,7 +29,9 @@ def refuse_container(path: Path, start: bytes) -> None:
 
 def refuse_unusable(dataset: Any, path: Path) -> None:
     if not dataset.count:
-        raise ClimbError(f"{path}: holds several datasets and no bands of its own. Give the band files inside the product.")
+        raise ClimbError(
+            f"{path}: holds several datasets and no bands of its own. Give the band files inside the product."
+        )
     if any("complex" in dtype for dtype in dataset.dtypes):
         raise ClimbError(f"{path}: holds complex numbers. Give a raster of reflectance or radiance.")
     if dataset.transform.is_identity and (dataset.gcps[0] or dataset.rpcs or dataset.tags(ns="GEOLOCATION")):

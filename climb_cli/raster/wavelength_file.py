@@ -27,7 +27,11 @@ def with_wavelengths(bands: list[Band], path: Path) -> list[Band]:
     else:
         wavelengths, widths = _from_table(read_table(path), len(bands))
     return [
-        replace(band, wavelength=None if np.isnan(nm) else round(nm, 6), fwhm=None if np.isnan(width) else round(width, 6))
+        replace(
+            band,
+            wavelength=None if np.isnan(nm) else round(nm, 6),
+            fwhm=None if np.isnan(width) else round(width, 6),
+        )
         for band, nm, width in zip(bands, wavelengths.tolist(), widths.tolist(), strict=True)
     ]
 
@@ -36,14 +40,18 @@ def _from_table(table: Table, count: int) -> tuple[Array, Array]:
     if len(table.rows) == 1 and table.width == count and not table.find(WIDTH_HEADING):
         table = replace(table, header=None, rows=[(table.rows[0][0], [cell]) for cell in table.rows[0][1]])
     if len(table.rows) != count:
-        raise ClimbError(f"{table.path}: lists {len(table.rows)} wavelengths for {count} bands. Give one line per band of the file.")
+        raise ClimbError(
+            f"{table.path}: lists {len(table.rows)} wavelengths for {count} bands. Give one line per band of the file."
+        )
     centre, width = _columns(table)
     values = np.array(table.numbers(centre))
     factor, _ = unit_factor(values, table.header[centre] if table.header else None, table.path)
     if width is None:
         return values * factor, np.full(count, np.nan)
     width_factor = named_factor(table.header[width]) if table.header else None
-    return values * factor, widths_in_nm(np.array(table.numbers(width)), width_factor or factor, values * factor)
+    return values * factor, widths_in_nm(
+        np.array(table.numbers(width)), width_factor or factor, values * factor
+    )
 
 
 def _columns(table: Table) -> tuple[int, int | None]:
@@ -51,7 +59,11 @@ def _columns(table: Table) -> tuple[int, int | None]:
     centre = table.find(f"^(?!.*({WIDTH_HEADING})).*({WAVELENGTH_HEADING})")
     if centre is not None:
         return centre, table.find(WIDTH_HEADING)
-    if table.delimiter == "," and table.width == 2 and all(re.fullmatch(r"\d+", c) for _, row in table.rows for c in row):
+    if (
+        table.delimiter == ","
+        and table.width == 2
+        and all(re.fullmatch(r"\d+", c) for _, row in table.rows for c in row)
+    ):
         line, cells = table.rows[0]
         raise ClimbError(
             f"{table.path}, line {line}: '{','.join(cells)}' may be one number or two. "
@@ -61,5 +73,7 @@ def _columns(table: Table) -> tuple[int, int | None]:
     numbered = labels in ([str(i + start) for i in range(len(labels))] for start in (0, 1))
     first = int(table.width > 1 and (numbered or labels[0][:1].isalpha()))
     if table.width - first > 2:
-        raise ClimbError(f"{table.path}: has {table.width} columns. Head the ones to use with 'wavelength' and 'fwhm'.")
+        raise ClimbError(
+            f"{table.path}: has {table.width} columns. Head the ones to use with 'wavelength' and 'fwhm'."
+        )
     return first, first + 1 if table.width - first == 2 else None

@@ -2,7 +2,9 @@
 
 import errno
 import re
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -59,7 +61,9 @@ class RasterOutput:
 
     def disk_needed(self, window_side: int) -> int:
         """At most: compression is not counted on, and a COG's overviews add a third, twice."""
-        padding = np.prod([-(-size // b) * b / size for size, b in zip(self.grid.window.shape, self.blocks, strict=True)])
+        padding = np.prod(
+            [-(-size // b) * b / size for size, b in zip(self.grid.window.shape, self.blocks, strict=True)]
+        )
         copies = 2.7 if self.driver == "COG" else 1 + self.needs_copy(window_side)
         return int(self.size * copies * (1 if self.driver == "ENVI" else padding))
 
@@ -73,12 +77,18 @@ class RasterOutput:
         staging.claim(header)
         shadow = self.path.with_name(self.path.name + ".hdr")
         if shadow != header and shadow.exists():
-            raise ClimbError(f"{shadow}: would be read in place of the new header. Remove it, or choose another output name.")
-        if header.exists() and (others := [p for p in envi.data_files_beside(header) if p.name != self.path.name]):
+            raise ClimbError(
+                f"{shadow}: would be read in place of the new header. Remove it, or choose another output name."
+            )
+        if header.exists() and (
+            others := [p for p in envi.data_files_beside(header) if p.name != self.path.name]
+        ):
             raise ClimbError(f"{header}: is the header of {others[0].name}. Choose another output name.")
         a, b, _, d, e, _ = self.grid.affine[:6]
         if (b or d) and not (np.isclose(a, -e, rtol=1e-6) and np.isclose(b, d, rtol=1e-6)):
-            raise ClimbError(f"{self.path}: ENVI cannot hold this skewed or mirrored rotated grid. Write a GeoTIFF.")
+            raise ClimbError(
+                f"{self.path}: ENVI cannot hold this skewed or mirrored rotated grid. Write a GeoTIFF."
+            )
         if self.encoding.dtype == "int8":
             raise ClimbError(f"{self.path}: ENVI has no int8. Pass --dtype int16.")
 
@@ -124,23 +134,34 @@ class RasterOutput:
         dataset.scales, dataset.offsets = [b.scale for b in self.bands], [b.offset for b in self.bands]
         dataset.units = [band.unit or "" for band in self.bands]
         for index, band in enumerate(self.bands, 1):
-            dataset.set_band_description(index, band.name or (f"{band.wavelength:g} nm" if band.wavelength else ""))
+            dataset.set_band_description(
+                index, band.name or (f"{band.wavelength:g} nm" if band.wavelength else "")
+            )
             if band.wavelength or not band.good:
                 dataset.update_tags(index, bbl=int(band.good))
             if band.wavelength:
-                dataset.update_tags(index, wavelength=f"{band.wavelength:.10g}", wavelength_units="Nanometers")
-                dataset.update_tags(index, ns="IMAGERY", CENTRAL_WAVELENGTH_UM=f"{band.wavelength / 1000:.10g}")
+                dataset.update_tags(
+                    index, wavelength=f"{band.wavelength:.10g}", wavelength_units="Nanometers"
+                )
+                dataset.update_tags(
+                    index, ns="IMAGERY", CENTRAL_WAVELENGTH_UM=f"{band.wavelength / 1000:.10g}"
+                )
             if band.fwhm:
                 dataset.update_tags(index, fwhm=f"{band.fwhm:.10g}")
                 dataset.update_tags(index, ns="IMAGERY", FWHM_UM=f"{band.fwhm / 1000:.10g}")
 
     def _convert(self, plain: Path, target: Path) -> None:
-        cog = {"BLOCKSIZE": BLOCK, "COMPRESS": "DEFLATE", "LEVEL": 1, "BIGTIFF": "IF_SAFER", "RESAMPLING": "AVERAGE"}
+        cog = {
+            "BLOCKSIZE": BLOCK,
+            "COMPRESS": "DEFLATE",
+            "LEVEL": 1,
+            "BIGTIFF": "IF_SAFER",
+            "RESAMPLING": "AVERAGE",
+        }
         if "COMPRESS" in self.options:
             del cog["LEVEL"]
         options = {**cog, **self.options} if self.driver == "COG" else self._tiff_options(self.options)
-        with rasterio.Env(GTIFF_DIRECT_IO="NO"):
-            rasterio.shutil.copy(plain, target, driver=self.driver, COPY_SRC_MDD="YES", **options)
+        _copy_aside(plain, target, self.driver, options)
         plain.unlink()
         _verify_tiff(target)
 
@@ -165,34 +186,69 @@ class RasterOutput:
         elif any((band.scale, band.offset) != (1, 0) for band in self.bands):
             lists["data gain values"] = [band.scale for band in self.bands]
             lists["data offset values"] = [band.offset for band in self.bands]
-        lines.append("band names = " + format_list([b.name or f"Band {i}" for i, b in enumerate(self.bands, 1)]))
+        lines.append(
+            "band names = " + format_list([b.name or f"Band {i}" for i, b in enumerate(self.bands, 1)])
+        )
         lines += [f"{key} = {format_list([f'{v:.12g}' for v in values])}" for key, values in lists.items()]
         lines += [f"{key.lower().replace('_', ' ')} = {value}" for key, value in self.tags.items()]
-        header.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        for path in (
+            header,
+            data.with_name(data.name + ".hdr"),
+        ):  # the second serves to read the staged file back
+            path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 def choose_driver(path: Path, asked: str | None) -> str:
     """The driver asked for, else the one that the file name implies."""
     suffix = path.suffix.lower()
     if suffix == ".hdr":
-        raise ClimbError(f"{path}: is a header's name. Name the data file, such as {path.stem}.bsq; its header is written beside it.")
+        raise ClimbError(
+            f"{path}: is a header's name. Name the data file, such as {path.stem}.bsq; its header is written beside it."
+        )
     if asked:
         return asked
     if suffix in (".tif", ".tiff", ".gtiff"):
         return "GTiff"
     if suffix in envi.DATA_SUFFIXES:
         return "ENVI"
-    raise ClimbError(f"{path}: the ending {suffix} names no output format. Use .tif or .bsq, or pass --driver.")
+    raise ClimbError(
+        f"{path}: the ending {suffix} names no output format. Use .tif or .bsq, or pass --driver."
+    )
+
+
+def _copy_aside(source: Path, target: Path, driver: str, options: Mapping[str, Any]) -> None:
+    """GDAL cannot be interrupted, so it works on another thread while this one stays open to Ctrl-C."""
+    done: Future[None] = Future()
+
+    def copy() -> None:
+        try:
+            with rasterio.Env(GTIFF_DIRECT_IO="NO"):
+                rasterio.shutil.copy(source, target, driver=driver, COPY_SRC_MDD="YES", **options)
+            done.set_result(None)
+        except BaseException as error:
+            done.set_exception(error)
+
+    threading.Thread(target=copy, daemon=True).start()
+    done.result()
 
 
 def _verify_tiff(path: Path) -> None:
     """GDAL reports a failure to flush, as on a full disk, only to its log. Make sure that the last blocks are there."""
     size = path.stat().st_size
     with rasterio.open(path) as dataset:
-        rows, columns = (-(-length // block) for length, block in zip(dataset.shape, dataset.block_shapes[0], strict=True))
-        blocks = [(band, column, row) for band in dataset.indexes for row, column in {(0, 0), (rows - 1, columns - 1)}]
+        rows, columns = (
+            -(-length // block) for length, block in zip(dataset.shape, dataset.block_shapes[0], strict=True)
+        )
+        blocks = [
+            (band, column, row)
+            for band in dataset.indexes
+            for row, column in {(0, 0), (rows - 1, columns - 1)}
+        ]
         blocks += [(band, c, r) for band in {1, dataset.count} for r in range(rows) for c in range(columns)]
         for band, column, row in blocks:
-            offset, length = (int(dataset.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", band) or 0) for item in ("OFFSET", "SIZE"))
+            offset, length = (
+                int(dataset.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", band) or 0)
+                for item in ("OFFSET", "SIZE")
+            )
             if not length or offset + length > size:
                 raise OSError(errno.EIO, "the file is incomplete")

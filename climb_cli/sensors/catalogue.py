@@ -25,7 +25,9 @@ def load_sensor(name: str | Path) -> Sensor:
                 return replace(read_yaml_sensor(_folder() / f"{stem}.yaml"), name=stem)
     path = Path(name)
     if not path.exists():
-        raise ClimbError(f"{name}: is neither a file nor a known sensor. Give a YAML or CSV file, or one of: {', '.join(shipped)}.")
+        raise ClimbError(
+            f"{name}: is neither a file nor a known sensor. Give a YAML or CSV file, or one of: {', '.join(shipped)}."
+        )
     if path.suffix.lower() in (".yaml", ".yml", ".json"):
         return read_yaml_sensor(path)
     return Sensor(str(path), read_csv_bands(path), files=(path,))

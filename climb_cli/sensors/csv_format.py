@@ -36,7 +36,9 @@ def _one_per_row(table: Table, unit: str | None) -> list[SensorBand]:
         return [checks.edges_band(table.path, name, (a, b), unit or table.header[low]) for name, a, b in rows]
     if centre is not None and width is not None:
         rows = zip(names, table.numbers(centre), table.numbers(width), strict=True)
-        return [checks.centre_band(table.path, name, c, w, unit or table.header[centre]) for name, c, w in rows]
+        return [
+            checks.centre_band(table.path, name, c, w, unit or table.header[centre]) for name, c, w in rows
+        ]
     return []
 
 
@@ -53,7 +55,9 @@ def _curves(table: Table, unit: str | None) -> list[SensorBand]:
     # A data frame's index column has no heading.
     columns = [i for i in range(table.width) if i != column and (names[i] or i > column)]
     return [
-        checks.curve_band(table.path, names[i] or f"band {i}", wavelengths, table.numbers(i, blank=0), unit or names[column])
+        checks.curve_band(
+            table.path, names[i] or f"band {i}", wavelengths, table.numbers(i, blank=0), unit or names[column]
+        )
         for i in columns
     ]
 

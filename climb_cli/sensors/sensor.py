@@ -34,7 +34,10 @@ class SensorBand:
         """Evenly spaced wavelengths over the band, and the response there."""
         assert self.wavelengths is not None
         lit = np.flatnonzero(self.response > 0)
-        low, high = self.wavelengths[max(lit[0] - 1, 0)], self.wavelengths[min(lit[-1] + 1, len(self.response) - 1)]
+        low, high = (
+            self.wavelengths[max(lit[0] - 1, 0)],
+            self.wavelengths[min(lit[-1] + 1, len(self.response) - 1)],
+        )
         grid = low + (np.arange(2000) + 0.5) * (high - low) / 2000
         return grid, np.interp(grid, self.wavelengths, self.response)
 
@@ -59,7 +62,9 @@ class Sensor:
         return [band.name for band in self.bands]
 
     def select(self, selection: str) -> "Sensor":
-        return replace(self, bands=tuple(self.bands[i] for i in select_bands(selection, self.names, self.name)))
+        return replace(
+            self, bands=tuple(self.bands[i] for i in select_bands(selection, self.names, self.name))
+        )
 
     def matching(self, bands: Sequence[Band], where: str) -> "Sensor":
         """This sensor's bands in the order of an MSI's: by name, else by wavelength, else as they come."""

@@ -20,7 +20,9 @@ _SPELLINGS = {"center": "centre", "width": "fwhm", "unit": "units"}
 def read_yaml_sensor(path: Path) -> Sensor:
     fields = _mapping(read_yaml(path), _KEYS, path, "the file")
     if fields.get("version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise ClimbError(f"{path}: is in version {excerpt(fields['version'])} of the sensor format. Upgrade climb.")
+        raise ClimbError(
+            f"{path}: is in version {excerpt(fields['version'])} of the sensor format. Upgrade climb."
+        )
     unit = str(fields["units"]) if "units" in fields else None
     if unit and not named_factor(unit):
         raise ClimbError(f"{path}: 'units' is {excerpt(unit)}. Use nm or um.")
@@ -31,13 +33,22 @@ def read_yaml_sensor(path: Path) -> Sensor:
         files.append(path.parent / str(fields["curves"]))
         bands = list(read_csv_bands(files[1], unit))
     elif "matrix" in fields:
-        bands = checks.matrix_bands(path, [_numbers(row, path, "matrix") for row in _list(fields["matrix"], path, "matrix")])
+        bands = checks.matrix_bands(
+            path, [_numbers(row, path, "matrix") for row in _list(fields["matrix"], path, "matrix")]
+        )
     else:
-        bands = [_band(entry, number, unit, path) for number, entry in enumerate(_list(fields["bands"], path, "bands"), 1)]
+        bands = [
+            _band(entry, number, unit, path)
+            for number, entry in enumerate(_list(fields["bands"], path, "bands"), 1)
+        ]
         if any(band.wavelengths is None for band in bands):
             if any(band.wavelengths is not None for band in bands):
-                raise ClimbError(f"{path}: gives 'weights' for some bands only. Give them for all, or for none.")
-            bands = checks.matrix_bands(path, [band.response.tolist() for band in bands], [band.name for band in bands])
+                raise ClimbError(
+                    f"{path}: gives 'weights' for some bands only. Give them for all, or for none."
+                )
+            bands = checks.matrix_bands(
+                path, [band.response.tolist() for band in bands], [band.name for band in bands]
+            )
     texts = (str(fields.get(key, "")) for key in ("description", "credit"))
     return Sensor(str(fields.get("name") or path), checks.distinct(path, bands), *texts, files=tuple(files))
 
@@ -55,19 +66,27 @@ def _band(entry: Any, number: int, unit: str | None, path: Path) -> SensorBand:
         case ["curve"]:
             points = [_numbers(point, path, label) for point in _list(fields["curve"], path, label)]
             if any(len(point) != 2 for point in points):
-                raise ClimbError(f"{path}: {label} has a point that is not [wavelength, response]. Use decimal points.")
+                raise ClimbError(
+                    f"{path}: {label} has a point that is not [wavelength, response]. Use decimal points."
+                )
             return checks.curve_band(path, name, [p[0] for p in points], [p[1] for p in points], unit)
         case ["weights"]:
             return checks.matrix_bands(path, [_numbers(fields["weights"], path, label)], [name])[0]
-    raise ClimbError(f"{path}: {label} has no single shape. Give it 'edges'; or 'centre' and 'fwhm'; or 'curve'; or 'weights'.")
+    raise ClimbError(
+        f"{path}: {label} has no single shape. Give it 'edges'; or 'centre' and 'fwhm'; or 'curve'; or 'weights'."
+    )
 
 
 def _mapping(value: Any, keys: tuple[str, ...], path: Path, label: str) -> dict[str, Any]:
     if not isinstance(value, dict):
-        raise ClimbError(f"{path}: {label} is not a set of 'key: value' lines. Its keys are: {', '.join(keys)}.")
+        raise ClimbError(
+            f"{path}: {label} is not a set of 'key: value' lines. Its keys are: {', '.join(keys)}."
+        )
     fields = {_SPELLINGS.get(key, key): item for key, item in value.items()}
     if unknown := [key for key in fields if key not in keys]:
-        raise ClimbError(f"{path}: {label} has the unknown key {excerpt(unknown[0])}. Use: {', '.join(keys)}.")
+        raise ClimbError(
+            f"{path}: {label} has the unknown key {excerpt(unknown[0])}. Use: {', '.join(keys)}."
+        )
     if len(fields) < len(value):
         raise ClimbError(f"{path}: {label} gives one key in two spellings. Keep one.")
     return fields
@@ -75,7 +94,9 @@ def _mapping(value: Any, keys: tuple[str, ...], path: Path, label: str) -> dict[
 
 def _list(value: Any, path: Path, label: str) -> list[Any]:
     if not isinstance(value, list):
-        raise ClimbError(f"{path}: {label} has {excerpt(value)} where a list belongs. Write it as [a, b], or as '- ' lines.")
+        raise ClimbError(
+            f"{path}: {label} has {excerpt(value)} where a list belongs. Write it as [a, b], or as '- ' lines."
+        )
     return value
 
 
@@ -83,6 +104,8 @@ def _numbers(value: Any, path: Path, label: str) -> list[float]:
     numbers = []
     for item in _list(value, path, label):
         if (number := to_number(str(item))) is None:
-            raise ClimbError(f"{path}: {label} has {excerpt(item)} where a number belongs. Write it without a unit.")
+            raise ClimbError(
+                f"{path}: {label} has {excerpt(item)} where a number belongs. Write it without a unit."
+            )
         numbers.append(number)
     return numbers

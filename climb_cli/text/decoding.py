@@ -26,13 +26,18 @@ def read_text(path: Path, most_bytes: int = MOST_BYTES) -> str:
     except OSError as error:
         raise ClimbError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
     if len(data) > most_bytes:
-        raise ClimbError(f"{path}: is over the limit of {most_bytes // 1000} kB for this kind of file. Check the path.")
+        raise ClimbError(
+            f"{path}: is over the limit of {most_bytes // 1000} kB for this kind of file. Check the path."
+        )
     try:
         text = data.decode(encoding_of(data))
     except UnicodeDecodeError:
         text = data.decode("cp1252", "replace")
         if "\0" not in text:
-            warn("encoding", f"{path}: is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8.")
+            warn(
+                "encoding",
+                f"{path}: is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8.",
+            )
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise ClimbError(f"{path}: is not a text file. Save it as plain text in UTF-8.")

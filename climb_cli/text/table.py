@@ -25,7 +25,9 @@ class Table:
 
     def find(self, pattern: str) -> int | None:
         """The first column whose heading matches."""
-        return next((i for i, name in enumerate(self.header or []) if re.search(pattern, name, re.IGNORECASE)), None)
+        return next(
+            (i for i, name in enumerate(self.header or []) if re.search(pattern, name, re.IGNORECASE)), None
+        )
 
     def texts(self, column: int) -> list[str]:
         return [cells[column] for _, cells in self.rows]
@@ -54,16 +56,21 @@ def read_table(path: Path) -> Table:
     delimiter = _delimiter([line for _, line in lines[len(lines) // 2 :][:50]])
     rows = [(number, _cells(path, number, line, delimiter)) for number, line in lines]
     # Data starts at the first row that has numbers wherever most rows have them.
-    patterns = [frozenset(i for i, cell in enumerate(cells) if to_number(cell) is not None) for _, cells in rows]
+    patterns = [
+        frozenset(i for i, cell in enumerate(cells) if to_number(cell) is not None) for _, cells in rows
+    ]
     counts = Counter(column for pattern in patterns for column in pattern)
     if not counts:
         raise ClimbError(f"{path}: holds no numbers. Expected a table, such as CSV, with one row per line.")
     numeric = {column for column, count in counts.items() if 2 * count >= max(counts.values())}
     first = next(
-        (i for i, (_, cells) in enumerate(rows) if patterns[i] and _is_data(cells, patterns[i], numeric)), None
+        (i for i, (_, cells) in enumerate(rows) if patterns[i] and _is_data(cells, patterns[i], numeric)),
+        None,
     )
     if first is None:
-        raise ClimbError(f"{path}: every row mixes words and numbers in one column. Keep words to the heading row.")
+        raise ClimbError(
+            f"{path}: every row mixes words and numbers in one column. Keep words to the heading row."
+        )
     header, body = (rows[first - 1][1] if first else None), rows[first:]
 
     filled = sorted({i for _, cells in body for i, cell in enumerate(cells) if cell})
@@ -82,7 +89,10 @@ def read_table(path: Path) -> Table:
 
 
 def _is_data(cells: list[str], numbers: frozenset[int], numeric: set[int]) -> bool:
-    return all(i in numbers or not cells[i] for i in numeric if i < len(cells)) and len(cells) > max(numeric) // 2
+    return (
+        all(i in numbers or not cells[i] for i in numeric if i < len(cells))
+        and len(cells) > max(numeric) // 2
+    )
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -107,13 +117,17 @@ def _cells(path: Path, number: int, line: str, delimiter: str) -> list[str]:
         text = line.strip() if delimiter == " " else line
         return [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))]
     except csv.Error as error:
-        raise ClimbError(f"{path}, line {number}: cannot be split into cells ({error}). Save it as CSV.") from error
+        raise ClimbError(
+            f"{path}, line {number}: cannot be split into cells ({error}). Save it as CSV."
+        ) from error
 
 
 def _refuse_mixed_marks(path: Path, rows: list[Row]) -> None:
     """With both marks about, 1.234 or 1,234 may be a thousand and more."""
     found = {
-        mark: next(((n, c) for n, cells in rows for c in cells if mark in c and to_number(c) is not None), None)
+        mark: next(
+            ((n, c) for n, cells in rows for c in cells if mark in c and to_number(c) is not None), None
+        )
         for mark in ".,"
     }
     if found["."] and found[","]:

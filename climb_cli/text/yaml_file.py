@@ -20,15 +20,21 @@ def read_yaml(path: Path) -> Any:
         for event in yaml.parse(text, yaml.BaseLoader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
             if depth > MOST_DEPTH:
-                raise ClimbError(f"{path}: is nested deeper than the limit of {MOST_DEPTH} levels. Flatten it.")
+                raise ClimbError(
+                    f"{path}: is nested deeper than the limit of {MOST_DEPTH} levels. Flatten it."
+                )
             if isinstance(event, yaml.AliasEvent):
-                raise ClimbError(f"{path}: uses the YAML alias {excerpt(event.anchor)}. Write the value out instead.")
+                raise ClimbError(
+                    f"{path}: uses the YAML alias {excerpt(event.anchor)}. Write the value out instead."
+                )
         return _plain(yaml.compose(text, yaml.BaseLoader), path)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or getattr(error, "reason", "unreadable")
         line = f", line {mark.line + 1}" if mark else ""
-        raise ClimbError(f"{path}{line}: is not valid YAML ({problem}). Check brackets, and indent with spaces.") from error
+        raise ClimbError(
+            f"{path}{line}: is not valid YAML ({problem}). Check brackets, and indent with spaces."
+        ) from error
 
 
 def _plain(node: yaml.Node | None, path: Path) -> Any:
@@ -40,6 +46,8 @@ def _plain(node: yaml.Node | None, path: Path) -> Any:
     for key, value in node.value:
         name = str(_plain(key, path)).lower()
         if name in mapping:
-            raise ClimbError(f"{path}, line {key.start_mark.line + 1}: repeats the key {excerpt(name)}. Keep one.")
+            raise ClimbError(
+                f"{path}, line {key.start_mark.line + 1}: repeats the key {excerpt(name)}. Keep one."
+            )
         mapping[name] = _plain(value, path)
     return mapping

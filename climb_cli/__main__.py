@@ -1,0 +1,3 @@
+from climb_cli.commands.main import run
+
+run()

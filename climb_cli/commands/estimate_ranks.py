@@ -1,0 +1,58 @@
+"""climb estimate-ranks"""
+
+import typer
+
+from climb_cli.commands import options as shared
+from climb_cli.commands.terminal import finish, talking
+from climb_cli.pipeline.options import Inputs, Settings
+
+EXAMPLES = "Example: climb estimate-ranks hsi.tif msi.tif"
+
+
+def estimate_ranks(
+    context: typer.Context,
+    hsi: shared.Hsi,
+    msi: shared.Msi,
+    as_json: shared.Json = False,
+    verbose: shared.Verbose = 0,
+    quiet: shared.Quiet = 0,
+    sensor: shared.Sensor = None,
+    sensor_bands: shared.SensorBands = None,
+    wavelengths: shared.Wavelengths = None,
+    hsi_bands: shared.HsiBands = None,
+    msi_bands: shared.MsiBands = None,
+    mask: shared.Mask = None,
+    bounds: shared.Bounds = None,
+    src_nodata: shared.SourceNodata = None,
+    keep_zeros: shared.KeepZeros = False,
+    no_register: shared.NoRegister = False,
+    threads: shared.Threads = None,
+    tile_size: shared.TileSize = None,
+    method: shared.MethodName = "climb",
+    operators: shared.Operators = None,
+    selection: shared.SelectionRule = "held-out",
+    seed: shared.Seed = 0,
+) -> None:
+    """Show the ranks and weights that fuse would choose, and why.
+
+    Also says whether the paper's recovery theorems cover them.
+    """
+    with talking(context, verbose - quiet) as progress:
+        settings = Settings(
+            method=method,
+            selection=selection,
+            register=not no_register,
+            seed=seed,
+            tile_size=tile_size,
+            threads=threads,
+        )
+        inputs = Inputs(
+            hsi, msi, sensor=sensor, sensor_bands=sensor_bands, operators=operators, wavelengths=wavelengths,
+            hsi_bands=hsi_bands, msi_bands=msi_bands, mask=mask or (), bounds=shared.parse_bounds(bounds),
+            src_nodata=src_nodata or (), keep_zeros=keep_zeros,
+        )  # fmt: skip
+        from climb_cli.api import files
+        from climb_cli.report.ranks import ranks_text
+
+        report = files.estimate_ranks(inputs, settings, progress)
+    finish(report, as_json, ranks_text)

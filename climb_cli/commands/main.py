@@ -1,0 +1,100 @@
+"""The `climb` command."""
+
+import io
+import os
+import signal
+import sys
+from types import FrameType
+from typing import Annotated
+
+import typer
+
+from climb_cli.commands import degrade, estimate_ranks, evaluate, fuse, sensors
+from climb_cli.commands.options import Quiet, Verbose
+from climb_cli.version import __version__
+
+app = typer.Typer(
+    name="climb",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Example: climb fuse hsi.tif msi.tif",
+)
+app.command("fuse", epilog=fuse.EXAMPLES)(fuse.fuse)
+app.command("degrade", epilog=degrade.EXAMPLES)(degrade.degrade)
+app.command("evaluate", epilog=evaluate.EXAMPLES)(evaluate.evaluate)
+app.command("estimate-ranks", epilog=estimate_ranks.EXAMPLES)(estimate_ranks.estimate_ranks)
+app.command("sensors", epilog=sensors.EXAMPLES)(sensors.sensors)
+
+
+class _Stopped(BaseException):
+    """Unwinds the run, so that its temporary files are removed."""
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"climb {__version__}")
+        raise typer.Exit
+
+
+def _print_versions(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        import rasterio
+
+        versions = {"climb": __version__, "Python": sys.version.split()[0], "GDAL": rasterio.__gdal_version__}
+        versions |= {
+            name: metadata.version(name) for name in ("rasterio", "numpy", "scipy", "matplotlib", "typer")
+        }
+        typer.echo("\n".join(f"{name} {version}" for name, version in versions.items()))
+        raise typer.Exit
+
+
+@app.callback()
+def climb(
+    context: typer.Context,
+    verbose: Verbose = 0,
+    quiet: Quiet = 0,
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+    show_versions: Annotated[
+        bool,
+        typer.Option(
+            "--show-versions",
+            callback=_print_versions,
+            is_eager=True,
+            help="Show the libraries' versions too.",
+        ),
+    ] = False,
+) -> None:
+    """Fuse a coarse hyperspectral raster (HSI) with a fine multispectral one (MSI)."""
+    context.obj = verbose - quiet
+
+
+def run() -> None:
+    """The entry point. After cleaning up, it dies of the signal that stopped it, as shells expect."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares starting threads that are never used
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+    def stop(number: int, _: FrameType | None) -> None:
+        for other in numbers:  # a second signal must not cut the clean-up short
+            signal.signal(other, signal.SIG_IGN)
+        raise _Stopped(number)
+
+    for number in numbers:
+        if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # respect nohup
+            signal.signal(number, stop)
+    try:
+        app(prog_name="climb")
+    except _Stopped as stopped:
+        (number,) = stopped.args
+        typer.echo(f"Stopped by {signal.Signals(number).name}.", err=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+        sys.exit(128 + number)

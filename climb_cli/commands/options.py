@@ -1,0 +1,190 @@
+"""Options that several commands share, each defined once."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from climb_cli.pipeline.options import DataType, Driver, Method, OptionError, Selection
+
+READING, WRITING, TRUST, RUNNING, EXPERT = "Reading", "Writing", "Trust", "Running", "Expert"
+
+
+def option(
+    panel: str | None, name: str, metavar: str | None, text: str, *aliases: str, **settings: Any
+) -> Any:
+    return typer.Option(
+        name, *aliases, metavar=metavar, help=text, rich_help_panel=panel, show_default=False, **settings
+    )
+
+
+Hsi = Annotated[
+    Path, typer.Argument(metavar="HSI", help="The coarse hyperspectral raster.", show_default=False)
+]
+Msi = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="MSI...",
+        help="The fine multispectral raster, or its band files in order.",
+        show_default=False,
+    ),
+]
+
+Sensor = Annotated[
+    str | None,
+    option(
+        READING,
+        "--sensor",
+        "NAME|FILE",
+        "The MSI's sensor (see 'climb sensors'). Default: its response is estimated.",
+    ),
+]
+SensorBands = Annotated[
+    str | None,
+    option(
+        READING, "--sensor-bands", "LIST", "Which of the sensor's bands the MSI has, such as B2,B3,B4,B8."
+    ),
+]
+Wavelengths = Annotated[
+    Path | None,
+    option(
+        READING, "--wavelengths", "FILE", "The HSI's wavelengths, and widths if known: one band per line."
+    ),
+]
+HsiBands = Annotated[
+    str | None, option(READING, "--hsi-bands", "LIST", "The HSI bands to use, such as 1-120,140-224.")
+]
+MsiBands = Annotated[
+    str | None, option(READING, "--msi-bands", "LIST", "The MSI bands to use, by number or name.")
+]
+Mask = Annotated[
+    list[Path] | None,
+    option(
+        READING, "--mask", "FILE", "A raster that is above 0 where pixels are to be left out. Repeatable."
+    ),
+]
+Bounds = Annotated[
+    str | None,
+    option(
+        READING,
+        "--bounds",
+        "'L B R T'",
+        "The area to use: left, bottom, right, top, in the fine raster's CRS.",
+    ),
+]
+SourceNodata = Annotated[
+    list[float] | None,
+    option(READING, "--src-nodata", "NUMBER", "A fill value that the inputs do not declare. Repeatable."),
+]
+KeepZeros = Annotated[bool, option(READING, "--keep-zeros", None, "Take a margin of zeros as data.")]
+Operators = Annotated[
+    Path | None, option(EXPERT, "--operators", "FILE.npz", "Known operators: any of p1, p2 and pm.")
+]
+NoRegister = Annotated[
+    bool, option(READING, "--no-register", None, "Trust the georeferencing: estimate no shift.")
+]
+
+Overwrite = Annotated[bool, option(WRITING, "--overwrite", None, "Replace existing outputs.")]
+DriverName = Annotated[
+    Driver | None,
+    option(
+        WRITING,
+        "--driver",
+        "FORMAT",
+        "GTiff, COG or ENVI. Default: by the file's ending.",
+        "--format",
+        "-f",
+        case_sensitive=False,
+    ),
+]
+Dtype = Annotated[
+    DataType | None,
+    option(
+        WRITING,
+        "--dtype",
+        "TYPE",
+        "Such as int16 or float32. Values are rounded and clipped, never rescaled.",
+        case_sensitive=False,
+    ),
+]
+Nodata = Annotated[float | None, option(WRITING, "--nodata", "NUMBER|nan", "The output's nodata value.")]
+CreationOptions = Annotated[
+    list[str] | None,
+    option(WRITING, "--co", "NAME=VALUE", "A GDAL creation option, such as COMPRESS=ZSTD. Repeatable."),
+]
+Html = Annotated[
+    Path | None, option(TRUST, "--html", "FILE", "Write one self-contained page of pictures and figures.")
+]
+Strict = Annotated[
+    bool, option(TRUST, "--strict", None, "Exit with status 1 if a warning casts doubt on the result.")
+]
+
+Json = Annotated[bool, option(None, "--json", None, "Print the report as JSON.")]
+Verbose = Annotated[
+    int, option(None, "--verbose", "", "Say more: stage times, and a traceback on failure.", "-v", count=True)
+]
+Quiet = Annotated[
+    int, option(None, "--quiet", "", "Say less: no progress; twice, no warnings.", "-q", count=True)
+]
+Threads = Annotated[int | None, option(RUNNING, "--threads", "N", "Worker threads. Default: one per core.")]
+TileSize = Annotated[
+    int | None, option(RUNNING, "--tile-size", "PIXELS", "The side of a tile. Default: 256.")
+]
+
+MethodName = Annotated[
+    Method,
+    option(
+        EXPERT,
+        "--method",
+        "NAME",
+        "climb (default) uses the blur; bclimb leaves the coarse factors free.",
+        case_sensitive=False,
+    ),
+]
+SelectionRule = Annotated[
+    Selection,
+    option(
+        EXPERT,
+        "--selection",
+        "RULE",
+        "How the paper recipe's parameters are chosen: held-out (default), or the paper's sam.",
+        case_sensitive=False,
+    ),
+]
+Components = Annotated[
+    int | None,
+    option(EXPERT, "--components", "N", "Principal spectra to work in. Default: by the noise level."),
+]
+Seed = Annotated[int, option(EXPERT, "--seed", "N", "Seeds every random choice. Default: 0.", min=0)]
+
+
+def parse_bounds(text: str | None) -> tuple[float, float, float, float] | None:
+    if text is None:
+        return None
+    try:
+        left, bottom, right, top = map(float, re.split(r"[\s,]+", text.strip("[]() ")))
+    except ValueError:
+        raise OptionError(
+            f"--bounds is {text!r}. Give four numbers in quotes: 'left bottom right top'."
+        ) from None
+    return left, bottom, right, top
+
+
+def parse_ranks(text: str | None) -> tuple[int, int, int, int] | None:
+    if text is None:
+        return None
+    try:
+        terms, rows, columns, spectra = map(int, text.split(","))
+    except ValueError:
+        raise OptionError(
+            f"--ranks is {text!r}. Give four whole numbers, R,L,M,N, such as 4,75,75,4."
+        ) from None
+    return terms, rows, columns, spectra
+
+
+def parse_creation_options(items: list[str] | None) -> dict[str, str]:
+    for item in items or []:
+        if not re.fullmatch(r"\w+=.+", item):
+            raise OptionError(f"--co is {item!r}. Write it as NAME=VALUE, such as COMPRESS=ZSTD.")
+    return dict(item.split("=", 1) for item in items or [])

@@ -1,0 +1,86 @@
+"""The body of each command's JSON report."""
+
+import os
+from dataclasses import asdict
+from typing import Any
+
+from climb_cli.pipeline.destinations import Destinations
+from climb_cli.pipeline.evaluate_run import Evaluation
+from climb_cli.pipeline.fuse_run import Fusion
+from climb_cli.pipeline.opening import as_list
+from climb_cli.pipeline.options import Inputs, Reading, Settings
+from climb_cli.pipeline.pair import Pair
+from climb_cli.pipeline.tiling import tile_side
+from climb_cli.pipeline.workers import core_count
+from climb_cli.raster.staging import free_space
+from climb_cli.report import sections
+from climb_cli.report.sections import Report
+
+
+def inputs_section(reading: Reading) -> Report:
+    def plain(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    fields = {**vars(reading), "mask": as_list(reading.mask)}
+    if isinstance(reading, Inputs):
+        fields = {"hsi": reading.hsi, "msi": None, **fields} | {"msi": as_list(reading.msi)}
+    return {key: plain(value) for key, value in fields.items()}
+
+
+def fusion_body(fusion: Fusion, settings: Settings) -> Report:
+    scene, totals, parameters = fusion.scene, fusion.totals, fusion.choice.recipe.parameters
+    largest = [max(ranks) for ranks in zip(*totals.ranks, strict=True)]
+    validation = fusion.validation and {
+        "ratio": fusion.validation.ratio,
+        "rows": fusion.validation.shape[0],
+        "columns": fusion.validation.shape[1],
+        "fused": asdict(fusion.validation.fused),
+        "cubic": asdict(fusion.validation.cubic),
+    }
+    return {
+        "model": {
+            "recipe": settings.recipe,
+            "method": settings.method,
+            "seed": settings.seed,
+            "ranks": dict(zip("RLMN", [len(totals.ranks), *largest], strict=True)),
+            "term_ranks": totals.ranks,
+            "components": len(scene.sensing.subspace.power),
+            **sections.penalties_section(parameters.penalties),
+            "sweeps": len(totals.objective) - 1,
+            "objective": totals.objective,
+        },
+        "tiles": {
+            "side": tile_side(scene.window, settings.tile_size),
+            "halo": scene.halo,
+            "count": totals.tiles,
+            "empty": totals.empty_tiles,
+        },
+        "valid_pixels": totals.pixels,
+        "bands": sections.bands_section(scene.bands),
+        **sections.trust_sections(scene, fusion.trust),
+        "validation": validation,
+        "scores": fusion.scores and sections.scores_section(fusion.scores),
+    }
+
+
+def plan_body(pair: Pair, destinations: Destinations, settings: Settings) -> Report:
+    cube, side = destinations.cube, destinations.tile_side
+    rows, columns = (-(-size // side) for size in cube.grid.window.shape)
+    return {
+        "dry_run": True,
+        "output": sections.raster_section(cube),
+        "ratio": {"rows": pair.rows.ratio, "columns": pair.columns.ratio},
+        "tiles": {"side": side, "rows": rows, "columns": columns, "count": rows * columns},
+        "workers": settings.scheduler or settings.threads or core_count(),
+        "disk": {"needed": sum(destinations.disk_needed().values()), "free": free_space(cube.path)},
+    }
+
+
+def evaluation_body(evaluation: Evaluation) -> Report:
+    body = sections.scores_section(evaluation.scores) if evaluation.scores else {}
+    body["bands"] = sections.bands_section(evaluation.bands)
+    if evaluation.scene and evaluation.trust:
+        body |= sections.trust_sections(evaluation.scene, evaluation.trust)
+    return body
