@@ -1,6 +1,6 @@
 """The default recipe: a closed-form estimate, held as material terms and refined by CLIMB sweeps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from climb_cli.engine.calibration import Observation, Sensing, Sharpening
 from climb_cli.engine.materials import Classes, colours
 from climb_cli.engine.model import Term
 from climb_cli.engine.recipe import Parameters, coupled_objective
-from climb_cli.engine.residual import interpolate_residual, local_correction
+from climb_cli.engine.residual import geometric_error, interpolate_residual, local_correction
 from climb_cli.engine.solver import Solution, SweepCallback, solve
 from climb_cli.engine.split import split_by_noise, split_by_ranks
 from climb_cli.engine.tensor import Array, mode_product
@@ -28,7 +28,9 @@ class AutoRecipe:
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         fine = self.sharpening.denoiser(seen.fine)
-        terms, missed = self.split(seen, fine, closed_form(seen, fine, self.sharpening))
+        cube, coarse = closed_form(seen, fine, self.sharpening)
+        seen = replace(seen, coarse=coarse)
+        terms, missed = self.split(seen, fine, cube)
         if self.parameters.blind:
             terms = [
                 term.with_coarse_factors(seen.patch.rows.matrix, seen.patch.columns.matrix) for term in terms
@@ -58,14 +60,29 @@ def weigh_bands(sensing: Sensing, sharpening: Sharpening) -> Array:
     return weights.astype(np.float32)
 
 
-def closed_form(seen: Observation, fine: Array, sharpening: Sharpening, local: bool = True) -> Array:
-    """Steps 5 and 6: (components, rows, columns) from the denoised MSI and the coarse residual."""
+def closed_form(seen: Observation, fine: Array, sharpening: Sharpening, local: bool = True) -> tuple[Array, Array]:
+    """Steps 5 and 6: (components, rows, columns) from the denoised MSI and the coarse residual.
+
+    Also returns the HSI's components, less their geometric error.
+    """
     patch, noise = seen.patch, seen.subspace.noise
     cube = sharpening.spectral_map(fine, len(seen.coarse))
     if not seen.used.any():
-        return cube
+        return cube, seen.coarse
+    blurred = patch.degrade(cube)
+    mismatch = mode_product(seen.coarse, seen.response, 0) - patch.degrade(seen.fine)
+    coarse = seen.coarse - geometric_error(seen.coarse - blurred, mismatch, seen.used, _mismatch_noise(seen, sharpening))
     if local:
         guides = mode_product(fine, sharpening.whitener, 0)
-        cube += local_correction(patch, seen.coarse - patch.degrade(cube), seen.used, guides, noise)
-    cube += interpolate_residual(patch, seen.coarse - patch.degrade(cube), seen.used, noise)
-    return cube
+        cube += local_correction(patch, coarse - blurred, seen.used, guides, noise)
+        blurred = patch.degrade(cube)
+    cube += interpolate_residual(patch, coarse - blurred, seen.used, noise)
+    return cube, coarse
+
+
+def _mismatch_noise(seen: Observation, sharpening: Sharpening) -> Array:
+    """(MSI bands, MSI bands): the covariance of the HSI through the response less the blurred MSI, from noise alone."""
+    averaging = np.prod([(axis.matrix**2).sum(1).mean() for axis in (seen.patch.rows, seen.patch.columns)])
+    response = seen.response.astype(float)
+    covariance: Array = seen.subspace.noise * response @ response.T + sharpening.denoiser.noise * averaging * np.eye(len(response))
+    return covariance

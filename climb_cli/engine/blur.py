@@ -9,30 +9,28 @@ from scipy.optimize import least_squares
 from climb_cli.engine.filters import high_pass
 from climb_cli.engine.operators import Blur
 from climb_cli.engine.patch import Patch
-from climb_cli.engine.tensor import Array, spatial
+from climb_cli.engine.tensor import Array, mode_product, spatial
 
 FWHM_RANGE = (0.4, 4.0)
 SHAPE_RANGE = (1.3, 8.0)
-EXPLAINING_COMPONENTS = 14
-
-
-def explaining(coarse: Array, count: int) -> Array:
-    """The HSI components that MSI bands are regressed on, and a constant, for a fit to `count` pixels."""
-    leading = coarse[: max(2, min(EXPLAINING_COMPONENTS, count // 6))]
-    return np.concatenate([leading, np.ones((1, *coarse.shape[1:]), coarse.dtype)])
+FREE_COMPONENTS = 5
 
 
 def estimate_blur(
-    patches: Sequence[Patch], coarse: Sequence[Array], used: Sequence[Array], move: bool = True
+    patches: Sequence[Patch], coarse: Sequence[Array], used: Sequence[Array], move: bool = True, response: Array | None = None
 ) -> tuple[Blur, Blur]:
     """Refine the patches' row and column blurs on the `used` HSI pixels; `move` frees the shifts.
 
     `coarse` holds each patch's HSI as (components, rows, columns). Known operators stay as they are.
+    Each MSI band is explained by any mix of the components, or by its row of a (MSI bands, components)
+    `response`. The free mix needs no prior, but it can mimic a shift, since no two bands are quite registered.
     """
     axes = (patches[0].rows, patches[0].columns)
     count = sum(int(mask.sum()) for mask in used)
-    detail = np.hstack([high_pass(explaining(c, count), mask) for c, mask in zip(coarse, used, strict=True)])
-    span = np.linalg.qr(detail.T.astype(float))[0]
+    cubes = [c[: min(FREE_COMPONENTS, max(2, count // 6))] if response is None else mode_product(c, response, 0) for c in coarse]
+    detail = np.hstack([high_pass(cube, mask) for cube, mask in zip(cubes, used, strict=True)]).astype(float)
+    detail -= detail.mean(1, keepdims=True)
+    span = np.linalg.qr(detail.T)[0].T if response is None else detail / np.maximum(np.linalg.norm(detail, axis=1, keepdims=True), 1e-300)
     first = np.hstack([high_pass(p.degrade(p.msi_filled), m, 0) for p, m in zip(patches, used, strict=True)])
     band_weights = 1 / np.maximum(first.std(1, keepdims=True, dtype=float), 1e-30)
     fine = [(p.msi_filled * band_weights[..., None]).astype(np.float32) for p in patches]
@@ -60,9 +58,8 @@ def estimate_blur(
             parts.append(high_pass(spatial(msi, p1, p2), mask))
         blurred = np.hstack(parts).astype(float)
         blurred -= blurred.mean(1, keepdims=True)
-        left: Array = (blurred - (blurred @ span) @ span.T).ravel() / max(
-            float(np.linalg.norm(blurred)), 1e-30
-        )
+        explained = blurred @ span.T @ span if response is None else (blurred * span).sum(1, keepdims=True) * span
+        left: Array = (blurred - explained).ravel() / max(float(np.linalg.norm(blurred)), 1e-30)
         return left
 
     if not free[:4].any():

@@ -92,9 +92,7 @@ def learn_sensing(
     # Blur and disagreement each spoil the other's estimate, so the two take turns.
     used = _agreeing(learn_agreement(patches, coarse), patches, coarse)
     for turn in range(3):
-        few = int(np.searchsorted(np.cumsum([mask.sum() for mask in used]), BLUR_PIXELS)) + 1
-        rows, columns = estimate_blur(patches[:few], coarse[:few], used[:few], move)
-        patches = [p.with_axes(replace(p.rows, blur=rows), replace(p.columns, blur=columns)) for p in patches]
+        patches = _with_blur(patches, coarse, used, move)
         before, used = used, _agreeing(learn_agreement(patches, coarse), patches, coarse)
         if sum((a != b).sum() for a, b in zip(before, used, strict=True)) <= 0.002 * turn * sum(
             map(np.sum, used)
@@ -103,11 +101,12 @@ def learn_sensing(
     if any((patch.comparable != mask).any() for patch, mask in zip(patches, used, strict=True)):
         subspace = learn_subspace(_spectra(patches, used), components)
         coarse = [subspace.project(patch) for patch in patches]
+    first_response = estimate_response(subspace, *_side_by_side(patches, coarse, used), order)
+    patches = _with_blur(patches, coarse, used, move, (first_response @ subspace.basis).astype(np.float32))
     agreement = learn_agreement(patches, coarse)
     used = _agreeing(agreement, patches, coarse)
 
-    x = np.hstack([c[:, mask] for c, mask in zip(coarse, used, strict=True)])
-    y = np.hstack([p.degrade(p.msi_filled)[:, mask] for p, mask in zip(patches, used, strict=True)])
+    x, y = _side_by_side(patches, coarse, used)
     estimated = estimate_response(subspace, x, y, order)
     best = radiometry = fit_radiometry(estimated, subspace, x, y)
     if response is not None:
@@ -115,7 +114,7 @@ def learn_sensing(
         known = np.where(sums != 0, response / np.where(sums != 0, sums, 1), estimated)
         radiometry = fit_radiometry(known, subspace, x, y)
     match = shared_detail(patches, coarse, used)
-    return Sensing(subspace, (rows, columns), agreement, radiometry, best, match), patches
+    return Sensing(subspace, (patches[0].rows.blur, patches[0].columns.blur), agreement, radiometry, best, match), patches
 
 
 def learn_sharpening(
@@ -134,6 +133,18 @@ def learn_sharpening(
         patches, fine, [seen.coarse for seen in sample], used, features, shades, seed, counts
     )
     return Sharpening(denoiser, spectral_map, shades, learn_whitener(patches, fine, used))
+
+
+def _with_blur(patches: list[Patch], coarse: list[Array], used: list[Array], move: bool, response: Array | None = None) -> list[Patch]:
+    few = int(np.searchsorted(np.cumsum([mask.sum() for mask in used]), BLUR_PIXELS)) + 1
+    rows, columns = estimate_blur(patches[:few], coarse[:few], used[:few], move, response)
+    return [p.with_axes(replace(p.rows, blur=rows), replace(p.columns, blur=columns)) for p in patches]
+
+
+def _side_by_side(patches: list[Patch], coarse: list[Array], used: list[Array]) -> tuple[Array, Array]:
+    """The HSI's components and the blurred MSI at the used pixels, each as (channels, pixels)."""
+    x = np.hstack([c[:, mask] for c, mask in zip(coarse, used, strict=True)])
+    return x, np.hstack([p.degrade(p.msi_filled)[:, mask] for p, mask in zip(patches, used, strict=True)])
 
 
 def _agreeing(agreement: Agreement, patches: Sequence[Patch], coarse: Sequence[Array]) -> list[Array]:

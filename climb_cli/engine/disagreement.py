@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from climb_cli.engine.blur import explaining
 from climb_cli.engine.filters import high_pass, smooth
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.tensor import Array, mode_product
 
+EXPLAINING_COMPONENTS = 14
 OUTLIER_FACTOR = 20.0  # times the typical squared mismatch
 
 
@@ -52,7 +52,7 @@ def learn_agreement(patches: Sequence[Patch], coarse: Sequence[Array]) -> Agreem
     """Fit on the better-matching part of the sample, then widen the fit to all that agrees with it."""
     masks = [patch.comparable for patch in patches]
     count = sum(int(mask.sum()) for mask in masks)
-    x = np.hstack([explaining(c, count)[:, m] for c, m in zip(coarse, masks, strict=True)]).astype(float)
+    x = np.hstack([_explaining(c, count)[:, m] for c, m in zip(coarse, masks, strict=True)]).astype(float)
     y = np.hstack([p.degrade(p.msi_filled)[:, p.comparable] for p in patches]).astype(float)
     contrast_of_band = np.maximum(
         np.quantile(np.abs(y - np.median(y, 1)[:, None]), 0.75, axis=1), 1e-3 * y.std(1)
@@ -84,7 +84,7 @@ def learn_agreement(patches: Sequence[Patch], coarse: Sequence[Array]) -> Agreem
 def shared_detail(patches: Sequence[Patch], coarse: Sequence[Array], used: Sequence[Array]) -> float:
     """The share of the blurred MSI's detail that the HSI explains: near 1 for one place, near 0 for two."""
     count = sum(int(mask.sum()) for mask in used)
-    x = np.hstack([high_pass(explaining(c, count), m, 0)[:-1] for c, m in zip(coarse, used, strict=True)])
+    x = np.hstack([high_pass(_explaining(c, count), m, 0)[:-1] for c, m in zip(coarse, used, strict=True)])
     y = np.hstack([high_pass(p.degrade(p.msi_filled), m, 0) for p, m in zip(patches, used, strict=True)])
     x, y = x.astype(float), y.astype(float)
     left = y - np.linalg.lstsq(x @ x.T, x @ y.T, rcond=1e-12)[0].T @ x
@@ -92,6 +92,12 @@ def shared_detail(patches: Sequence[Patch], coarse: Sequence[Array], used: Seque
     unexplained[(y**2).sum(1) == 0] = 1
     chance = min(3 * len(x) / count, 0.5)
     return float(np.clip(1 - np.median(unexplained) / (1 - chance), 0, 1))
+
+
+def _explaining(coarse: Array, count: int) -> Array:
+    """The HSI components that MSI bands are regressed on, and a constant, for a fit to `count` pixels."""
+    leading = coarse[: max(2, min(EXPLAINING_COMPONENTS, count // 6))]
+    return np.concatenate([leading, np.ones((1, *coarse.shape[1:]), coarse.dtype)])
 
 
 def _rank(values: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from climb_cli.engine.filters import gaussian_weights, high_pass, linear_interpolator
+from climb_cli.engine.filters import fill_holes, gaussian_weights, high_pass, linear_interpolator, smooth
 from climb_cli.engine.operators import Axis
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.tensor import Array, contract, mode_product, pixels, principal_axes, spatial
@@ -15,7 +15,10 @@ LOCAL_FLOOR = 0.002
 LOCAL_COMPONENTS = 6
 LOCAL_GUIDES = 6
 CORRELATION_LENGTH = 1.1  # HSI pixels
-MODEL_ERROR = 0.003  # share of a residual that is put down to an imperfect blur
+MODEL_ERROR = 0.003  # least share of a residual that is put down to an imperfect blur
+FLOOR_TRUST = 0.6  # the likeliest white floor also takes in sharp detail, which the prior underrates
+GEOMETRY_SIGMA = 3.5  # HSI pixels; smoother differences are taken as real, and the HSI wins
+GEOMETRY_THRESHOLD = 2.0  # noise variances
 
 
 def learn_whitener(patches: Sequence[Patch], fine: Sequence[Array], used: Sequence[Array]) -> Array:
@@ -24,6 +27,23 @@ def learn_whitener(patches: Sequence[Patch], fine: Sequence[Array], used: Sequen
     power, axes = principal_axes(detail.astype(float) @ detail.T / detail.shape[1])
     whitener: Array = (axes / np.sqrt(power + LOCAL_FLOOR * power[0] + 1e-20)).T.astype(np.float32)
     return whitener
+
+
+def geometric_error(residual: Array, mismatch: Array, used: Array, noise: Array) -> Array:
+    """The part of a coarse residual that local misregistration or an earlier resampling put there.
+
+    Sharpened, it would ring. It shows itself in `mismatch` (MSI bands, HSI rows, HSI columns), the HSI's
+    difference from the MSI in the bands that both see, which is otherwise noise of covariance `noise`.
+    """
+    count = int(used.sum())
+    guides = mode_product((mismatch - smooth(mismatch, GEOMETRY_SIGMA, used)) * used, np.linalg.inv(np.linalg.cholesky(noise)).astype(np.float32), 0)
+    power, axes = principal_axes(contract(guides, guides, 0) / count)
+    above = power > GEOMETRY_THRESHOLD
+    if not above.any():
+        return np.zeros_like(residual)
+    guides, power = mode_product(guides, axes[:, above].T, 0), power[above]
+    weights = contract(residual - smooth(residual, GEOMETRY_SIGMA, used), guides, 0) / (count * power)
+    return mode_product(guides, weights * (1 - GEOMETRY_THRESHOLD / power), 0)
 
 
 def local_correction(patch: Patch, residual: Array, used: Array, guides: Array, noise: float) -> Array:
@@ -71,7 +91,9 @@ def interpolate_residual(patch: Patch, residual: Array, used: Array, noise: floa
         _prior, (patch.rows, patch.columns)
     )
     gain = np.outer(row_gain, column_gain)
-    floor = gain.mean() * (noise / signal + MODEL_ERROR)
+    target = mode_product(residual, axes.T, 0) * used
+    likeliest = _likeliest_floor(spatial(fill_holes(target, used), row_axes.T, column_axes.T), gain)
+    floor = np.maximum(gain.mean() * (noise / signal + MODEL_ERROR), FLOOR_TRUST * likeliest)
     spectrum = (gain + floor[:, None, None]).astype(np.float32)
 
     def filtered(cube: Array, response: Array) -> Array:
@@ -80,7 +102,6 @@ def interpolate_residual(patch: Patch, residual: Array, used: Array, noise: floa
         )
         return result
 
-    target = mode_product(residual, axes.T, 0) * used
     solved = filtered(target, 1 / spectrum)
     if not used.all():  # holes couple the frequencies: conjugate gradients, with the filter as preconditioner
         solved, left, direction = np.zeros_like(target), target, solved
@@ -95,6 +116,15 @@ def interpolate_residual(patch: Patch, residual: Array, used: Array, noise: floa
                 break
             direction = eased + product / previous * direction
     return mode_product(spatial(solved, row_lift, column_lift), axes, 0)
+
+
+def _likeliest_floor(coefficients: Array, gain: Array) -> Array:
+    """Per component, the f for which variances proportional to gain + f best explain the coefficients."""
+    floors = gain.mean() * np.logspace(-3, 2, 26, dtype=np.float32)
+    variances = np.maximum(gain.ravel(), 0) + floors[:, None]
+    surprise = np.log(pixels(coefficients) ** 2 @ (1 / variances).T + 1e-30) + np.log(variances).mean(1)
+    likeliest: Array = floors[surprise.argmin(1)]
+    return likeliest
 
 
 def _dot(left: Array, right: Array) -> Array:
