@@ -24,6 +24,7 @@ class AutoRecipe:
     materials: Classes
     band_weights: Array  # (MSI bands,): how far each is believed, against the HSI's 1
     proximal: float = PROXIMAL
+    spatial_factors: bool = True  # False holds A and B at the identity, unless ranks are given
     adapts: bool = True
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
@@ -48,7 +49,7 @@ class AutoRecipe:
         """Step 7: the terms, and the mean square per band that given ranks made them miss."""
         memberships = self.materials.memberships(colours(fine, self.sharpening.denoiser.dark), TERM_SOFTNESS)
         if self.parameters.ranks is None:
-            return split_by_noise(cube, memberships, seen.subspace.noise), 0.0
+            return split_by_noise(cube, memberships, seen.subspace.noise, self.spatial_factors), 0.0
         terms, missed = split_by_ranks(cube, memberships, self.parameters.ranks.within(*cube.shape))
         return terms, missed / len(seen.subspace.basis)
 

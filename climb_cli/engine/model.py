@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from climb_cli.engine.tensor import Array, multi_product
+import numpy as np
+
+from climb_cli.engine.tensor import Array, mode_product, multi_product
 
 
 class Ranks(NamedTuple):
@@ -28,15 +30,16 @@ class Term:
 
     core: Array  # D: (N, L, M)
     spectra: Array  # C: (bands, N)
-    rows: Array  # A: (rows, L)
-    columns: Array  # B: (columns, M)
+    rows: Array | None = None  # A: (rows, L). None is the identity: full rank, and no product to pay for
+    columns: Array | None = None  # B: (columns, M), likewise
     coarse_rows: Array | None = None  # BCLIMB's free Ã: (HSI rows, L)
     coarse_columns: Array | None = None  # BCLIMB's free B̃: (HSI columns, M)
 
     @property
     def ranks(self) -> tuple[int, int, int]:
         """(L, M, N)."""
-        return self.rows.shape[1], self.columns.shape[1], self.spectra.shape[1]
+        spectral, rows, columns = self.core.shape
+        return rows, columns, spectral
 
     def cube(self) -> Array:
         """(bands, rows, columns)."""
@@ -44,16 +47,17 @@ class Term:
 
     def crop(self, rows: slice, columns: slice) -> "Term":
         """The same term over part of its area."""
+        if self.rows is None or self.columns is None:
+            return Term(self.core[:, rows, columns], self.spectra)
         return Term(self.core, self.spectra, self.rows[rows], self.columns[columns])
 
     def with_coarse_factors(self, p1: Array, p2: Array) -> "Term":
         """Start BCLIMB's free factors as blurred copies of the fine ones."""
-        return replace(self, coarse_rows=p1 @ self.rows, coarse_columns=p2 @ self.columns)
+        rows, columns = (p if f is None else p @ f for p, f in ((p1, self.rows), (p2, self.columns)))
+        return replace(self, coarse_rows=rows, coarse_columns=columns)
 
 
 def reconstruct(terms: list[Term]) -> Array:
     """The model's cube: (bands, rows, columns)."""
-    cube = terms[0].cube()
-    for term in terms[1:]:
-        cube += term.cube()
-    return cube
+    images = np.concatenate([multi_product(term.core, (None, term.rows, term.columns)) for term in terms])
+    return mode_product(images, np.hstack([term.spectra for term in terms]), 0)

@@ -1,5 +1,6 @@
 """The coupled objective: two data terms and the paper's three regularisers."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,10 +30,13 @@ class View:
         """Each operator's largest squared singular value."""
         return [1.0 if matrix is None else eigenvalue_bound(matrix @ matrix.T) for matrix in self.operators]
 
-    def factor(self, term: Term, axis: int) -> Array:
-        block: Array = getattr(term, self.blocks[axis])
+    def factor(self, term: Term, axis: int) -> Array | None:
+        block: Array | None = getattr(term, self.blocks[axis])
         operator = self.operators[axis]
-        return block if operator is None else operator @ block
+        if block is None or operator is None:
+            return operator if block is None else block
+        seen: Array = operator @ block
+        return seen
 
     def image(self, term: Term) -> Array:
         return multi_product(term.core, [self.factor(term, axis) for axis in range(3)])
@@ -43,9 +47,8 @@ class View:
             factors = [self.factor(term, axis) for axis in range(3)]
             error = multi_product(term.core, factors)
             error -= target
-            grams = (f.T @ f if len(f) >= f.shape[1] else f @ f.T for f in factors)
-            lipschitz = float(np.prod([eigenvalue_bound(gram) for gram in grams]))
-            return multi_product(error, [factor.T for factor in factors]), lipschitz
+            lipschitz = math.prod(self._gain(term, axis, factor) for axis, factor in enumerate(factors))
+            return multi_product(error, [None if f is None else f.T for f in factors]), lipschitz
         axis = self.blocks.index(block)
         rest = multi_product(term.core, [None if a == axis else self.factor(term, a) for a in range(3)])
         gram = contract(rest, rest, axis)
@@ -54,6 +57,11 @@ class View:
         return gradient if operator is None else operator.T @ gradient, self.gains[axis] * eigenvalue_bound(
             gram
         )
+
+    def _gain(self, term: Term, axis: int, factor: Array | None) -> float:
+        if factor is None or getattr(term, self.blocks[axis]) is None:
+            return self.gains[axis]
+        return eigenvalue_bound(factor.T @ factor if len(factor) >= factor.shape[1] else factor @ factor.T)
 
 
 @dataclass(frozen=True)
@@ -80,12 +88,11 @@ class Objective:
         bend = np.diff(self.basis, 2, axis=0)
         return bend.T @ bend
 
-    @property
-    def blocks(self) -> list[str]:
-        """The blocks of one term, in the order of the paper's Algorithms 1 and 2."""
+    def blocks(self, term: Term) -> list[str]:
+        """The blocks of a term that move, in the order of the paper's Algorithms 1 and 2."""
         seen = {"core"}.union(*(view.blocks for view in self.views))
         return [
-            b for b in ("coarse_rows", "rows", "coarse_columns", "columns", "spectra", "core") if b in seen
+            b for b in ("coarse_rows", "rows", "coarse_columns", "columns", "spectra", "core") if b in seen and getattr(term, b) is not None
         ]
 
     def residuals(self, images: list[list[Array]]) -> list[Array]:
@@ -115,6 +122,7 @@ class Objective:
         variation = sum(
             float(((np.diff(f, axis=0) ** 2 + weights.tv_epsilon) ** (weights.tv_power / 2)).sum(dtype=float))
             for f in (term.rows, term.columns)
+            if f is not None
         )
         roughness = float((term.spectra * (self._roughness @ term.spectra)).sum())
         return (

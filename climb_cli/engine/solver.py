@@ -48,7 +48,7 @@ def solve(
         for index, term in enumerate(terms):
             # Unused pixels take the model's own value as their target, which majorises the masked misfit.
             targets = [image + residual for image, residual in zip(images[index], residuals, strict=True)]
-            for block in objective.blocks:
+            for block in objective.blocks(term):
                 point: Array = getattr(ahead[index], block)
                 origin: Array = getattr(start[index], block)
                 gradient, lipschitz = objective.gradient(_with(term, block, point), block, targets)

@@ -11,12 +11,13 @@ SPECTRAL_CUT = 0.5
 SPATIAL_CUT = 0.05
 
 
-def split_by_noise(cube: Array, memberships: Array, noise: float) -> list[Term]:
+def split_by_noise(cube: Array, memberships: Array, noise: float, spatial: bool = True) -> list[Term]:
     """One term per material, each cut where its singular values sink into the noise.
 
     `cube` is (components, rows, columns); `memberships` is (R, rows, columns) and sums to one.
+    Without `spatial`, only the spectra are cut, and L and M stay full.
     """
-    return [_truncate(cube * weight, noise, None) for weight in memberships]
+    return [_truncate(cube * weight, noise, None, spatial) for weight in memberships]
 
 
 def split_by_ranks(cube: Array, memberships: Array, ranks: Ranks) -> tuple[list[Term], float]:
@@ -37,12 +38,12 @@ def split_by_ranks(cube: Array, memberships: Array, ranks: Ranks) -> tuple[list[
     return terms, energy(left) / left[0].size
 
 
-def _truncate(tensor: Array, noise: float, ranks: Ranks | None) -> Term:
+def _truncate(tensor: Array, noise: float, ranks: Ranks | None, spatial: bool = True) -> Term:
     """Sequentially truncated HOSVD."""
     bands, rows, columns = tensor.shape
     cuts = (SPECTRAL_CUT * rows * columns, SPATIAL_CUT * bands * columns, SPATIAL_CUT * bands * rows)
     factors = []
-    for axis, cut in enumerate(cuts):
+    for axis, cut in enumerate(cuts if spatial else cuts[:1]):
         gram = contract(tensor, tensor, axis)
         power, axes = principal_axes(gram.astype(float) if axis == 0 else gram)
         if ranks:

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+BLOCK_ROWS = 32
+
 
 def pixels(cube: Array) -> Array:
     """(bands, rows, columns) as (bands, pixels)."""
@@ -16,14 +18,31 @@ def pixels(cube: Array) -> Array:
 
 def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
     """Apply a (new, old) matrix along one axis."""
-    product: Array
     if axis == 0:
-        product = (matrix @ pixels(tensor)).reshape(len(matrix), *tensor.shape[1:])
-    elif axis == 1:
-        product = matrix @ tensor
-    else:
-        product = (tensor.reshape(-1, tensor.shape[2]) @ matrix.T).reshape(*tensor.shape[:2], len(matrix))
+        spectral: Array = (matrix @ pixels(tensor)).reshape(len(matrix), *tensor.shape[1:])
+        return spectral
+    shape = list(tensor.shape)
+    shape[axis] = len(matrix)
+    product = np.empty(shape, np.result_type(tensor, matrix))
+    source, target = (cube.reshape(-1, cube.shape[2]) if axis == 2 else cube for cube in (tensor, product))
+    for new, old in _blocks(matrix):
+        if axis == 1:
+            np.matmul(matrix[new, old], source[:, old], out=target[:, new])
+        else:
+            np.matmul(source[:, old], np.ascontiguousarray(matrix[new, old].T), out=target[:, new])
     return product
+
+
+def _blocks(matrix: Array) -> list[tuple[slice, slice]]:
+    """Rows and columns of blocks that hold all of a matrix's weight. Blurs are banded, and mostly zero."""
+    if min(matrix.shape) < 2 * BLOCK_ROWS or (matrix[0, 0] and matrix[0, -1]):
+        return [(slice(None), slice(None))]
+    weighted = matrix != 0
+    blocks = []
+    for start in range(0, len(matrix), BLOCK_ROWS):
+        used = weighted[start : start + BLOCK_ROWS].any(0)
+        blocks.append((slice(start, start + BLOCK_ROWS), slice(used.argmax(), len(used) - used[::-1].argmax())))
+    return blocks
 
 
 def multi_product(tensor: Array, matrices: Sequence[Array | None]) -> Array:

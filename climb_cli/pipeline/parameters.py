@@ -20,7 +20,7 @@ from climb_cli.errors import warn
 from climb_cli.pipeline.options import Progress, Settings
 from climb_cli.pipeline.pair import Pair
 from climb_cli.pipeline.scene import Scene, calibrate
-from climb_cli.pipeline.tiling import patch_shape, read_tile
+from climb_cli.pipeline.tiling import UNTILED_UP_TO, patch_shape, read_tile
 from climb_cli.pipeline.workers import run_jobs
 
 TRIAL_SIDE = 16  # HSI pixels
@@ -84,6 +84,8 @@ def _auto(scene: Scene, settings: Settings) -> Choice:
     )
     materials = learn_classes(shades, terms, settings.seed)
     recipe = AutoRecipe(parameters, scene.sharpening, materials, weigh_bands(scene.sensing, scene.sharpening))
+    # L and M come out near the tile's side. Finding and moving such factors would double a large scene's time.
+    recipe = replace(recipe, spatial_factors=max(scene.window.shape) <= UNTILED_UP_TO)
     if ranks is None and settings.max_sweeps is None and settings.tolerance is None:
         # Counted once, so that no tile spends a sweep on learning that it was one too many.
         sweeps = len(recipe.fit(trial_patch(scene)).objective) - 1
