@@ -80,5 +80,5 @@ def _source(name: str, values: ArrayLike) -> InMemory:
             f"{name}: has shape {cube.shape} and type {cube.dtype}. Give real numbers as (rows, columns, bands)."
         )
     if isinstance(cube, np.ma.MaskedArray):
-        cube = cube.astype(np.float32).filled(np.nan)
+        cube = np.ma.filled(cube.astype(np.float32), np.nan)
     return InMemory(name, cube.transpose(2, 0, 1))

@@ -30,7 +30,7 @@ def estimate_ranks(
     tile_size: shared.TileSize = None,
     method: shared.MethodName = "climb",
     operators: shared.Operators = None,
-    selection: shared.SelectionRule = "held-out",
+    selection: shared.SelectionRule = "noise",
     seed: shared.Seed = 0,
 ) -> None:
     """Show the ranks and weights that fuse would choose, and why.

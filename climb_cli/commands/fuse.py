@@ -136,7 +136,7 @@ def fuse(
         ),
     ] = None,
     components: shared.Components = None,
-    selection: shared.SelectionRule = "held-out",
+    selection: shared.SelectionRule = "noise",
     seed: shared.Seed = 0,
 ) -> None:
     """Make a cube with the MSI's detail and the HSI's spectra.

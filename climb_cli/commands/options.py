@@ -15,7 +15,13 @@ def option(
     panel: str | None, name: str, metavar: str | None, text: str, *aliases: str, **settings: Any
 ) -> Any:
     return typer.Option(
-        name, *aliases, metavar=metavar, help=text, rich_help_panel=panel, show_default=False, **settings
+        name,
+        *aliases,
+        metavar=metavar or "",
+        help=text,
+        rich_help_panel=panel,
+        show_default=False,
+        **settings,
     )
 
 
@@ -122,10 +128,11 @@ Strict = Annotated[
 
 Json = Annotated[bool, option(None, "--json", None, "Print the report as JSON.")]
 Verbose = Annotated[
-    int, option(None, "--verbose", "", "Say more: stage times, and a traceback on failure.", "-v", count=True)
+    int,
+    option(None, "--verbose", None, "Say more: stage times, and a traceback on failure.", "-v", count=True),
 ]
 Quiet = Annotated[
-    int, option(None, "--quiet", "", "Say less: no progress; twice, no warnings.", "-q", count=True)
+    int, option(None, "--quiet", None, "Say less: no progress; twice, no warnings.", "-q", count=True)
 ]
 Threads = Annotated[int | None, option(RUNNING, "--threads", "N", "Worker threads. Default: one per core.")]
 TileSize = Annotated[
@@ -148,7 +155,7 @@ SelectionRule = Annotated[
         EXPERT,
         "--selection",
         "RULE",
-        "How the paper recipe's parameters are chosen: held-out (default), or the paper's sam.",
+        "How the paper recipe's parameters are chosen: noise (default), held-out, or the paper's sam.",
         case_sensitive=False,
     ),
 ]

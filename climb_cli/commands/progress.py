@@ -1,9 +1,9 @@
 """Progress on standard error: a bar on a terminal, and occasional plain lines elsewhere."""
 
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from time import monotonic
 
 from climb_cli.pipeline.options import Progress, no_progress
 
@@ -26,11 +26,11 @@ class PlainProgress:
 
     def __init__(self, every_stage: bool) -> None:
         self._every_stage = every_stage
-        self._started = self._stage_started = self._last_line = time.monotonic()
+        self._started = self._stage_started = self._last_line = monotonic()
         self._stage, self._last_done = "", 0.0
 
     def __call__(self, stage: str, done: float | None) -> None:
-        now = time.monotonic()
+        now = monotonic()
         due = now - self._last_line >= LINE_SECONDS
         if stage != self._stage:
             self._stage, self._stage_started, self._last_done = stage, now, 0.0

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from climb_cli.engine.calibration import Observation, Sensing, Sharpening
+from climb_cli.engine.geometric_error import geometric_error
 from climb_cli.engine.materials import Classes, colours
 from climb_cli.engine.model import Term
 from climb_cli.engine.recipe import Parameters, coupled_objective
-from climb_cli.engine.residual import geometric_error, interpolate_residual, local_correction
+from climb_cli.engine.residual import interpolate_residual, local_correction
 from climb_cli.engine.solver import Solution, SweepCallback, solve
 from climb_cli.engine.split import split_by_noise, split_by_ranks
 from climb_cli.engine.tensor import Array, mode_product
@@ -61,7 +62,9 @@ def weigh_bands(sensing: Sensing, sharpening: Sharpening) -> Array:
     return weights.astype(np.float32)
 
 
-def closed_form(seen: Observation, fine: Array, sharpening: Sharpening, local: bool = True) -> tuple[Array, Array]:
+def closed_form(
+    seen: Observation, fine: Array, sharpening: Sharpening, local: bool = True
+) -> tuple[Array, Array]:
     """Steps 5 and 6: (components, rows, columns) from the denoised MSI and the coarse residual.
 
     Also returns the HSI's components, less their geometric error.
@@ -71,19 +74,10 @@ def closed_form(seen: Observation, fine: Array, sharpening: Sharpening, local: b
     if not seen.used.any():
         return cube, seen.coarse
     blurred = patch.degrade(cube)
-    mismatch = mode_product(seen.coarse, seen.response, 0) - patch.degrade(seen.fine)
-    coarse = seen.coarse - geometric_error(seen.coarse - blurred, mismatch, seen.used, _mismatch_noise(seen, sharpening))
+    coarse = seen.coarse - geometric_error(seen, seen.coarse - blurred, sharpening.denoiser.noise)
     if local:
         guides = mode_product(fine, sharpening.whitener, 0)
         cube += local_correction(patch, coarse - blurred, seen.used, guides, noise)
         blurred = patch.degrade(cube)
     cube += interpolate_residual(patch, coarse - blurred, seen.used, noise)
     return cube, coarse
-
-
-def _mismatch_noise(seen: Observation, sharpening: Sharpening) -> Array:
-    """(MSI bands, MSI bands): the covariance of the HSI through the response less the blurred MSI, from noise alone."""
-    averaging = np.prod([(axis.matrix**2).sum(1).mean() for axis in (seen.patch.rows, seen.patch.columns)])
-    response = seen.response.astype(float)
-    covariance: Array = seen.subspace.noise * response @ response.T + sharpening.denoiser.noise * averaging * np.eye(len(response))
-    return covariance

@@ -17,7 +17,11 @@ FREE_COMPONENTS = 5
 
 
 def estimate_blur(
-    patches: Sequence[Patch], coarse: Sequence[Array], used: Sequence[Array], move: bool = True, response: Array | None = None
+    patches: Sequence[Patch],
+    coarse: Sequence[Array],
+    used: Sequence[Array],
+    move: bool = True,
+    response: Array | None = None,
 ) -> tuple[Blur, Blur]:
     """Refine the patches' row and column blurs on the `used` HSI pixels; `move` frees the shifts.
 
@@ -27,10 +31,17 @@ def estimate_blur(
     """
     axes = (patches[0].rows, patches[0].columns)
     count = sum(int(mask.sum()) for mask in used)
-    cubes = [c[: min(FREE_COMPONENTS, max(2, count // 6))] if response is None else mode_product(c, response, 0) for c in coarse]
+    cubes = [
+        c[: min(FREE_COMPONENTS, max(2, count // 6))] if response is None else mode_product(c, response, 0)
+        for c in coarse
+    ]
     detail = np.hstack([high_pass(cube, mask) for cube, mask in zip(cubes, used, strict=True)]).astype(float)
     detail -= detail.mean(1, keepdims=True)
-    span = np.linalg.qr(detail.T)[0].T if response is None else detail / np.maximum(np.linalg.norm(detail, axis=1, keepdims=True), 1e-300)
+    span = (
+        np.linalg.qr(detail.T)[0].T
+        if response is None
+        else detail / np.maximum(np.linalg.norm(detail, axis=1, keepdims=True), 1e-300)
+    )
     first = np.hstack([high_pass(p.degrade(p.msi_filled), m, 0) for p, m in zip(patches, used, strict=True)])
     band_weights = 1 / np.maximum(first.std(1, keepdims=True, dtype=float), 1e-30)
     fine = [(p.msi_filled * band_weights[..., None]).astype(np.float32) for p in patches]
@@ -58,7 +69,9 @@ def estimate_blur(
             parts.append(high_pass(spatial(msi, p1, p2), mask))
         blurred = np.hstack(parts).astype(float)
         blurred -= blurred.mean(1, keepdims=True)
-        explained = blurred @ span.T @ span if response is None else (blurred * span).sum(1, keepdims=True) * span
+        explained = (
+            blurred @ span.T @ span if response is None else (blurred * span).sum(1, keepdims=True) * span
+        )
         left: Array = (blurred - explained).ravel() / max(float(np.linalg.norm(blurred)), 1e-30)
         return left
 

@@ -114,7 +114,9 @@ def learn_sensing(
         known = np.where(sums != 0, response / np.where(sums != 0, sums, 1), estimated)
         radiometry = fit_radiometry(known, subspace, x, y)
     match = shared_detail(patches, coarse, used)
-    return Sensing(subspace, (patches[0].rows.blur, patches[0].columns.blur), agreement, radiometry, best, match), patches
+    return Sensing(
+        subspace, (patches[0].rows.blur, patches[0].columns.blur), agreement, radiometry, best, match
+    ), patches
 
 
 def learn_sharpening(
@@ -135,7 +137,9 @@ def learn_sharpening(
     return Sharpening(denoiser, spectral_map, shades, learn_whitener(patches, fine, used))
 
 
-def _with_blur(patches: list[Patch], coarse: list[Array], used: list[Array], move: bool, response: Array | None = None) -> list[Patch]:
+def _with_blur(
+    patches: list[Patch], coarse: list[Array], used: list[Array], move: bool, response: Array | None = None
+) -> list[Patch]:
     few = int(np.searchsorted(np.cumsum([mask.sum() for mask in used]), BLUR_PIXELS)) + 1
     rows, columns = estimate_blur(patches[:few], coarse[:few], used[:few], move, response)
     return [p.with_axes(replace(p.rows, blur=rows), replace(p.columns, blur=columns)) for p in patches]

@@ -63,7 +63,10 @@ def learn_denoiser(images: Sequence[Array], usable: Sequence[Array], dark: Array
     noise = max(float(floor) * (1 + (9 * bands / len(patches)) ** 0.5), 1e-12)
 
     described = np.hstack(
-        [_descriptors(image, dark, noise)[:, *pick] for image, pick in zip(images, picks, strict=True)]
+        [
+            _descriptors(image, dark, noise)[:, rows, columns]
+            for image, (rows, columns) in zip(images, picks, strict=True)
+        ]
     )
     weight = 0.5 * float(np.sqrt(described[:-1].var(1).sum()) / max(described[-1].std(), 1e-6))
     count = int(np.clip(len(patches) // (6 * 9 * bands), 1, CLASSES))

@@ -1,15 +1,16 @@
 """Coarse pixels where the two images show different things: cloud, change, a wrapped border."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from climb_cli.engine.filters import high_pass, smooth
+from climb_cli.engine.filters import smooth
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.tensor import Array, mode_product
 
 EXPLAINING_COMPONENTS = 14
+USUAL_FWHM = 1.5  # HSI pixels
 OUTLIER_FACTOR = 20.0  # times the typical squared mismatch
 
 
@@ -84,13 +85,24 @@ def learn_agreement(patches: Sequence[Patch], coarse: Sequence[Array]) -> Agreem
 def shared_detail(patches: Sequence[Patch], coarse: Sequence[Array], used: Sequence[Array]) -> float:
     """The share of the blurred MSI's detail that the HSI explains: near 1 for one place, near 0 for two."""
     count = sum(int(mask.sum()) for mask in used)
-    x = np.hstack([high_pass(_explaining(c, count), m, 0)[:-1] for c, m in zip(coarse, used, strict=True)])
-    y = np.hstack([high_pass(p.degrade(p.msi_filled), m, 0) for p, m in zip(patches, used, strict=True)])
-    x, y = x.astype(float), y.astype(float)
+    # An HSI with a wide blur, such as an upsampled one, has no detail at the scale of its own pixels.
+    scale = max(1.0, min(patches[0].rows.blur.fwhm, patches[0].columns.blur.fwhm) / USUAL_FWHM)
+
+    def detail(cubes: Iterable[Array]) -> Array:
+        parts = [
+            (smooth(c, 0.1 + 0.7 * (scale - 1) ** 0.5, m) - smooth(c, scale, m))[:, m]
+            for c, m in zip(cubes, used, strict=True)
+        ]
+        return np.hstack(parts).astype(float)
+
+    x, y = (
+        detail(_explaining(c, count)[:-1] for c in coarse),
+        detail(p.degrade(p.msi_filled) for p in patches),
+    )
     left = y - np.linalg.lstsq(x @ x.T, x @ y.T, rcond=1e-12)[0].T @ x
     unexplained = (left**2).sum(1) / np.maximum((y**2).sum(1), 1e-300)
     unexplained[(y**2).sum(1) == 0] = 1
-    chance = min(3 * len(x) / count, 0.5)
+    chance = min(3 * scale**2 * len(x) / count, 0.7)
     return float(np.clip(1 - np.median(unexplained) / (1 - chance), 0, 1))
 
 

@@ -92,7 +92,9 @@ class Objective:
         """The blocks of a term that move, in the order of the paper's Algorithms 1 and 2."""
         seen = {"core"}.union(*(view.blocks for view in self.views))
         return [
-            b for b in ("coarse_rows", "rows", "coarse_columns", "columns", "spectra", "core") if b in seen and getattr(term, b) is not None
+            b
+            for b in ("coarse_rows", "rows", "coarse_columns", "columns", "spectra", "core")
+            if b in seen and getattr(term, b) is not None
         ]
 
     def residuals(self, images: list[list[Array]]) -> list[Array]:

@@ -56,7 +56,8 @@ def vertex_components(spectra: Array, count: int, rng: np.random.Generator) -> A
     `spectra` is (principal components, pixels). The search starts afresh when it runs out of dimensions.
     """
     size = min(count, len(spectra))
-    leading, chosen = spectra[:size].astype(float), []
+    leading = spectra[:size].astype(float)
+    chosen: list[int] = []
     for index in range(count):
         found = leading[:, chosen[index - index % size :]]
         direction = rng.standard_normal(size)

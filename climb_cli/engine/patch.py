@@ -44,12 +44,18 @@ class Patch:
     def coverage(self) -> Array:
         """Per HSI pixel, the share of its footprint where the MSI has data; 0 if it has none itself."""
         missing: Array = self.degrade(~self.msi_valid[None] * np.float32(1))[0]
-        return (1 - missing) * self.hsi_valid
+        share: Array = (1 - missing) * self.hsi_valid
+        return share
 
     @cached_property
     def comparable(self) -> Array:
         """The HSI pixels that both sensors saw whole."""
         return self.coverage > 0.98
+
+    @property
+    def noise_gain(self) -> float:
+        """The share of white noise's variance that is left after the blur."""
+        return float(np.prod([(axis.matrix**2).sum(1).mean() for axis in (self.rows, self.columns)]))
 
     def degrade(self, fine: Array) -> Array:
         """A cube on the MSI's grid, as the HSI would see it."""

@@ -15,7 +15,8 @@ def find_shift(pairs: list[tuple[Array, Array]]) -> tuple[int, int]:
     components on that grid widened by MOST_SHIFT on every side. Both are NaN where missing.
     """
     span = 2 * MOST_SHIFT + 1
-    products, overlap = np.zeros(1), np.zeros((span, span))
+    products: Array = np.zeros(1)
+    overlap = np.zeros((span, span))
     textures = [_textures([pair[side] for pair in pairs]) for side in (0, 1)]
     for (msi, msi_valid), (hsi, hsi_valid) in zip(*textures, strict=True):
         products = products + _correlate(msi[:, None], hsi[None], span)

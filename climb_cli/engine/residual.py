@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from climb_cli.engine.filters import fill_holes, gaussian_weights, high_pass, linear_interpolator, smooth
+from climb_cli.engine.filters import fill_holes, gaussian_weights, high_pass, linear_interpolator
 from climb_cli.engine.operators import Axis
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.tensor import Array, contract, mode_product, pixels, principal_axes, spatial
@@ -17,8 +17,6 @@ LOCAL_GUIDES = 6
 CORRELATION_LENGTH = 1.1  # HSI pixels
 MODEL_ERROR = 0.003  # least share of a residual that is put down to an imperfect blur
 FLOOR_TRUST = 0.6  # the likeliest white floor also takes in sharp detail, which the prior underrates
-GEOMETRY_SIGMA = 3.5  # HSI pixels; smoother differences are taken as real, and the HSI wins
-GEOMETRY_THRESHOLD = 2.0  # noise variances
 
 
 def learn_whitener(patches: Sequence[Patch], fine: Sequence[Array], used: Sequence[Array]) -> Array:
@@ -27,23 +25,6 @@ def learn_whitener(patches: Sequence[Patch], fine: Sequence[Array], used: Sequen
     power, axes = principal_axes(detail.astype(float) @ detail.T / detail.shape[1])
     whitener: Array = (axes / np.sqrt(power + LOCAL_FLOOR * power[0] + 1e-20)).T.astype(np.float32)
     return whitener
-
-
-def geometric_error(residual: Array, mismatch: Array, used: Array, noise: Array) -> Array:
-    """The part of a coarse residual that local misregistration or an earlier resampling put there.
-
-    Sharpened, it would ring. It shows itself in `mismatch` (MSI bands, HSI rows, HSI columns), the HSI's
-    difference from the MSI in the bands that both see, which is otherwise noise of covariance `noise`.
-    """
-    count = int(used.sum())
-    guides = mode_product((mismatch - smooth(mismatch, GEOMETRY_SIGMA, used)) * used, np.linalg.inv(np.linalg.cholesky(noise)).astype(np.float32), 0)
-    power, axes = principal_axes(contract(guides, guides, 0) / count)
-    above = power > GEOMETRY_THRESHOLD
-    if not above.any():
-        return np.zeros_like(residual)
-    guides, power = mode_product(guides, axes[:, above].T, 0), power[above]
-    weights = contract(residual - smooth(residual, GEOMETRY_SIGMA, used), guides, 0) / (count * power)
-    return mode_product(guides, weights * (1 - GEOMETRY_THRESHOLD / power), 0)
 
 
 def local_correction(patch: Patch, residual: Array, used: Array, guides: Array, noise: float) -> Array:

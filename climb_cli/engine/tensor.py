@@ -41,7 +41,9 @@ def _blocks(matrix: Array) -> list[tuple[slice, slice]]:
     blocks = []
     for start in range(0, len(matrix), BLOCK_ROWS):
         used = weighted[start : start + BLOCK_ROWS].any(0)
-        blocks.append((slice(start, start + BLOCK_ROWS), slice(used.argmax(), len(used) - used[::-1].argmax())))
+        blocks.append(
+            (slice(start, start + BLOCK_ROWS), slice(used.argmax(), len(used) - used[::-1].argmax()))
+        )
     return blocks
 
 

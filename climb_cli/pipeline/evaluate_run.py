@@ -8,7 +8,7 @@ from climb_cli.pipeline.comparison import in_units_of, lay_over, require_same_ba
 from climb_cli.pipeline.evaluation import score_against_inputs, score_against_reference
 from climb_cli.pipeline.opening import Opener, chosen_bands
 from climb_cli.pipeline.options import Inputs, PathLike, Progress, Reading, Settings
-from climb_cli.pipeline.pair import window_of
+from climb_cli.pipeline.pair import Pair, window_of
 from climb_cli.pipeline.pictures import add_spectra, start_preview
 from climb_cli.pipeline.preview import CROP_SIDE, Preview, colour_bands
 from climb_cli.pipeline.scene import Scene, calibrate
@@ -45,6 +45,7 @@ class EvaluateRun:
         """`reading` is a whole Inputs if the cube is to be held against its HSI and MSI."""
         rules = FillRules(tuple(reading.src_nodata), keep_zeros=True)  # a zero in a result is an answer
         cubes = [opener.raster(path, rules) for path in (fused, reference) if path is not None]
+        self._pair: Pair | None
         self._pair, hsi = opener.pair(reading) if isinstance(reading, Inputs) else (None, None)
         self._ratio = ratio or (self._pair.ratio if self._pair else _stated_ratio(cubes[0]))
 

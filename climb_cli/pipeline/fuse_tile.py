@@ -82,7 +82,7 @@ def fuse_tile(plan: TilePlan, tile: Tile, heartbeat: Heartbeat) -> FusedTile:
         shares, materials = abundances(terms, basis, valid)
         layers["abundance"] = np.where(valid, shares, np.nan)
     if extras.quality:
-        layers["quality"] = quality_layer(tile, plan.sensing.observe(tile.patch), plan.sharpening)
+        layers["quality"] = quality_layer(tile, seen, plan.sharpening)
     if extras.shown:
         layers["fused"] = np.where(valid, mode_product(core, live_basis[extras.shown.hsi], 0), np.nan)
         layers |= input_layers(tile, seen, extras.shown)

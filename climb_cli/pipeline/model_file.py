@@ -70,7 +70,12 @@ def model_tile(scene: Scene, tile: FusedTile) -> ModelTile:
     place = tile.window.within(scene.window)
     rows, columns = (np.eye(size, dtype=np.float32) for size in place.shape)
     terms = [
-        Factors(rows if t.rows is None else t.rows, columns if t.columns is None else t.columns, t.spectra, t.core.transpose(1, 2, 0))
+        Factors(
+            rows if t.rows is None else t.rows,
+            columns if t.columns is None else t.columns,
+            t.spectra,
+            t.core.transpose(1, 2, 0),
+        )
         for t in tile.terms
     ]
     return ModelTile(place.rows.start, place.columns.start, tile.valid, terms)

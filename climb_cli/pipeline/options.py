@@ -15,7 +15,7 @@ Progress = Callable[
 
 RecipeName = Literal["auto", "paper"]
 Method = Literal["climb", "bclimb"]
-Selection = Literal["held-out", "sam"]
+Selection = Literal["noise", "held-out", "sam"]
 Protocol = Literal["physical", "paper"]
 Driver = Literal["GTiff", "COG", "ENVI"]
 DataType = Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"]
@@ -76,7 +76,7 @@ class Settings:
     max_sweeps: int | None = None
     tolerance: float | None = None
     components: int | None = None
-    selection: Selection = "held-out"
+    selection: Selection = "noise"
     register: bool = True
     seed: int = 0
     tile_size: int | None = None

@@ -8,9 +8,10 @@ from climb_cli.engine.selection import spatial_singular_values
 from climb_cli.engine.tensor import Array
 from climb_cli.pipeline.options import Progress, RecipeName, Settings
 from climb_cli.pipeline.pair import Pair
+from climb_cli.pipeline.paper_parameters import Trial, try_candidates
 from climb_cli.pipeline.parameters import Choice, prepare
 from climb_cli.pipeline.scene import Scene
-from climb_cli.pipeline.tiling import patch_shape, read_tile, tile_side
+from climb_cli.pipeline.tiling import patch_shape, tile_side, trial_patch
 
 
 @dataclass(frozen=True)
@@ -27,13 +28,14 @@ class RankAdvice:
     recipes: dict[RecipeName, Advice]
     sizes: Sizes  # of one tile with its halo
     singular_values: tuple[Array, Array]  # of that tile's MSI, along rows and columns
+    trials: list[Trial]  # the paper recipe's choice, then its neighbours
 
 
 def advise(pair: Pair, settings: Settings, progress: Progress) -> RankAdvice:
     """The default recipe cuts each tile's terms for itself, so its ranks are those of one full tile."""
     scene, auto = prepare(pair, replace(settings, recipe="auto"), progress)
-    patch = read_tile(scene, scene.around_focus(tile_side(scene.window, settings.tile_size))).patch
-    seen = scene.sensing.observe(patch, auto.recipe.adapts)
+    seen = trial_patch(scene, tile_side(scene.window, settings.tile_size), auto.recipe.adapts)
+    patch = seen.patch
     terms = [term.ranks for term in auto.recipe.fit(seen).terms]
     components = len(scene.sensing.subspace.power)
     ranks = Ranks(len(terms), *map(max, zip(*terms, strict=True))).within(
@@ -46,5 +48,8 @@ def advise(pair: Pair, settings: Settings, progress: Progress) -> RankAdvice:
         "auto": Advice(auto, ranks, terms, components),
         "paper": Advice(paper, fixed, [fixed[1:]] * fixed.R, len(paper_scene.sensing.subspace.power)),
     }
-    sizes = Sizes(*patch.hsi.shape[1:], patch.rows.fine, patch.columns.fine, len(patch.msi))
-    return RankAdvice(scene, recipes, sizes, spatial_singular_values(seen.fine))
+    sizes = Sizes(
+        patch.rows.coarse, patch.columns.coarse, patch.rows.fine, patch.columns.fine, len(patch.msi)
+    )
+    trials = try_candidates(paper_scene, paper.recipe.parameters, settings, progress)
+    return RankAdvice(scene, recipes, sizes, spatial_singular_values(seen.fine), trials)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from climb_cli.engine.calibration import Observation
 from climb_cli.engine.operators import Axis
 from climb_cli.engine.patch import MOST_BANDS_MISSING, Patch
 from climb_cli.engine.tensor import Array
@@ -12,6 +13,7 @@ from climb_cli.raster.grid import Window
 
 TILE_SIDE = 256
 UNTILED_UP_TO = 384
+TRIAL_SIDE = 16  # HSI pixels
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ class Tile:
         """The patch's HSI pixels whose centres lie in the window, so that each counts in one tile."""
         centres = (np.round(axis.centres, 6) for axis in (self.patch.rows, self.patch.columns))
         inside = [(c >= part.start) & (c < part.stop) for c, part in zip(centres, self.core, strict=True)]
-        return np.outer(*inside)
+        owned: Array = np.outer(*inside)
+        return owned
 
 
 def tile_side(window: Window, asked: int | None) -> int:
@@ -84,6 +87,13 @@ def read_tile(scene: Scene, window: Window) -> Tile:
         np.isfinite(hsi),
         (owners[0] - hull.rows.start, owners[1] - hull.columns.start),
     )
+
+
+def trial_patch(scene: Scene, side: int | None = None, rare_spectra: bool = False) -> Observation:
+    """A well-filled piece of the scene to try parameters on; a small one unless `side` is given."""
+    tile = read_tile(scene, scene.around_focus(side or int(min(TRIAL_SIDE * scene.pair.ratio, 128))))
+    seen = scene.sensing.observe(tile.patch, rare_spectra)
+    return seen if seen.used.mean() > 0.3 else scene.sample[0]
 
 
 def _owners(axis: Axis) -> Array:

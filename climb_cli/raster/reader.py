@@ -179,7 +179,7 @@ class RasterFile(Source):
         dataset = self._dataset
         if dataset.count < 2 or dataset.colorinterp[-1] != ColorInterp.alpha:
             return None
-        glimpse = dataset.read(dataset.count, out_shape=[min(size, 256) for size in dataset.shape])
+        glimpse = dataset.read(dataset.count, out_shape=tuple(min(size, 256) for size in dataset.shape))
         return int(dataset.count) if np.isin(glimpse, (0, 255, 65535)).all() else None
 
 

@@ -223,7 +223,7 @@ def _copy_aside(source: Path, target: Path, driver: str, options: Mapping[str, A
     def copy() -> None:
         try:
             with rasterio.Env(GTIFF_DIRECT_IO="NO"):
-                rasterio.shutil.copy(source, target, driver=driver, COPY_SRC_MDD="YES", **options)
+                rasterio.shutil.copy(source, target, driver=driver, **options)
             done.set_result(None)
         except BaseException as error:
             done.set_exception(error)

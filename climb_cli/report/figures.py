@@ -143,7 +143,7 @@ def _plot_bands(panel: Any, preview: Preview, values: Any, **style: Any) -> None
     y = np.where([band.good for band in preview.bands], np.array(values, float), np.nan)
     order = np.argsort(x)
     steps = np.nan_to_num(np.diff(x[order]))
-    gaps = np.flatnonzero(steps > 4 * np.quantile(steps, 0.8)) + 1 if len(steps) else []
+    gaps = np.flatnonzero(steps > 4 * np.quantile(np.r_[steps, 0], 0.8)) + 1
     panel.plot(np.insert(x[order], gaps, np.nan), np.insert(y[order], gaps, np.nan), linewidth=1.2, **style)
     panel.set_xlabel("wavelength, nm" if known else "band")
     panel.grid(True, alpha=0.25)

@@ -50,7 +50,7 @@ def ranks_body(advice: RankAdvice, settings: Settings) -> Report:
                     "lambda": trial.parameters.penalties.spatial,
                     "score": trial.score,
                 }
-                for trial in advice.recipes["paper"].choice.trials
+                for trial in advice.trials
             ],
         },
     }
@@ -75,7 +75,10 @@ def ranks_text(report: Report) -> str:
             [*(str(t[key]) for key in "RLMN"), f"{t['lambda']:.3g}", f"{t['score']:.4f}"]
             for t in evidence["trials"]
         ]
-        parts.append("Candidates for the paper's recipe\n" + table([[*"RLMN", "lambda", score], *rows]))
+        parts.append(
+            "The paper recipe's choice and its neighbours, in short runs on a small patch\n"
+            + table([[*"RLMN", "lambda", score], *rows])
+        )
     for method, (_, title) in THEOREMS.items():
         results = [recipe["theorems"][method] for recipe in recipes.values()]
         rows = [

@@ -49,8 +49,10 @@ def read_yaml_sensor(path: Path) -> Sensor:
             bands = checks.matrix_bands(
                 path, [band.response.tolist() for band in bands], [band.name for band in bands]
             )
-    texts = (str(fields.get(key, "")) for key in ("description", "credit"))
-    return Sensor(str(fields.get("name") or path), checks.distinct(path, bands), *texts, files=tuple(files))
+    description, credit = (str(fields.get(key, "")) for key in ("description", "credit"))
+    return Sensor(
+        str(fields.get("name") or path), checks.distinct(path, bands), description, credit, tuple(files)
+    )
 
 
 def _band(entry: Any, number: int, unit: str | None, path: Path) -> SensorBand:
@@ -82,7 +84,7 @@ def _mapping(value: Any, keys: tuple[str, ...], path: Path, label: str) -> dict[
         raise ClimbError(
             f"{path}: {label} is not a set of 'key: value' lines. Its keys are: {', '.join(keys)}."
         )
-    fields = {_SPELLINGS.get(key, key): item for key, item in value.items()}
+    fields = {_SPELLINGS.get(str(key), str(key)): item for key, item in value.items()}
     if unknown := [key for key in fields if key not in keys]:
         raise ClimbError(
             f"{path}: {label} has the unknown key {excerpt(unknown[0])}. Use: {', '.join(keys)}."

@@ -1,0 +1,139 @@
+"""What the default recipe estimates, and how good its cube is, through the array API."""
+
+import numpy as np
+import pytest
+from scenes import bands_last, landscape, observe, rsnr
+from scipy import ndimage
+
+import climb_cli
+from climb_cli import ClimbError, Settings
+
+
+def fuse(pair, settings=None, **operators):
+    result = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi), settings, **operators)
+    return result.cube.transpose(2, 0, 1), result.report
+
+
+def test_it_beats_resampling_and_a_linear_map(pair, clean):
+    cubic = ndimage.zoom(pair.hsi, (1, 4, 4), grid_mode=True, mode="nearest")
+    assert rsnr(pair.truth, clean) > rsnr(pair.truth, cubic) + 15
+    assert rsnr(pair.truth, clean) > pair.baseline() + 2
+
+
+def test_blur_shift_response_and_noise_are_found():
+    pair = observe(fwhm=1.4, shift=(0.3, -0.2), snr=35)
+    cube, report = fuse(pair)
+    found = report["estimated"]
+    assert [found["blur"][axis]["fwhm"] for axis in ("rows", "columns")] == pytest.approx(
+        [1.4, 1.4], abs=0.05
+    )
+    assert list(found["shift"].values()) == pytest.approx([0.3, -0.2], abs=0.02)
+    assert found["noise"]["hsi"]["snr"] == pytest.approx(35, abs=1)
+    assert found["noise"]["msi"]["snr"] == pytest.approx(35, abs=1.5)
+    seen = (
+        np.tensordot(found["response"]["matrix"], pair.truth, 1)
+        * np.array(found["response"]["gain"])[:, None, None]
+    )
+    assert (
+        rsnr(
+            np.tensordot(pair.operators["pm"], pair.truth, 1),
+            seen + np.array(found["response"]["offset"])[:, None, None],
+        )
+        > 40
+    )
+    assert rsnr(pair.truth, cube) > rsnr(pair.truth, fuse(pair, **pair.operators)[0]) - 0.2
+
+
+@pytest.mark.parametrize(
+    ("unit", "gain", "offset"), [(1e-4, 1, 0), (1e9, 1e-6, 0), (1, np.arange(1, 7)[:, None, None], 1000)]
+)
+def test_units_gain_and_offset_do_not_matter(pair, clean, unit, gain, offset):
+    pair.hsi, pair.msi = pair.hsi * unit, pair.msi * gain + offset
+    assert rsnr(clean, fuse(pair)[0] / unit) > 55
+
+
+def test_the_same_seed_gives_the_same_cube(pair, clean):
+    assert np.array_equal(fuse(pair)[0], clean)
+    assert not np.array_equal(fuse(pair, Settings(seed=1))[0], clean)
+
+
+def test_the_cube_is_the_models(pair):
+    result = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi))
+    (tile,) = result.model.tiles
+    cube = sum(np.einsum("lmn,il,jm,kn->ijk", t.D, t.A, t.B, t.C, optimize=True) for t in tile.terms)
+    assert np.allclose(cube, result.cube, atol=0.05)
+    model = result.report["model"]
+    assert model["term_ranks"] == [list(term.D.shape) for term in tile.terms]
+    assert len(model["objective"]) == model["sweeps"] + 1 >= 2
+    assert model["objective"][-1] < model["objective"][0]
+
+
+@pytest.mark.parametrize("image", ["hsi", "msi"])
+def test_a_cloud_harms_only_its_own_area(pair, clean, image):
+    step = 4 if image == "hsi" else 1
+    getattr(pair, image)[:, 20 // step : 40 // step, 60 // step : 80 // step] = 6000
+    cube, report = fuse(pair)
+    away = np.ones((96, 96), bool)
+    away[12:48, 52:88] = False
+    assert rsnr(pair.truth[:, away], cube[:, away]) > rsnr(pair.truth[:, away], clean[:, away]) - 0.7
+    assert 0.03 < report["consistency"]["disagreement"] < 0.12
+
+
+def test_local_misregistration_does_not_ring(pair, clean):
+    rows, columns = np.indices((96, 96))
+    places = [rows + 0.6 * np.sin(columns / 13), columns + 0.6 * np.cos(rows / 17)]
+    pair.hsi = observe(
+        np.array([ndimage.map_coordinates(band, places, mode="nearest") for band in pair.truth])
+    ).hsi
+    assert rsnr(pair.truth, fuse(pair)[0]) > rsnr(pair.truth, clean) - 2
+
+
+def test_an_hsi_that_was_upsampled_does_not_ring(pair, clean):
+    pair.hsi = pair.hsi.repeat(2, 1).repeat(2, 2)
+    cube, report = fuse(pair)
+    assert rsnr(pair.truth, cube) > rsnr(pair.truth, clean) - 3
+    assert not report["warnings"]
+
+
+def test_bclimb_shares_the_start(pair, clean):
+    cube, report = fuse(pair, Settings(method="bclimb"))
+    assert report["model"]["method"] == "bclimb"
+    assert not np.array_equal(cube, clean)
+    assert rsnr(pair.truth, cube) > rsnr(pair.truth, clean) - 0.3
+
+
+def test_one_panchromatic_band_and_noise_free_data_work():
+    pair = observe(response=np.full((1, 45), 1 / 45), snr=300)
+    assert rsnr(pair.truth, fuse(pair)[0]) > rsnr(pair.truth, pair.hsi.repeat(4, 1).repeat(4, 2)) + 2
+
+
+def test_another_place_is_refused_or_flagged(pair, codes):
+    pair.msi = observe(landscape(seed=5)).msi
+    with pytest.raises(ClimbError, match="same place"):
+        fuse(pair)
+    assert "poor-match" in codes(fuse(pair, Settings(register=False))[1])
+
+
+def test_masked_arrays_are_honoured(pair):
+    msi = np.ma.masked_array(bands_last(pair.msi))
+    msi[:3, :5] = np.ma.masked
+    holes = np.isnan(climb_cli.fuse(bands_last(pair.hsi), msi).cube)
+    assert np.array_equal(holes.all(2), msi.mask[..., 0])
+
+
+@pytest.mark.parametrize(
+    ("hsi", "msi", "words"),
+    [
+        (np.ones((8, 8)), np.ones((32, 32, 3)), "rows, columns, bands"),
+        (np.ones((8, 8, 9)), np.ones((32, 64, 3)), "differ in shape"),
+        (np.ones((8, 8, 9)), np.ones((32, 32, 3)), "constant"),
+        (np.arange(81).reshape(3, 3, 9), np.arange(432).reshape(12, 12, 3), "at least 16"),
+    ],
+)
+def test_impossible_arrays(hsi, msi, words):
+    with pytest.raises(ClimbError, match=words):
+        climb_cli.fuse(hsi, msi)
+
+
+def test_the_public_names_all_load():
+    assert all(getattr(climb_cli, name) for name in climb_cli.__all__)
