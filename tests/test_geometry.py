@@ -80,6 +80,20 @@ def test_fault_11_misregistration_is_found_and_corrected(climb, codes, shift):
     assert rsnr(pair.truth, read(like=pair.truth), 4) > pair.baseline() + 2
 
 
+def test_a_shift_that_drifts_over_the_scene_is_followed(climb):
+    pair = observe(landscape(96, 768))
+    climb.fuse(*pair.write(), "--tile-size", 96)
+    steady = rsnr(pair.truth, read(), 8)
+    rows, columns = np.indices((96, 768))
+    places = [rows + 4 * (columns / 384 - 1), columns]
+    drifting = observe(
+        np.array([ndimage.map_coordinates(band, places, mode="nearest") for band in pair.truth])
+    ).hsi
+    report = climb.fuse(pair.write_hsi(drifting), "msi.tif", "--tile-size", 96)
+    assert report["estimated"]["drift"] == pytest.approx(3**-0.5, abs=0.1)
+    assert rsnr(pair.truth, read(like=pair.truth), 8) > steady - 1.5
+
+
 def test_no_register_trusts_the_georeferencing(climb, pair):
     report = climb.fuse(pair.write_hsi(transform=grid(4, 2)), pair.write_msi(), "--no-register")
     assert report["estimated"]["shift"] == {"rows": 0, "columns": 0}

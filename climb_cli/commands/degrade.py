@@ -11,7 +11,7 @@ from climb_cli.commands.terminal import finish, talking
 from climb_cli.pipeline.options import Protocol, Reading, Storage, Wald
 from climb_cli.report.text import raster_line
 
-EXAMPLES = "Example: climb degrade ref.tif --hsi hsi.tif --msi msi.tif --ratio 4 --sensor landsat --snr 35"
+EXAMPLES = "climb degrade ref.tif --hsi hsi.tif --msi msi.tif --ratio 4 --sensor landsat --snr 35"
 _SENSORS = "Simulated sensors"
 
 

@@ -6,7 +6,7 @@ from climb_cli.commands import options as shared
 from climb_cli.commands.terminal import finish, talking
 from climb_cli.pipeline.options import Inputs, Settings
 
-EXAMPLES = "Example: climb estimate-ranks hsi.tif msi.tif"
+EXAMPLES = "climb estimate-ranks hsi.tif msi.tif"
 
 
 def estimate_ranks(

@@ -13,10 +13,7 @@ from climb_cli.commands.terminal import finish, talking
 from climb_cli.pipeline.options import Inputs, OptionError, Reading, Settings
 from climb_cli.report.text import evaluation_text
 
-EXAMPLES = """Examples:
-
-climb evaluate fused.tif ref.tif --ratio 4
-
+EXAMPLES = """climb evaluate fused.tif ref.tif --ratio 4
 climb evaluate fused.tif --hsi hsi.tif --msi msi.tif --json"""
 
 
@@ -27,7 +24,7 @@ def evaluate(
     ],
     reference: Annotated[
         Path | None,
-        typer.Argument(metavar="[REF]", help="The true cube, if there is one.", show_default=False),
+        typer.Argument(metavar="REF", help="The true cube, if there is one.", show_default=False),
     ] = None,
     hsi: Annotated[Path | None, option(None, "--hsi", "FILE", "The HSI that it was made from.")] = None,
     msi: Annotated[

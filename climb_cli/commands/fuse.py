@@ -11,10 +11,7 @@ from climb_cli.commands.terminal import finish, talking
 from climb_cli.pipeline.options import Inputs, Outputs, RecipeName, Settings
 from climb_cli.report.text import fusion_text, plan_text
 
-EXAMPLES = """Examples:
-
-climb fuse hsi.tif msi.tif
-
+EXAMPLES = """climb fuse hsi.tif msi.tif
 climb fuse enmap.tif B02.jp2 B03.jp2 B04.jp2 B08.jp2 -o out.tif --html out.html"""
 
 

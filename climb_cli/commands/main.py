@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from climb_cli.commands import degrade, estimate_ranks, evaluate, fuse, sensors
+from climb_cli.commands.help import GroupedHelp
 from climb_cli.commands.options import Quiet, Verbose
 from climb_cli.version import __version__
 
@@ -17,14 +18,18 @@ app = typer.Typer(
     name="climb",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
+    rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Example: climb fuse hsi.tif msi.tif",
 )
-app.command("fuse", epilog=fuse.EXAMPLES)(fuse.fuse)
-app.command("degrade", epilog=degrade.EXAMPLES)(degrade.degrade)
-app.command("evaluate", epilog=evaluate.EXAMPLES)(evaluate.evaluate)
-app.command("estimate-ranks", epilog=estimate_ranks.EXAMPLES)(estimate_ranks.estimate_ranks)
-app.command("sensors", epilog=sensors.EXAMPLES)(sensors.sensors)
+for module, command in (
+    (fuse, fuse.fuse),
+    (degrade, degrade.degrade),
+    (evaluate, evaluate.evaluate),
+    (estimate_ranks, estimate_ranks.estimate_ranks),
+    (sensors, sensors.sensors),
+):
+    app.command(cls=GroupedHelp, epilog=module.EXAMPLES)(command)
 
 
 class _Stopped(BaseException):

@@ -17,7 +17,7 @@ def option(
     return typer.Option(
         name,
         *aliases,
-        metavar=metavar or "",
+        metavar=metavar,
         help=text,
         rich_help_panel=panel,
         show_default=False,
@@ -31,7 +31,7 @@ Hsi = Annotated[
 Msi = Annotated[
     list[Path],
     typer.Argument(
-        metavar="MSI...",
+        metavar="MSI",
         help="The fine multispectral raster, or its band files in order.",
         show_default=False,
     ),

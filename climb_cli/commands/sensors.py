@@ -8,10 +8,7 @@ from climb_cli.commands import options as shared
 from climb_cli.commands.terminal import finish, talking
 from climb_cli.errors import collect_notices
 
-EXAMPLES = """Examples:
-
-climb sensors
-
+EXAMPLES = """climb sensors
 climb sensors my-sensor.yaml"""
 
 
@@ -19,7 +16,7 @@ def sensors(
     context: typer.Context,
     name: Annotated[
         str | None,
-        typer.Argument(metavar="[NAME|FILE]", help="Show this sensor's bands.", show_default=False),
+        typer.Argument(metavar="NAME|FILE", help="Show this sensor's bands.", show_default=False),
     ] = None,
     as_json: shared.Json = False,
 ) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from climb_cli.engine.blur import estimate_blur
 from climb_cli.engine.denoise import Denoiser, learn_denoiser
 from climb_cli.engine.disagreement import Agreement, learn_agreement, shared_detail
+from climb_cli.engine.drift import follow_drift
 from climb_cli.engine.materials import colours
 from climb_cli.engine.operators import Blur
 from climb_cli.engine.patch import Patch
@@ -15,7 +16,7 @@ from climb_cli.engine.regression import MATERIAL_COUNTS, SpectralMap, learn_feat
 from climb_cli.engine.residual import learn_whitener
 from climb_cli.engine.response import Radiometry, estimate_response, fit_radiometry
 from climb_cli.engine.subspace import Subspace, learn_subspace
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.tensor import Array, mode_product
 
 LEAST_PIXELS = 16  # HSI pixels that both images must show
 BLUR_PIXELS = 6000  # HSI pixels that are plenty for five parameters
@@ -54,6 +55,7 @@ class Sensing:
     radiometry: Radiometry
     best_radiometry: Radiometry  # with the estimated response, even where one is given
     shared_detail: float  # see disagreement.shared_detail
+    follows_drift: bool  # whether a patch may correct the scene's shift for itself
 
     def observe(self, patch: Patch, rare_spectra: bool = False) -> Observation:
         """`rare_spectra` lets the patch add to the scene's principal spectra."""
@@ -61,6 +63,9 @@ class Sensing:
         coarse = subspace.project(patch)
         fine = self.radiometry.harmonise(patch.msi_filled, subspace.scale)
         response = (self.radiometry.response @ subspace.basis).astype(np.float32)
+        if self.follows_drift:
+            best = (self.best_radiometry.response @ subspace.basis).astype(np.float32)
+            patch = follow_drift(patch, mode_product(coarse, best, 0))
         return Observation(patch, subspace, coarse, fine, response, self.agreement.holds(patch, coarse))
 
 
@@ -101,8 +106,12 @@ def learn_sensing(
     if any((patch.comparable != mask).any() for patch, mask in zip(patches, used, strict=True)):
         subspace = learn_subspace(_spectra(patches, used), components)
         coarse = [subspace.project(patch) for patch in patches]
-    first_response = estimate_response(subspace, *_side_by_side(patches, coarse, used), order)
-    patches = _with_blur(patches, coarse, used, move, (first_response @ subspace.basis).astype(np.float32))
+    first = estimate_response(subspace, *_side_by_side(patches, coarse, used), order) @ subspace.basis
+    first = first.astype(np.float32)
+    if move and len(patches) > 1:
+        patches = [follow_drift(p, mode_product(c, first, 0)) for p, c in zip(patches, coarse, strict=True)]
+        used = _agreeing(learn_agreement(patches, coarse), patches, coarse)
+    patches = _with_blur(patches, coarse, used, move, first)
     agreement = learn_agreement(patches, coarse)
     used = _agreeing(agreement, patches, coarse)
 
@@ -115,7 +124,7 @@ def learn_sensing(
         radiometry = fit_radiometry(known, subspace, x, y)
     match = shared_detail(patches, coarse, used)
     return Sensing(
-        subspace, (patches[0].rows.blur, patches[0].columns.blur), agreement, radiometry, best, match
+        subspace, (patches[0].rows.blur, patches[0].columns.blur), agreement, radiometry, best, match, move
     ), patches
 
 

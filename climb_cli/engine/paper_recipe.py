@@ -11,7 +11,7 @@ from climb_cli.engine.recipe import Parameters, coupled_objective
 from climb_cli.engine.solver import Solution, SweepCallback, solve
 from climb_cli.engine.tensor import Array, contract, mode_product, principal_axes, spatial
 
-CORE_START = 0.01  # spread of the random cores; CLIMB ends lower from least-squares ones
+CORE_START = 0.001  # spread of the random cores; CLIMB ends lower from least-squares ones
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from climb_cli.engine.calibration import Observation
-from climb_cli.engine.model import Term, reconstruct
+from climb_cli.engine.model import Term
 from climb_cli.engine.objective import Objective
 from climb_cli.engine.recipe import Recipe, coupled_objective
 from climb_cli.engine.solver import SweepCallback
-from climb_cli.engine.tensor import Array, contract, energy, mode_product, principal_axes
+from climb_cli.engine.tensor import Array, contract, energy, principal_axes
 
 
 def held_out_error(recipe: Recipe, seen: Observation, on_sweep: SweepCallback | None = None) -> float:
@@ -28,12 +28,6 @@ def observed_sam(recipe: Recipe, seen: Observation, on_sweep: SweepCallback | No
     norms = np.linalg.norm(fitted, axis=0) * np.linalg.norm(observed, axis=0)
     cosines = (fitted * (seen.subspace.basis.T @ observed)).sum(0) / np.maximum(norms, 1e-300)
     return float(np.arccos(np.clip(cosines, -1, 1)).mean())
-
-
-def msi_misfit(recipe: Recipe, seen: Observation, on_sweep: SweepCallback | None = None) -> float:
-    """The mean square by which the fitted model misses the MSI."""
-    fitted = mode_product(reconstruct(recipe.fit(seen, on_sweep).terms), seen.response, 0)
-    return energy((fitted - seen.fine) * seen.fine_used) / max(len(fitted) * int(seen.fine_used.sum()), 1)
 
 
 def spatial_singular_values(fine: Array) -> tuple[Array, Array]:

@@ -17,10 +17,15 @@ class AgreementSums(Sums):
     msi: ConsistencySums
     compared: int  # HSI pixels that both inputs show
     disagreeing: int
+    drift: float  # the squared local correction of the shift, in HSI pixels, summed over the compared ones
 
     @property
     def disagreement(self) -> float:
         return self.disagreeing / max(self.compared, 1)
+
+    @property
+    def rms_drift(self) -> float:
+        return float(np.sqrt(self.drift / max(self.compared, 1)))
 
 
 def agreement_sums(
@@ -33,9 +38,11 @@ def agreement_sums(
         values.astype(np.float32)[:, None, None] for values in (radiometry.gain, radiometry.offset)
     )
     predicted = as_msi[:, *tile.core] * gain + offset
+    moved = ((seen.patch.rows, patch.rows), (seen.patch.columns, patch.columns))
     return AgreementSums(
         consistency_sums(patch.hsi, as_hsi, compared, scale),
         consistency_sums(patch.msi[:, *tile.core], predicted, tile.valid(), scale * radiometry.gain),
         int(compared.sum()),
         int((compared & ~seen.used).sum()),
+        int(compared.sum()) * sum(((a.origin - b.origin) / a.step) ** 2 for a, b in moved),
     )

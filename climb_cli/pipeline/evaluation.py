@@ -112,7 +112,7 @@ def _agree_tile(
     sensing: Sensing, sharpening: Sharpening, tile: Tile, cube: Array, shown: ShownBands | None, _: Heartbeat
 ) -> tuple[AgreementSums, Layers]:
     seen = sensing.observe(tile.patch)
-    as_hsi = average_with_gaps(cube, (None, tile.patch.rows.matrix, tile.patch.columns.matrix))
+    as_hsi = average_with_gaps(cube, (None, seen.patch.rows.matrix, seen.patch.columns.matrix))
     sums = agreement_sums(
         tile, seen, sensing, as_hsi, average_with_gaps(cube, (sensing.radiometry.response, None, None))
     )

@@ -71,7 +71,7 @@ def fuse_tile(plan: TilePlan, tile: Tile, heartbeat: Heartbeat) -> FusedTile:
     basis = np.zeros((plan.band_count, len(cube)), np.float32)
     basis[plan.live] = live_basis = seen.subspace.basis * scale
     as_hsi, as_msi = (
-        mode_product(tile.patch.degrade(cube), live_basis, 0),
+        mode_product(seen.patch.degrade(cube), live_basis, 0),
         mode_product(cube, seen.response * scale, 0),
     )
     core = np.ascontiguousarray(cube[:, *tile.core])

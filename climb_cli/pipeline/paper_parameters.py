@@ -10,20 +10,19 @@ from climb_cli.engine.calibration import Observation
 from climb_cli.engine.model import Ranks
 from climb_cli.engine.paper_recipe import PaperRecipe
 from climb_cli.engine.recipe import Parameters
-from climb_cli.engine.selection import held_out_error, msi_misfit, observed_sam
+from climb_cli.engine.selection import held_out_error, observed_sam
 from climb_cli.engine.solver import Stopping
 from climb_cli.pipeline.given import given_penalties, given_ranks, given_stopping
 from climb_cli.pipeline.options import Progress, Settings
 from climb_cli.pipeline.scene import Scene
-from climb_cli.pipeline.tiling import patch_shape, tile_side, trial_patch
+from climb_cli.pipeline.tiling import patch_shape, trial_patch
 from climb_cli.pipeline.workers import run_jobs
 
 PAPER_COMPONENTS = 16
-TERMS, SPECTRAL_RANK, SPATIAL_SHARE = 4, 4, 0.9  # R, N, and L and M as a share of the tile's side
-SMOOTHNESS = 70.0  # the pilot's λ, in variances of the HSI's noise
+TERMS, SPECTRAL_RANK, SPATIAL_SHARE = 4, 5, 0.9  # R, N, and L and M as a share of the tile's side
+SMOOTHNESS = 70.0  # λ, in variances of the HSI's noise
 CORE_PENALTY = 0.05
-WANTED_MISFIT = 0.65  # to the MSI, in variances of its noise
-TRIAL_SWEEPS = 100
+TRIAL_SWEEPS = 150
 
 
 @dataclass(frozen=True)
@@ -38,15 +37,10 @@ def choose_paper_recipe(scene: Scene, settings: Settings, progress: Progress) ->
     ranks = given_ranks(scene, settings) or Ranks(
         TERMS, rows, columns, min(SPECTRAL_RANK, len(subspace.power))
     )
-    penalties = given_penalties(settings, SMOOTHNESS * subspace.noise, CORE_PENALTY)
+    penalties = given_penalties(settings, float(f"{SMOOTHNESS * subspace.noise:.3g}"), CORE_PENALTY)
     parameters = Parameters(
         ranks.R, ranks, penalties, given_stopping(settings, Stopping()), settings.method == "bclimb"
     )
-    if settings.smoothness is None:
-        smoothness = penalties.spatial * _noise_factor(scene, parameters, settings, progress)
-        parameters = replace(
-            parameters, penalties=given_penalties(settings, float(f"{smoothness:.3g}"), CORE_PENALTY)
-        )
     if settings.selection != "noise":
         parameters = min(
             try_candidates(scene, parameters, settings, progress), key=lambda trial: trial.score
@@ -74,20 +68,6 @@ def try_candidates(scene: Scene, first: Parameters, settings: Settings, progress
     # Products this small spend their time in Python, where threads only hinder each other.
     with closing(run_jobs(jobs, len(jobs), "Trying parameters", progress, threads=1)) as scores:
         return [Trial(candidate, score) for candidate, score in zip(candidates, scores, strict=True)]
-
-
-def _noise_factor(scene: Scene, pilot: Parameters, settings: Settings, progress: Progress) -> float:
-    """The discrepancy principle: scale λ so that the model misses the MSI by a set share of its noise.
-
-    The misfit grows about as the square root of λ.
-    """
-    seen = trial_patch(scene, tile_side(scene.window, settings.tile_size))
-    recipe = _short_run(scene, replace(pilot, blind=False), settings, seen)
-    misfit = msi_misfit(recipe, seen, partial(progress, "Choosing parameters"))
-    noise = (
-        scene.sharpening.denoiser.noise + scene.sensing.radiometry.mismatch.mean() / seen.subspace.scale**2
-    )
-    return float(np.clip((WANTED_MISFIT * noise / max(misfit, 1e-30)) ** 2, 0.25, 1.5))
 
 
 def _short_run(scene: Scene, parameters: Parameters, settings: Settings, seen: Observation) -> PaperRecipe:

@@ -100,6 +100,8 @@ def fact_rows(report: Report) -> list[list[str]]:
         )
     blur, shift, noise = estimated["blur"], estimated["shift"], estimated["noise"]
     geometry = f"FWHM {blur['rows']['fwhm']:.2f} x {blur['columns']['fwhm']:.2f}, shift {shift['rows']:+.2f} {shift['columns']:+.2f} HSI pixels"
+    if estimated["drift"] >= 0.05:
+        geometry += f", drifting by {estimated['drift']:.2f} over the scene"
     rows += [
         ["blur", "given" if blur["rows"]["given"] and blur["columns"]["given"] else geometry],
         ["noise", f"SNR {noise['hsi']['snr']:.0f} dB in the HSI, {noise['msi']['snr']:.0f} dB in the MSI"],
