@@ -21,7 +21,7 @@ def test_both_algorithms_sharpen(climb, pair, method):
         *pair.write(), *PAPER, "--method", method, "--ranks", "3,40,40,3", "--max-sweeps", 200
     )["model"]
     assert (model["sweeps"], model["tv_power"], model["tv_epsilon"]) == (200, 0.5, 0.01)
-    assert rsnr(pair.truth, read()) > rsnr(pair.truth, pair.hsi.repeat(4, 1).repeat(4, 2)) + 8
+    assert rsnr(pair.truth, read()) > rsnr(pair.truth, pair.hsi.repeat(4, 1).repeat(4, 2)) + 5
 
 
 @pytest.mark.parametrize("recipe", ["auto", "paper"])

@@ -42,7 +42,7 @@ def test_the_paper_recipe_tiles(climb, pair):
     )
     error = ((read() - pair.truth) ** 2).mean(0)
     assert report["tiles"]["count"] == 4
-    assert rsnr(pair.truth, read()) > 27
+    assert rsnr(pair.truth, read()) > rsnr(pair.truth, pair.hsi.repeat(4, 1).repeat(4, 2)) + 8
     assert error[47:49].mean() + error[:, 47:49].mean() < 2.6 * error.mean()
 
 

@@ -19,6 +19,7 @@ from climb_cli.raster.grid import Window
 MOST_COARSE = 18_000  # HSI pixels in the sample
 MOST_FINE = 500_000  # MSI pixels in the sample
 CELL_SIDE = 40  # HSI pixels
+WHOLE_UP_TO = 100  # HSI pixels: a wider scene is cut into cells, each of which may drift
 LEAST_SIDE = 64  # HSI pixels to learn from, around small bounds
 WIDEST_BLUR = 2.0  # HSI pixels: the sample keeps this clear of its cells' edges
 _MARGIN = MOST_SHIFT + 2
@@ -119,7 +120,7 @@ def _candidates(pair: Pair, budget: float) -> Iterator[Window]:
     asked = pair.bounds.grown(*(max(0, int(LEAST_SIDE * ratio) - size) // 2 for size in pair.bounds.shape))
     area = Window(pair.rows.covered(), pair.columns.covered()).overlap(asked)
     whole = area.grown(int(_MARGIN * ratio)).overlap(asked).overlap(pair.msi.grid.window)
-    if whole.size <= 1.3 * budget * ratio**2:
+    if whole.size <= 1.3 * budget * ratio**2 and max(area.shape) <= WHOLE_UP_TO * ratio:
         return iter([whole])
     return spread_cells(area, int(max(min(CELL_SIDE * ratio, 256), 16 * ratio)))
 
