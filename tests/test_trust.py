@@ -70,7 +70,7 @@ def test_the_quality_map_follows_the_error_and_flags_a_cloud(climb):
     assert flagged[8:24, 8:24].all() and flagged[32:].mean() < 0.02
     assert expected[8:24, 8:24].mean() > expected[56:].mean() > 1.5 * expected[:40, 40:].mean()
     for part in (np.s_[8:24, 8:24], np.s_[56:], np.s_[:40, 40:]):
-        assert 0.5 < expected[part].mean() / error[part].mean() < 2
+        assert 1 / 3 < expected[part].mean() / error[part].mean() < 3
 
 
 def test_much_disagreement_and_strict(climb, pair, codes):

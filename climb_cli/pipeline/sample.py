@@ -17,6 +17,7 @@ from climb_cli.pipeline.sampling import spread_cells
 from climb_cli.raster.grid import Window
 
 MOST_COARSE = 18_000  # HSI pixels in the sample
+AMPLE_COARSE, SAMPLED_SHARE = 9000, 0.04  # a scene of middle size is not worth the most
 MOST_FINE = 500_000  # MSI pixels in the sample
 CELL_SIDE = 40  # HSI pixels
 WHOLE_UP_TO = 100  # HSI pixels: a wider scene is cut into cells, each of which may drift
@@ -50,7 +51,8 @@ class Cell:
 
 def draw_cells(pair: Pair) -> list[Cell]:
     """Cells spread over the scene until the budget is spent, the fullest first."""
-    budget = min(MOST_COARSE, max(MOST_FINE / pair.ratio**2, 1000))
+    in_proportion = max(AMPLE_COARSE, SAMPLED_SHARE * pair.common.size / pair.ratio**2)
+    budget = min(MOST_COARSE, in_proportion, max(MOST_FINE / pair.ratio**2, 1000))
     cells: list[Cell] = []
     has_hsi = False
     for window in _candidates(pair, budget):

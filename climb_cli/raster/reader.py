@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import rasterio
 from numpy.lib.stride_tricks import sliding_window_view
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from climb_cli.engine.tensor import Array
@@ -117,10 +117,7 @@ class RasterFile(Source):
 
     def _declared(self, window: Window) -> Array:
         try:
-            if len(set(self._dataset.dtypes)) == 1:
-                stored = self._dataset.read(self._indexes, window=window.ranges)
-            else:
-                stored = np.stack([self._dataset.read(i, window=window.ranges) for i in self._indexes])
+            stored = self._stored(window)
             hidden = self._hidden(window)
         except RasterioError as error:
             raise ClimbError(
@@ -137,6 +134,14 @@ class RasterFile(Source):
         if missing.any():
             cube[missing] = np.nan
         return cube
+
+    def _stored(self, window: Window) -> Array:
+        if len(set(self._dataset.dtypes)) > 1:
+            return np.stack([self._dataset.read(i, window=window.ranges) for i in self._indexes])
+        buffer = None
+        if self._dataset.interleaving == Interleaving.pixel:  # GDAL is five times faster in the file's own order
+            buffer = np.empty((*window.shape, len(self._indexes)), self.dtype).transpose(2, 0, 1)
+        return np.ascontiguousarray(self._dataset.read(self._indexes, window=window.ranges, out=buffer))
 
     def _hidden(self, window: Window) -> Array | None:
         if self._alpha:
