@@ -12,6 +12,7 @@ from climb_cli.engine.tensor import Array, principal_axes
 
 CLASSES = 24
 MOST_PATCHES = 60_000
+STRIP_ROWS = 48  # few enough for their patches to stay in cache
 
 
 @dataclass(frozen=True)
@@ -27,27 +28,31 @@ class Denoiser:
         """(bands, rows, columns), without holes, in and out."""
         bands, rows, columns = msi.shape
         labels = _labels(self.classes, _descriptors(msi, self.dark, self.noise), self.texture_weight)
-        order = np.argsort(labels, kind="stable")
-        ends = np.cumsum(np.bincount(labels, minlength=len(self.filters)))
-        windows = _windows(msi)
-        cleaned = np.empty((rows * columns, 9 * bands), np.float32)
-        for members, weights, offset in zip(
-            np.split(order, ends[:-1]), self.filters, self.offsets, strict=True
-        ):
-            group = windows[np.divmod(members, columns)].reshape(len(members), 9 * bands) @ weights
-            group += offset
-            cleaned[members] = group
-        layers = cleaned.reshape(rows, columns, 3, 3, bands).transpose(2, 3, 4, 0, 1)
-        total = np.zeros((bands, rows + 2, columns + 2), np.float32)
-        for top in range(0, rows, 16):  # strips keep the strided reads in cache
+        windows, labels = _windows(msi), labels.reshape(rows, columns)
+        total = np.zeros((rows + 2, bands, columns + 2), np.float32)
+        for top in range(0, rows, STRIP_ROWS):
+            strip = slice(top, top + STRIP_ROWS)
+            cleaned = self._filtered(windows[strip].reshape(-1, 9 * bands), labels[strip].ravel())
+            layers = np.ascontiguousarray(cleaned.reshape(-1, columns, 3, 3, bands).transpose(2, 3, 0, 4, 1))
             for down, across in np.ndindex(3, 3):
-                layer = layers[down, across, :, top : top + 16]
-                total[:, top + down : top + down + layer.shape[1], across : across + columns] += layer
+                layer = layers[down, across]
+                total[top + down : top + down + len(layer), :, across : across + columns] += layer
         votes = (
             np.convolve(np.ones(size, np.float32), np.ones(3, np.float32))[1:-1] for size in (rows, columns)
         )
-        denoised: Array = total[:, 1:-1, 1:-1] / np.outer(*votes)
+        denoised: Array = np.divide(total.transpose(1, 0, 2)[:, 1:-1, 1:-1], np.outer(*votes), order="C")
         return denoised
+
+    def _filtered(self, patches: Array, labels: Array) -> Array:
+        """(pixels, 9 × bands), in and out."""
+        order = np.argsort(labels, kind="stable")
+        ends = np.cumsum(np.bincount(labels, minlength=len(self.filters))).tolist()
+        grouped = patches.take(order, 0)
+        for start, end, weights, offset in zip([0, *ends], ends, self.filters, self.offsets, strict=False):
+            np.add(grouped[start:end] @ weights, offset, out=grouped[start:end])
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        return grouped.take(places, 0)
 
 
 def learn_denoiser(images: Sequence[Array], usable: Sequence[Array], dark: Array, seed: int) -> Denoiser:

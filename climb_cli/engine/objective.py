@@ -1,13 +1,15 @@
 """The coupled objective: two data terms and the paper's three regularisers."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from functools import cached_property
+from operator import is_
 
 import numpy as np
 
 from climb_cli.engine.model import Term
-from climb_cli.engine.tensor import Array, contract, eigenvalue_bound, energy, multi_product
+from climb_cli.engine.tensor import Array, contract, eigenvalue_bound, energy, mode_product, multi_product
 
 FINE_BLOCKS = ("spectra", "rows", "columns")
 FREE_BLOCKS = ("spectra", "coarse_rows", "coarse_columns")
@@ -39,24 +41,42 @@ class View:
         return seen
 
     def image(self, term: Term) -> Array:
+        if self.operators[0] is None:
+            return mode_product(self._spread(term), term.spectra, 0)
         return multi_product(term.core, [self.factor(term, axis) for axis in range(3)])
+
+    def _spread(self, term: Term) -> Array:
+        """The core through both spatial factors. Kept, since steps that move the spectra ask for it again."""
+        blocks = [term.core, *(getattr(term, block) for block in self.blocks[1:])]
+        for known, spread in self._recent:
+            if all(map(is_, known, blocks)):
+                return spread
+        spread = multi_product(term.core, (None, self.factor(term, 1), self.factor(term, 2)))
+        self._recent.append((blocks, spread))
+        return spread
+
+    @cached_property
+    def _recent(self) -> deque[tuple[list[Array], Array]]:
+        return deque(maxlen=8)
 
     def gradient(self, term: Term, block: str, target: Array) -> tuple[Array, float]:
         """Gradient of ½‖target − image‖² in one block, and a Lipschitz constant for it."""
         if block == "core":
             factors = [self.factor(term, axis) for axis in range(3)]
-            error = multi_product(term.core, factors)
+            error = self.image(term)
             error -= target
             lipschitz = math.prod(self._gain(term, axis, factor) for axis, factor in enumerate(factors))
             return multi_product(error, [None if f is None else f.T for f in factors]), lipschitz
         axis = self.blocks.index(block)
-        rest = multi_product(term.core, [None if a == axis else self.factor(term, a) for a in range(3)])
+        if axis == 0:
+            rest = self._spread(term)
+        else:
+            rest = multi_product(term.core, [None if a == axis else self.factor(term, a) for a in range(3)])
         gram = contract(rest, rest, axis)
         gradient = self.factor(term, axis) @ gram - contract(target, rest, axis)
         operator = self.operators[axis]
-        return gradient if operator is None else operator.T @ gradient, self.gains[axis] * eigenvalue_bound(
-            gram
-        )
+        lipschitz = self.gains[axis] * eigenvalue_bound(gram)
+        return gradient if operator is None else operator.T @ gradient, lipschitz
 
     def _gain(self, term: Term, axis: int, factor: Array | None) -> float:
         if factor is None or getattr(term, self.blocks[axis]) is None:

@@ -76,10 +76,11 @@ class SpectralMap:
         if self.classes:
             shades = pixels(colours(msi, self.features.dark))
             weights = np.concatenate([classes.memberships(shades, SOFTNESS) for classes in self.classes])
-            maps, affine = pixels(self.per_material), shared[: len(msi) + 1]
-            for start in range(0, cube.shape[1], 2048):  # chunks keep the products in cache
-                part = slice(start, start + 2048)
-                known[:, part] += maps @ (weights[:, None, part] * affine[:, part]).reshape(maps.shape[1], -1)
+            maps, affine = self.per_material.transpose(2, 0, 1).reshape(-1, len(weights)), shared[: len(msi) + 1]
+            for start in range(0, cube.shape[1], 1024):  # chunks keep the products in cache
+                part = slice(start, start + 1024)
+                blended = (maps @ weights[:, part]).reshape(len(affine), len(known), -1)
+                known[:, part] += np.einsum("akp,ap->kp", blended, affine[:, part])
         return cube.reshape(-1, *msi.shape[1:])
 
 

@@ -122,5 +122,5 @@ def _prior(axis: Axis) -> tuple[Array, Array, Array]:
     """For an exponential covariance K: the eigenvalues and vectors of P K Pᵀ, and K Pᵀ."""
     index = np.arange(axis.fine, dtype=np.float32)
     distance = np.abs(index[:, None] - index) / np.float32(CORRELATION_LENGTH * axis.ratio)
-    lift = np.exp(-np.minimum(distance, 20)) @ axis.matrix.T
+    lift = (np.exp(-np.minimum(distance, 10)) * (distance < 10)) @ axis.matrix.T  # banded, so cheap to apply
     return *principal_axes(axis.matrix @ lift), lift

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from climb_cli.engine.model import Term
 from climb_cli.engine.objective import Objective
 from climb_cli.engine.tensor import Array, energy
@@ -55,7 +57,8 @@ def solve(
                 pull = pulls.setdefault((index, block), proximal * lipschitz)
                 if pull and sweep:
                     gradient += pull * (point - origin)
-                moved = point - gradient / (lipschitz + pull) if lipschitz > 1e-30 else point
+                gradient *= -1 / (lipschitz + pull) if lipschitz > 1e-30 else 0
+                moved = np.add(point, gradient, out=gradient)
                 leap = moved + momentum * (moved - getattr(term, block)) if momentum else moved
                 ahead[index], term = _with(ahead[index], block, leap), _with(term, block, moved)
                 drift += pull / 2 * energy(moved - origin) if pull else 0.0

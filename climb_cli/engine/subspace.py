@@ -9,6 +9,7 @@ from climb_cli.engine.tensor import Array, energy, pixels, principal_axes
 
 MOST_COMPONENTS = 28
 LEAST_COMPONENTS = 8
+AMPLE_COMPONENTS, AMPLE_POWER = 18, 2.5  # a further one must be this far above the noise to be worth its time
 MOST_RARE_SPECTRA = 4
 
 
@@ -74,6 +75,8 @@ def learn_subspace(spectra: Array, components: int | None = None) -> Subspace:
         if power[signal] < noise * (1 + (bands / count) ** 0.5) ** 2:  # the Marchenko–Pastur edge
             most = min(most, max(signal + 2, LEAST_COMPONENTS))
             break
+    while most > AMPLE_COMPONENTS and power[most - 1] < AMPLE_POWER * noise:
+        most -= 1
     kept = min(components, bands) if components else most
     noise = max(noise, 1e-7 * energy(scaled) / scaled.size, 1e-14)
     return Subspace(axes[:, :kept].astype(np.float32), power[:kept], noise, scale, power)

@@ -37,14 +37,13 @@ def _blocks(matrix: Array) -> list[tuple[slice, slice]]:
     """Rows and columns of blocks that hold all of a matrix's weight. Blurs are banded, and mostly zero."""
     if min(matrix.shape) < 2 * BLOCK_ROWS or (matrix[0, 0] and matrix[0, -1]):
         return [(slice(None), slice(None))]
-    weighted = matrix != 0
-    blocks = []
-    for start in range(0, len(matrix), BLOCK_ROWS):
-        used = weighted[start : start + BLOCK_ROWS].any(0)
-        blocks.append(
-            (slice(start, start + BLOCK_ROWS), slice(used.argmax(), len(used) - used[::-1].argmax()))
-        )
-    return blocks
+    height = BLOCK_ROWS if len(matrix) >= matrix.shape[1] else BLOCK_ROWS // 2
+    starts = range(0, len(matrix), height)
+    padded = np.zeros((len(starts) * height, matrix.shape[1]), bool)
+    np.not_equal(matrix, 0, out=padded[: len(matrix)])
+    used = padded.reshape(len(starts), height, -1).any(1)
+    spans = zip(used.argmax(1).tolist(), (matrix.shape[1] - used[:, ::-1].argmax(1)).tolist(), strict=True)
+    return [(slice(start, start + height), slice(*span)) for start, span in zip(starts, spans, strict=True)]
 
 
 def multi_product(tensor: Array, matrices: Sequence[Array | None]) -> Array:
@@ -84,20 +83,21 @@ def eigenvalue_bound(gram: Array) -> float:
 
     Norms of its powers close in on the eigenvalue from both sides, at a fraction of LAPACK's cost.
     """
-    bound, root = 1.0, 1.0
-    for _ in range(5):
+    bound = 1.0
+    for power in (1, 4, 16):
         upper = float(np.abs(gram).sum(0).max())
         if upper == 0:
             return 0.0
-        gram = gram / upper
+        gram = gram * (1 / upper)
         column_energy = np.einsum("ij,ij->j", gram, gram)
-        bound *= upper**root
+        bound *= upper ** (1 / power)
         tighter = min(1.0, float(column_energy.sum()) ** 0.5)
-        if (tighter / float(column_energy.max()) ** 0.5) ** root < 1.05:
-            return float(bound * tighter**root)
-        gram[np.abs(gram) < 1e-12] = 0  # subnormal numbers would slow the product a hundredfold
-        gram, root = gram @ gram, root / 2
-    return bound
+        if power == 16 or tighter < 1.05**power * float(column_energy.max()) ** 0.5:
+            break
+        gram += 1e-9  # subnormal numbers would slow the products a hundredfold
+        gram = gram @ gram
+        gram = gram @ gram
+    return float(bound * tighter ** (1 / power))
 
 
 def energy(array: Array) -> float:
