@@ -1,5 +1,6 @@
 """The parameters that each rule chooses, against the best of a grid searched with the ground truth."""
 
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,10 @@ from wald import in_parallel, physical, print_table, scene_paths
 
 KNOWN = ("p1", "p2", "pm")
 RULES = {"auto": ["noise"], "paper": ["noise", "held-out", "sam"]}
+SWEEPS = {"auto": None, "paper": 300}  # the paper's 1000 would take hours
 # R; L and M as a share of the side; N; λ as a multiple of the chosen one.
 GRIDS = {
-    "auto": list(product((2, 4, 6), (0.8, 0.9, 1.0), (4, 8, 16), (0.1, 1, 10))),
+    "auto": [*product((2, 4, 6), (0.9, 1.0), (4, 8, 16), (1,)), *product((4,), (1.0,), (8, 16), (0.1, 10))],
     "paper": [*product((4,), (0.7, 0.9), (4, 6), (0.3, 1, 3)), (3, 0.9, 5, 1), (6, 0.9, 5, 1)],
 }
 
@@ -19,14 +21,13 @@ GRIDS = {
 def score(path: Path, recipe: str, choice: Any) -> float:
     """`choice` is the name of a rule, or a point of the grid."""
     experiment = physical(path)
+    fuse = partial(experiment.fuse, KNOWN, recipe=recipe, max_sweeps=SWEEPS[recipe])
     if isinstance(choice, str):
-        return experiment.rsnr(experiment.fuse(KNOWN, recipe=recipe, selection=choice))
+        return experiment.rsnr(fuse(selection=choice))
     terms, share, spectral, factor = choice
     rows, columns = (round(share * size) for size in experiment.truth.shape[1:])
-    weight = factor * experiment.fuse(KNOWN, recipe=recipe, max_sweeps=0).report["model"]["lambda"]
-    return experiment.rsnr(
-        experiment.fuse(KNOWN, recipe=recipe, ranks=(terms, rows, columns, spectral), smoothness=weight)
-    )
+    weight = factor * fuse(max_sweeps=0).report["model"]["lambda"]
+    return experiment.rsnr(fuse(ranks=(terms, rows, columns, spectral), smoothness=weight))
 
 
 if __name__ == "__main__":
