@@ -55,7 +55,7 @@ def scene_named(name: str) -> Path:
 
 
 def load(path: Path) -> tuple[Array, Array]:
-    """The cube without its blank bands, in whole HSI pixels and with a peak of 1; and an MSI response for it."""
+    """The cube, less blank bands, in whole HSI pixels and with a peak of 1; and an MSI response for it."""
     with Opener() as opener:
         file = opener.raster(path, FillRules(keep_zeros=True))
         cube = file.read(file.grid.window).astype(float)

@@ -124,7 +124,8 @@ def write_envi(path, cube, ratio=4, interleave="bsq", order=0, header=None, rota
         "data_type": 2,
         "interleave": interleave,
         "byte_order": order,
-        "map_info": f"{{UTM, 1, 1, {WEST}, {NORTH}, {10 * ratio}, {10 * ratio}, 33, North, WGS-84{rotation}}}",
+        "map_info": f"{{UTM, 1, 1, {WEST}, {NORTH}, {10 * ratio}, {10 * ratio}, "
+        f"33, North, WGS-84{rotation}}}",
         **fields,
     }
     lines = [

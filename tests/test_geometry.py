@@ -103,7 +103,8 @@ def test_no_register_trusts_the_georeferencing(climb, pair):
 def test_fault_17_rotated_grids(climb, pair, degrees):
     """The HSI's pixels are made on the rotated grid, where GDAL places this header."""
     corner = {25: (-30, 20), 90: (0, 96)}[degrees]
-    place = f"{{UTM, 1, 1, {WEST + 10 * corner[0]}, {NORTH - 10 * corner[1]}, 40, 40, 33, North, WGS-84, rotation={degrees}}}"
+    west, north = WEST + 10 * corner[0], NORTH - 10 * corner[1]
+    place = f"{{UTM, 1, 1, {west}, {north}, 40, 40, 33, North, WGS-84, rotation={degrees}}}"
     write_envi("hsi.bsq", np.ones((45, 34, 34)), map_info=place)
     with rasterio.open("hsi.bsq") as dataset:
         x, y = (np.reshape(v, (34, 34)) for v in dataset.xy(*np.indices((34, 34)).reshape(2, -1)))

@@ -66,7 +66,8 @@ def test_the_hsis_own_widths_count():
         ),
         (
             "a.yaml",
-            "Bands:\n- {Name: G, Curve: [[500, 0], [560, 1], [620, 0]]}\n- {name: N, curve: [[800, 1], [860, 1]]}",
+            "Bands:\n- {Name: G, Curve: [[500, 0], [560, 1], [620, 0]]}\n"
+            "- {name: N, curve: [[800, 1], [860, 1]]}",
         ),
         ("a.csv", "name,low,high\nG,520,600\nN,760,900"),
         ("a.csv", "My camera\n\nBand;Centre (µm);FWHM\nG;0,56;0,04\nN;0,83;0,1"),

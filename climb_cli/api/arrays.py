@@ -1,4 +1,4 @@
-"""Tasks on arrays. Cubes are (rows, columns, bands) here, as in the paper; NaN or a mask marks missing data."""
+"""Tasks on arrays. Cubes are (rows, columns, bands), as in the paper; NaN or a mask marks missing data."""
 
 import math
 from dataclasses import dataclass
@@ -61,7 +61,8 @@ def evaluate(fused: ArrayLike, reference: ArrayLike, *, ratio: float) -> Report:
     """The scores of `climb evaluate` for two (rows, columns, bands) cubes. `ratio` enters ERGAS alone."""
     if np.shape(fused) != np.shape(reference):
         raise ClimbError(
-            f"fused has shape {np.shape(fused)}, and reference {np.shape(reference)}. Give cubes of one shape."
+            f"fused has shape {np.shape(fused)}, and reference {np.shape(reference)}. "
+            "Give cubes of one shape."
         )
     if not 0 < ratio < math.inf:
         raise ClimbError(f"ratio is {ratio}. Give the HSI's pixel size over the MSI's.")
@@ -77,7 +78,8 @@ def _source(name: str, values: ArrayLike) -> InMemory:
     cube = np.asanyarray(values)
     if cube.ndim != 3 or not cube.size or cube.dtype.kind not in "fiu":
         raise ClimbError(
-            f"{name}: has shape {cube.shape} and type {cube.dtype}. Give real numbers as (rows, columns, bands)."
+            f"{name}: has shape {cube.shape} and type {cube.dtype}. "
+            "Give real numbers as (rows, columns, bands)."
         )
     if isinstance(cube, np.ma.MaskedArray):
         cube = np.ma.filled(cube.astype(np.float32), np.nan)

@@ -65,7 +65,8 @@ def evaluate(
             raise OptionError("Give a reference, or both --hsi and --msi, to score the cube against.")
         if not hsi and (sensor or operators or wavelengths or msi_bands):
             raise OptionError(
-                "--sensor, --operators, --wavelengths and --msi-bands describe the inputs. Give --hsi and --msi too."
+                "--sensor, --operators, --wavelengths and --msi-bands describe the inputs. "
+                "Give --hsi and --msi too."
             )
         if ratio is not None and not 1 <= ratio < math.inf:
             raise OptionError(f"--ratio is {ratio:g}. Give the HSI's pixel size over the MSI's, such as 4.")

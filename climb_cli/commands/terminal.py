@@ -46,7 +46,8 @@ def finish(report: Report, as_json: bool, as_text: Callable[[Report], str], stri
     if strict and (doubts := [warning["code"] for warning in report["warnings"] if warning["doubt"]]):
         _say(
             "error",
-            f"--strict: the result is in doubt ({', '.join(dict.fromkeys(doubts))}). See the warnings in the report.",
+            f"--strict: the result is in doubt ({', '.join(dict.fromkeys(doubts))}). "
+            "See the warnings in the report.",
         )
         raise typer.Exit(1)
 
@@ -58,7 +59,10 @@ def _explain(error: Exception) -> str:
         return "Out of memory. Lower --threads, --tile-size or --ranks."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}. Check the path."
-    return f"An unexpected fault in climb ({type(error).__name__}: {error}). Run again with -v for the details to report."
+    return (
+        f"An unexpected fault in climb ({type(error).__name__}: {error}). "
+        "Run again with -v for the details to report."
+    )
 
 
 def _say(kind: str, message: str) -> None:

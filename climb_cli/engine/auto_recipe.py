@@ -56,7 +56,7 @@ class AutoRecipe:
 
 
 def weigh_bands(sensing: Sensing, sharpening: Sharpening) -> Array:
-    """Near 1 for an MSI band that misses the HSI by no more than noise; less for one from another day or sensor."""
+    """Near 1 for an MSI band that misses the HSI by noise alone; less for one from another day or sensor."""
     mismatch = sensing.radiometry.mismatch / sensing.subspace.scale**2
     weights: Array = (1 + (mismatch / (sharpening.denoiser.noise + sensing.subspace.noise)) ** 2) ** -0.5
     return weights.astype(np.float32)

@@ -27,7 +27,7 @@ def estimate_blur(
 
     `coarse` holds each patch's HSI as (components, rows, columns). Known operators stay as they are.
     Each MSI band is explained by any mix of the components, or by its row of a (MSI bands, components)
-    `response`. The free mix needs no prior, but it can mimic a shift, since no two bands are quite registered.
+    `response`. The free mix needs no prior, but can mimic a shift: no two bands are quite registered.
     """
     axes = (patches[0].rows, patches[0].columns)
     count = sum(int(mask.sum()) for mask in used)

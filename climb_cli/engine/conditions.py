@@ -53,7 +53,7 @@ def unknown_blur(sizes: Sizes, ranks: Ranks) -> list[Condition]:
 
 
 def largest_ranks(theorem: Theorem, sizes: Sizes, terms: int, most_spectral: int) -> Ranks | None:
-    """The covered ranks with the largest L × M, then the squarest, then the largest N up to `most_spectral`."""
+    """The covered ranks with the largest L × M, then the squarest, then the most N up to a limit."""
     pairs = [
         (L, M)
         for L in range(1, sizes.msi_rows // terms + 1)

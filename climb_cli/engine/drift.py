@@ -18,7 +18,7 @@ LEAST_GAIN = 0.2  # share of the mismatch that a correction must remove
 def follow_drift(patch: Patch, as_msi: Array) -> Patch:
     """The patch with its HSI moved to where it best matches the MSI, if that is clearly better.
 
-    `as_msi` is the HSI through the response: (MSI bands, HSI rows, HSI columns), up to a gain and offset per band.
+    `as_msi` is the HSI through the response, (MSI bands, HSI rows, HSI columns), at any gain and offset.
     """
     valid = patch.comparable
     if patch.rows.given is not None or patch.columns.given is not None or valid.sum() < LEAST_PIXELS:

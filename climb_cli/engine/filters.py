@@ -59,7 +59,7 @@ def fill_holes(cube: Array, valid: Array) -> Array:
 
 
 def average_with_gaps(cube: Array, weights: Sequence[Array | None]) -> Array:
-    """Apply one matrix of averaging weights per axis; NaN where missing values would carry over 2 % of the weight."""
+    """Apply one matrix of averaging weights per axis; NaN where over 2 % of the weight is missing."""
     weights = [None if matrix is None else matrix.astype(np.float32) for matrix in weights]
     missing = np.isnan(cube)
     if not missing.any():

@@ -17,9 +17,7 @@ CORE_START = 0.001  # spread of the random cores; CLIMB ends lower from least-sq
 @dataclass(frozen=True)
 class PaperRecipe:
     parameters: Parameters
-    spectra: (
-        Array  # (components, pixels): a sample of the HSI, so that all tiles start from the same endmembers
-    )
+    spectra: Array  # (components, pixels): a sample of the HSI, so that all tiles share their endmembers
     seed: int
     adapts: bool = False
 
@@ -37,9 +35,7 @@ class PaperRecipe:
         )
         endmembers = vertex_components(self.spectra, ranks.R * ranks.N, rng)
         cores = CORE_START * rng.standard_normal((ranks.R * ranks.N, ranks.L, ranks.M), np.float32)
-        if (
-            self.parameters.blind
-        ):  # its cores are tied to the HSI only loosely, so they must start near the answer
+        if self.parameters.blind:  # the HSI ties its cores only loosely, so they must start near the answer
             endmembers = _grouped(endmembers, vertex_components(self.spectra, ranks.R, rng))
             cores += _least_squares_cores(spatial(seen.fine, rows.T, columns.T), seen.response @ endmembers)
         parts = zip(np.split(cores, ranks.R), np.hsplit(endmembers, ranks.R), strict=True)
@@ -72,7 +68,7 @@ def _default_blur(axis: Axis) -> Array:
 
 
 def _grouped(endmembers: Array, vertices: Array) -> Array:
-    """The endmembers in equal groups, one per vertex. The vertices take turns to pick the one most like them."""
+    """The endmembers in equal groups, one per vertex. Each vertex in turn picks the one most like it."""
     likeness = vertices.T @ endmembers / np.maximum(np.linalg.norm(endmembers, axis=0), 1e-30)
     picks = []
     for turn in range(endmembers.shape[1]):

@@ -32,7 +32,7 @@ class Recipe(Protocol):
 
 
 def coupled_objective(seen: Observation, fine: Array, response: Array, parameters: Parameters) -> Objective:
-    """The objective for one patch. `fine` is the MSI to fit, and `response` its (bands, components) operator."""
+    """`fine` is the MSI to fit, and `response` its (bands, components) operator."""
     if parameters.blind:
         hsi = View(seen.coarse, seen.used, (None, None, None), FREE_BLOCKS)
     else:

@@ -76,7 +76,8 @@ class SpectralMap:
         if self.classes:
             shades = pixels(colours(msi, self.features.dark))
             weights = np.concatenate([classes.memberships(shades, SOFTNESS) for classes in self.classes])
-            maps, affine = self.per_material.transpose(2, 0, 1).reshape(-1, len(weights)), shared[: len(msi) + 1]
+            maps = self.per_material.transpose(2, 0, 1).reshape(-1, len(weights))
+            affine = shared[: len(msi) + 1]
             for start in range(0, cube.shape[1], 1024):  # chunks keep the products in cache
                 part = slice(start, start + 1024)
                 blended = (maps @ weights[:, part]).reshape(len(affine), len(known), -1)

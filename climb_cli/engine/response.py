@@ -61,7 +61,7 @@ def estimate_response(subspace: Subspace, coarse: Array, blurred: Array, order: 
 
 
 def fit_radiometry(response: Array, subspace: Subspace, coarse: Array, blurred: Array) -> Radiometry:
-    """Match each band's mean and contrast. `coarse` is (components, pixels), `blurred` (MSI bands, pixels)."""
+    """Match each band's mean and contrast. `coarse` is (components, pixels), `blurred` (bands, pixels)."""
     predicted, seen = (
         subspace.scale * (response @ subspace.basis).astype(float) @ coarse,
         blurred.astype(float),

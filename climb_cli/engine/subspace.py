@@ -22,7 +22,7 @@ class Subspace:
     spectrum: Array  # (bands,): all eigenvalues, as evidence
 
     def project(self, patch: Patch) -> Array:
-        """(components, rows, columns), zero at nodata. A pixel that lacks some bands is fitted on the rest."""
+        """(components, rows, columns), zero at nodata. A pixel short of bands is fitted on the rest."""
         spectra = pixels(patch.hsi)
         coefficients: Array = (self.basis.T / self.scale) @ spectra
         valid = patch.hsi_valid.ravel()
@@ -83,7 +83,7 @@ def learn_subspace(spectra: Array, components: int | None = None) -> Subspace:
 
 
 def _complete(spectra: Array) -> Array:
-    """The whole spectra if they are the greater part; else all, with each gap regressed on the leading components."""
+    """The whole spectra if most are whole; else all, with each gap regressed on the leading components."""
     present = ~np.isnan(spectra)
     whole = present.all(0)
     if whole.mean() > 0.5:

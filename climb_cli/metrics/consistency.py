@@ -39,10 +39,12 @@ class ConsistencySums(Sums):
 def consistency_sums(
     observed: Array, predicted: Array, counted: Array, scale: Array | float
 ) -> ConsistencySums:
-    """Totals over the `counted` (rows, columns) pixels. `scale`, one or per band, keeps squares within float32."""
+    """Totals over the `counted` (rows, columns) pixels. `scale`, one or per band, keeps squares finite."""
     scales = np.broadcast_to(np.asarray(scale, float), len(observed))
     inverse = (1 / scales).astype(np.float32)[:, None]
-    signal, error = (pixels(cube).take(np.flatnonzero(counted), 1) * inverse for cube in (observed, predicted))
+    signal, error = (
+        pixels(cube).take(np.flatnonzero(counted), 1) * inverse for cube in (observed, predicted)
+    )
     error -= signal
     count = np.full(len(signal), signal.shape[1])
     if not np.isfinite(error.sum()):

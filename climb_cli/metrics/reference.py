@@ -23,7 +23,7 @@ UNITS = {
 
 @dataclass(frozen=True)
 class Scores:
-    """See UNITS. `per_band` has rsnr, psnr, ssim, cc, ergas and rmse, with None for a band that has no data."""
+    """See UNITS. `per_band` has rsnr, psnr, ssim, cc, ergas and rmse, with None for an empty band."""
 
     rsnr: float
     psnr: float

@@ -31,7 +31,7 @@ class AgreementSums(Sums):
 def agreement_sums(
     tile: Tile, seen: Observation, sensing: Sensing, as_hsi: Array, as_msi: Array
 ) -> AgreementSums:
-    """`as_hsi` is the fused patch once blurred, and `as_msi` once through the response; both in the HSI's units."""
+    """`as_hsi` is the fused patch blurred, and `as_msi` through the response; both in the HSI's units."""
     patch, radiometry, scale = tile.patch, sensing.radiometry, sensing.subspace.scale
     compared = tile.owned() & patch.comparable
     gain, offset = (

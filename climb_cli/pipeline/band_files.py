@@ -23,7 +23,8 @@ def stack_files(files: Sequence[Source]) -> Source:
     if bare := [file for file in files if file.grid.transform is None]:
         if len(bare) < len(files):
             raise ClimbError(
-                f"{bare[0].name}: has no georeferencing, unlike the other MSI files. Georeference it, or leave it out."
+                f"{bare[0].name}: has no georeferencing, unlike the other MSI files. "
+                "Georeference it, or leave it out."
             )
         largest = max(files, key=lambda file: file.grid.window.size)
         for file in files:

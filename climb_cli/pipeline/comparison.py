@@ -18,12 +18,14 @@ from climb_cli.raster.source import Placed, Source
 def require_same_bands(name: str, bands: Sequence[Band], other_name: str, others: Sequence[Band]) -> None:
     if len(bands) != len(others):
         raise ClimbError(
-            f"{name}: has {len(bands)} bands, and {other_name} has {len(others)}. Compare cubes with the same bands."
+            f"{name}: has {len(bands)} bands, and {other_name} has {len(others)}. "
+            "Compare cubes with the same bands."
         )
     for number, (one, other) in enumerate(zip(bands, others, strict=True), 1):
         if one.wavelength and other.wavelength and abs(one.wavelength - other.wavelength) > 5:
             raise ClimbError(
-                f"{name}: band {number} is at {one.wavelength:g} nm, and in {other_name} at {other.wavelength:g} nm. "
+                f"{name}: band {number} is at {one.wavelength:g} nm, "
+                f"and in {other_name} at {other.wavelength:g} nm. "
                 "Compare cubes with the same bands in the same order."
             )
 
@@ -41,7 +43,8 @@ def lay_over(source: Source, name: str, grid: Grid, ratio: float) -> Source:
         if spare.any():
             warn(
                 "cropped",
-                f"{source.name} and {name} differ in size by less than an HSI pixel, and are compared from the top left corner.",
+                f"{source.name} and {name} differ in size by less than an HSI pixel, "
+                "and are compared from the top left corner.",
             )
         return Placed(source, grid)
     source, frame = share_ground(source, Placed(source, grid))
@@ -50,13 +53,14 @@ def lay_over(source: Source, name: str, grid: Grid, ratio: float) -> Source:
     corner = source.grid.offset_of(frame.grid)
     if corner is None:
         raise ClimbError(
-            f"{source.name} and {name} are not on the same pixel grid. Put one on the other's, for example with rio warp --like."
+            f"{source.name} and {name} are not on the same pixel grid. "
+            "Put one on the other's, for example with rio warp --like."
         )
     return Placed(source, grid, corner)
 
 
 def in_units_of(source: Source, standard: Source) -> Source:
-    """`source` in the stored units of `standard`, where their scale tags differ and their pixels bear that out."""
+    """`source` in the stored units of `standard`, if their scale tags differ and their pixels agree."""
     mine, theirs = (np.array([(band.scale, band.offset) for band in s.bands]).T for s in (source, standard))
     if np.allclose(mine, theirs, rtol=1e-6, atol=0):
         return source
@@ -65,7 +69,8 @@ def in_units_of(source: Source, standard: Source) -> Source:
     if not np.nansum(np.abs(means * gain + offset - wanted)) < np.nansum(np.abs(means - wanted)):
         warn(
             "scale",
-            f"{source.name} and {standard.name} have different scale tags but like values. The stored values are compared.",
+            f"{source.name} and {standard.name} have different scale tags but like values. "
+            "The stored values are compared.",
         )
         return source
     warn(

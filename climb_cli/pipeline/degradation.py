@@ -54,17 +54,19 @@ class Degradation:
 def plan_degradation(
     reference: Source, ratio: float, fwhm: float, paper: bool, response: Array
 ) -> tuple[Degradation, Degradation]:
-    """The HSI's and the MSI's. Both cover the same whole number of HSI pixels, from the reference's first corner."""
+    """The HSI's and the MSI's. Both cover the same whole HSI pixels, from the reference's first corner."""
     coarse = [int(size / ratio + 1e-9) for size in reference.grid.window.shape]
     fine = [round(size * ratio) for size in coarse]
     if min(coarse) < 2:
         raise ClimbError(
-            f"{reference.name}: is {reference.grid.height} × {reference.grid.width}, too small for a ratio of {ratio:g}. Lower --ratio."
+            f"{reference.name}: is {reference.grid.height} × {reference.grid.width}, "
+            f"too small for a ratio of {ratio:g}. Lower --ratio."
         )
     if tuple(fine) != reference.grid.window.shape:
         warn(
             "cropped",
-            f"{reference.name}: only its first {fine[0]} × {fine[1]} pixels are used, which fill whole HSI pixels.",
+            f"{reference.name}: only its first {fine[0]} × {fine[1]} pixels are used, "
+            "which fill whole HSI pixels.",
         )
     if paper:
         p1, p2 = (paper_operator(size, int(ratio), fwhm) for size in fine)

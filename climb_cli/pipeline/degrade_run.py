@@ -113,7 +113,8 @@ def _survey(reference: Source) -> tuple[list[Band], float]:
     found = list(islice((peak for peak in peaks if np.isfinite(peak).any()), 12))
     if not found:
         raise ClimbError(
-            f"{reference.name}: has no data: every pixel is nodata, masked or zero. Check the file and its nodata value."
+            f"{reference.name}: has no data: every pixel is nodata, masked or zero. "
+            "Check the file and its nodata value."
         )
     peak = np.fmax.reduce(found)
     bands = [
@@ -124,7 +125,7 @@ def _survey(reference: Source) -> tuple[list[Band], float]:
 
 
 def _msi_bands(sensor: Sensor, response: Array, hsi: list[Band]) -> list[Band]:
-    """The sensor's bands that the reference covers, with the scale and offset that their stored values have."""
+    """The sensor's bands that the reference covers, with the scale and offset of their stored values."""
     scales, offsets = np.array([(band.scale, band.offset) for band in hsi]).T
     bands = []
     for band, weights in zip(sensor.bands, response / scales, strict=True):

@@ -52,7 +52,8 @@ def check_range(output: RasterOutput, source: RasterFile, peak: float) -> None:
         fate = "clipped" if peak > 30 else "rounded to a few levels"
         warn(
             "dtype",
-            f"{output.path}: values of up to {peak:.4g} are {fate} as {dtype}. Choose another --dtype, such as float32.",
+            f"{output.path}: values of up to {peak:.4g} are {fate} as {dtype}. "
+            "Choose another --dtype, such as float32.",
         )
 
 

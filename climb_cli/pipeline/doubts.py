@@ -24,8 +24,10 @@ def check_radiometry(pair: Pair, msi: list[Array]) -> None:
         ):
             warn(
                 "stale-offset",
-                f"{pair.msi.name}: its offset of {band.offset:g} makes {negative:.0%} of a band negative, so it has "
-                "probably been applied already. Fusion does not use it, but other tools will: correct the tag.",
+                f"{pair.msi.name}: its offset of {band.offset:g} makes {negative:.0%} of a band negative, "
+                "so it has "
+                "probably been applied already. Fusion does not use it, but other tools will: "
+                "correct the tag.",
             )
             return
 
@@ -36,18 +38,22 @@ def check_sensing(pair: Pair, sensing: Sensing, asserted: bool) -> None:
         finding = f"the HSI explains only {sensing.shared_detail:.0%} of the MSI's coarse detail"
         if sensing.shared_detail < OTHER_PLACE and not asserted:
             raise ClimbError(
-                f"{pair.names} do not seem to show the same place: {finding}, at any shift up to 10 HSI pixels. "
-                "Check their georeferencing, dates and cloud cover. To fuse them as they lie, pass --no-register."
+                f"{pair.names} do not seem to show the same place: {finding}, "
+                "at any shift up to 10 HSI pixels. "
+                "Check their georeferencing, dates and cloud cover. "
+                "To fuse them as they lie, pass --no-register."
             )
         warn(
             "poor-match",
-            f"{pair.names} match poorly: {finding}. They may not show the same place. Do not trust the result.",
+            f"{pair.names} match poorly: {finding}. They may not show the same place. "
+            "Do not trust the result.",
         )
     rows, columns = (blur.shift for blur in sensing.blurs)
     if np.hypot(rows, columns) > LARGE_SHIFT:
         warn(
             "large-shift",
-            f"{pair.hsi.name}: is displaced by {rows:+.2f} rows and {columns:+.2f} columns of its own pixels. "
+            f"{pair.hsi.name}: is displaced by {rows:+.2f} rows and {columns:+.2f} "
+            "columns of its own pixels. "
             "This is corrected, and the output follows the MSI. Check which of the two is placed rightly.",
         )
     given, best = sensing.radiometry.unexplained, sensing.best_radiometry.unexplained
@@ -55,8 +61,10 @@ def check_sensing(pair: Pair, sensing: Sensing, asserted: bool) -> None:
         names = ", ".join(pair.msi.bands[i].name or str(i + 1) for i in misfits)
         warn(
             "sensor-mismatch",
-            f"{pair.response_origin}: this sensor response does not fit the data in {pair.msi.name} (bands {names}): it misses up to "
-            f"{min(given[misfits].max(), 1):.0%} of their variance, and an estimated one {best[misfits].max():.1%}. "
+            f"{pair.response_origin}: this sensor response does not fit the data in {pair.msi.name} (bands "
+            f"{names}): it misses up to "
+            f"{min(given[misfits].max(), 1):.0%} of their variance, "
+            f"and an estimated one {best[misfits].max():.1%}. "
             "Check the sensor and the band order, or leave it out.",
         )
 
@@ -71,5 +79,6 @@ def check_result(pair: Pair, disagreement: float, predictable: float) -> None:
     if predictable < LITTLE_DETAIL:
         warn(
             "no-gain",
-            f"{pair.msi.name}: predicts only {predictable:.0%} of the HSI's detail, so the result is no better than resampling.",
+            f"{pair.msi.name}: predicts only {predictable:.0%} of the HSI's detail, "
+            "so the result is no better than resampling.",
         )

@@ -100,7 +100,8 @@ def _stated_ratio(fused: RasterFile) -> float:
         return stated
     warn(
         "ratio",
-        f"{fused.name}: does not say its ratio of pixel sizes, so ERGAS takes {USUAL_RATIO:g}. Give it with --ratio.",
+        f"{fused.name}: does not say its ratio of pixel sizes, so ERGAS takes {USUAL_RATIO:g}. "
+        "Give it with --ratio.",
     )
     return USUAL_RATIO
 

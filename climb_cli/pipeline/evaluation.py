@@ -58,7 +58,8 @@ def score_against_reference(
                 preview.add(window.moved(preview.area.rows.start, preview.area.columns.start), layers)
     if total is None or not total.pixels:
         raise ClimbError(
-            f"{fused.name} and {reference.name} have no pixel with data in common. Check their nodata values and extents."
+            f"{fused.name} and {reference.name} have no pixel with data in common. "
+            "Check their nodata values and extents."
         )
     return total.scores(ratio, peak)
 

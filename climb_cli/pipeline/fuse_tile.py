@@ -49,9 +49,7 @@ class FusedTile:
     ranks: list[tuple[int, int, int]] = field(default_factory=list)
     objective: list[float] = field(default_factory=list)
     agreement: AgreementSums | None = None
-    terms: list[Term] = field(
-        default_factory=list
-    )  # over the window, with spectra in the output's bands and units
+    terms: list[Term] = field(default_factory=list)  # over the window, in the output's bands and units
     materials: MaterialSums | None = None
     layers: Layers = field(default_factory=dict)
 

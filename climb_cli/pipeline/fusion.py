@@ -30,9 +30,7 @@ class Totals:
     empty_tiles: int = 0
     pixels: int = 0
     ranks: list[list[int]] = field(default_factory=list)  # per term, the largest L, M and N of any tile
-    objective: list[float] = field(
-        default_factory=list
-    )  # summed; a tile that has stopped keeps its last value
+    objective: list[float] = field(default_factory=list)  # summed; a stopped tile keeps its last value
     agreement: AgreementSums | None = None
     materials: MaterialSums | None = None
 
@@ -61,7 +59,7 @@ def fuse_scene(
     sinks: Sequence[Sink],
     progress: Progress,
 ) -> Totals:
-    """Read, fuse and hand on the tiles in order. Reading and the sinks run on this thread, while others compute."""
+    """Read, fuse and hand on the tiles in order. This thread reads and runs the sinks; others compute."""
     plan = TilePlan(scene.sensing, scene.sharpening, recipe, encoding, scene.live, len(scene.bands), extras)
     windows = list(scene.window.tiles(tile_side(scene.window, settings.tile_size)))
     jobs = (partial(fuse_tile, plan, read_tile(scene, window)) for window in windows)

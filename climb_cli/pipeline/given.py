@@ -17,7 +17,8 @@ def given_ranks(scene: Scene, settings: Settings) -> Ranks | None:
     if ranks != asked:
         warn(
             "ranks",
-            f"--ranks {asked} is more than a tile's rows, columns or spectral components can hold. Using {ranks}.",
+            f"--ranks {asked} is more than a tile's rows, columns or spectral components can hold. "
+            f"Using {ranks}.",
         )
     return ranks
 

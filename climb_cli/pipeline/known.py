@@ -56,7 +56,8 @@ def with_operators(pair: Pair, operators: Mapping[str, Array], where: str) -> Pa
             )
         if matrix.dtype.kind not in "fiub" or not np.isfinite(matrix).all() or (matrix.sum(1) <= 0).any():
             raise ClimbError(
-                f"{where}: {key} has a row that is not finite or sums to 0 or less. Give each row its weights."
+                f"{where}: {key} has a row that is not finite or sums to 0 or less. "
+                "Give each row its weights."
             )
     if "pm" in operators:
         pair = replace(pair, response=operators["pm"].astype(float), response_origin=where)
@@ -66,7 +67,7 @@ def with_operators(pair: Pair, operators: Mapping[str, Array], where: str) -> Pa
 
 
 def sensor_response(sensor: Sensor, bands: Sequence[Band], where: str, at_centres: bool = False) -> Array:
-    """The sensor's matrix for stored values, which differ from physical ones where bands have their own gains."""
+    """The sensor's matrix for stored values, which are not physical ones if bands have their own gains."""
     matrix = sensor.matrix(bands, where, at_centres) * np.array([band.scale for band in bands])
     sums = matrix.sum(1, keepdims=True)
     if not sums.any():
@@ -76,7 +77,8 @@ def sensor_response(sensor: Sensor, bands: Sequence[Band], where: str, at_centre
     if outside := [name for name, total in zip(sensor.names, sums[:, 0], strict=True) if not total]:
         warn(
             "outside-range",
-            f"{where}: does not cover {', '.join(outside)} of {sensor.name}, so no response is built for that.",
+            f"{where}: does not cover {', '.join(outside)} of {sensor.name}, "
+            "so no response is built for that.",
         )
     response: Array = matrix / np.where(sums == 0, 1, sums)
     return response

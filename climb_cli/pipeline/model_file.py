@@ -130,7 +130,8 @@ def load_model(path: PathLike) -> Model:
                 raise ValueError(f"its format is {header['format']!r}")
             if header["version"] > FORMAT_VERSION:
                 raise ClimbError(
-                    f"{path}: is in version {header['version']} of the model format. Upgrade climb to read it."
+                    f"{path}: is in version {header['version']} of the model format. "
+                    "Upgrade climb to read it."
                 )
             tiles = [
                 ModelTile(

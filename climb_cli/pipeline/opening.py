@@ -52,7 +52,8 @@ class Opener(ExitStack):
             mask: Source = self.raster(path, FillRules(keep_zeros=True, keep_declared=True))
             if len(mask.bands) != 1:
                 raise ClimbError(
-                    f"{path}: has {len(mask.bands)} bands. A mask has one: 0 to keep a pixel, above 0 to leave it out."
+                    f"{path}: has {len(mask.bands)} bands. "
+                    "A mask has one: 0 to keep a pixel, above 0 to leave it out."
                 )
             source = Masked(source, regridded(mask, source, Resampling.max))
         return source
@@ -69,7 +70,8 @@ class Opener(ExitStack):
         if hsi_file.grid.transform is None and msi.grid.transform is None:
             warn(
                 "no-georeferencing",
-                f"{hsi_file.name} and {msi.name} have no georeferencing, and are taken to cover the same area.",
+                f"{hsi_file.name} and {msi.name} have no georeferencing, "
+                "and are taken to cover the same area.",
             )
         pair = align(subset(hsi_file, hsi_bands), msi, inputs.bounds)
         pair = replace(pair, msi=self.masked(pair.msi, inputs.mask))

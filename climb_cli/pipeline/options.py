@@ -9,9 +9,7 @@ from typing import Literal, get_args
 from climb_cli.errors import ClimbError
 
 PathLike = str | os.PathLike[str]
-Progress = Callable[
-    [str, float | None], None
-]  # a stage's name, and the share of it that is done if that is known
+Progress = Callable[[str, float | None], None]  # a stage's name, and the share of it that is done, if known
 
 RecipeName = Literal["auto", "paper"]
 Method = Literal["climb", "bclimb"]
@@ -19,6 +17,19 @@ Selection = Literal["noise", "held-out", "sam"]
 Protocol = Literal["physical", "paper"]
 Driver = Literal["GTiff", "COG", "ENVI"]
 DataType = Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"]
+
+_LEAST = {
+    "smoothness": ("--lambda", 0),
+    "spectral_smoothness": ("--lambda-spectral", 0),
+    "core_penalty": ("--eta", 0),
+    "tv_epsilon": ("--tv-epsilon", 1e-12),
+    "max_sweeps": ("--max-sweeps", 0),
+    "tolerance": ("--tolerance", 0),
+    "components": ("--components", 1),
+    "seed": ("--seed", 0),
+    "tile_size": ("--tile-size", 16),
+    "threads": ("--threads", 1),
+}
 
 
 def no_progress(stage: str, done: float | None) -> None:
@@ -87,33 +98,13 @@ class Settings:
         _require_choices(self, recipe=RecipeName, method=Method, selection=Selection)
         if self.ranks is not None and (len(self.ranks) != 4 or min(self.ranks) < 1 or self.ranks[0] > 1000):
             raise OptionError(
-                "--ranks takes four whole numbers of 1 or more, R,L,M,N, such as 4,75,75,4. R is at most 1000."
+                "--ranks takes four whole numbers of 1 or more, R,L,M,N, such as 4,75,75,4. "
+                "R is at most 1000."
             )
-        least = {
-            "smoothness": 0,
-            "spectral_smoothness": 0,
-            "core_penalty": 0,
-            "tolerance": 0,
-            "max_sweeps": 0,
-            "seed": 0,
-        }
-        for name, bound in {
-            **least,
-            "components": 1,
-            "threads": 1,
-            "tile_size": 16,
-            "tv_epsilon": 1e-12,
-        }.items():
+        for name, (option, least) in _LEAST.items():
             value = getattr(self, name)
-            if value is not None and not bound <= value < math.inf:
-                option = {
-                    "smoothness": "lambda",
-                    "spectral_smoothness": "lambda-spectral",
-                    "core_penalty": "eta",
-                }.get(name, name)
-                raise OptionError(
-                    f"--{option.replace('_', '-')} is {value}. Give a number of {bound} or more."
-                )
+            if value is not None and not least <= value < math.inf:
+                raise OptionError(f"{option} is {value}. Give a number of {least} or more.")
         if not 0 < self.tv_power <= 2:
             raise OptionError(f"--tv-power is {self.tv_power}. Give a number above 0 and at most 2.")
 

@@ -38,7 +38,7 @@ class Pair:
 
     @property
     def output_window(self) -> Window:
-        """The output's place on the MSI's grid. Without georeferencing, a crop could not say where it lies."""
+        """The output's place on the MSI's grid. Without georeferencing, a crop would lose its place."""
         return self.bounds if self.msi.grid.transform is None else self.common
 
     @property
@@ -119,7 +119,7 @@ def window_of(bounds: tuple[float, float, float, float] | None, source: Source) 
 
 
 def _parallel_grid(hsi: Grid, msi: Grid) -> Grid:
-    """The MSI's axes with the HSI's pixel size. Anchored on an HSI pixel, so that a quarter turn loses nothing."""
+    """The MSI's axes with the HSI's pixel size. Anchored on an HSI pixel: a quarter turn is lossless."""
     to_msi = msi.local_affine(hsi)
     x, y = msi.locate(hsi, np.array([hsi.width // 2]), np.array([hsi.height // 2]))
     in_msi = Affine(
@@ -133,7 +133,8 @@ def require_same_shape(hsi: Source, msi: Source) -> None:
     (h, w), (height, width) = hsi.grid.window.shape, msi.grid.window.shape
     if abs(np.log((height / h) / (width / w))) > 0.02 + 1 / h + 1 / w:
         raise ClimbError(
-            f"{hsi.name} ({h} × {w}) and {msi.name} ({height} × {width}) differ in shape. Without georeferencing "
+            f"{hsi.name} ({h} × {w}) and {msi.name} ({height} × {width}) differ in shape. "
+            "Without georeferencing "
             "on both, they must cover the same area: crop them to it, or georeference them."
         )
 
@@ -143,7 +144,8 @@ def _require_usable(pair: Pair) -> None:
     if pair.ratio < 1 / RATIO_RANGE[0] or len(hsi.bands) < len(msi.bands):
         raise ClimbError(
             f"{hsi.name} ({len(hsi.bands)} bands, pixels {pair.ratio:.3g} times as wide) and {msi.name} "
-            f"({len(msi.bands)} bands) look swapped. Give the coarse hyperspectral raster first, then the fine multispectral one."
+            f"({len(msi.bands)} bands) look swapped. "
+            "Give the coarse hyperspectral raster first, then the fine multispectral one."
         )
     if pair.ratio < RATIO_RANGE[0]:
         raise ClimbError(
@@ -152,12 +154,14 @@ def _require_usable(pair: Pair) -> None:
         )
     if pair.ratio > RATIO_RANGE[1]:
         raise ClimbError(
-            f"{msi.name}: is {pair.ratio:.3g} times finer than {hsi.name}, and the limit is {RATIO_RANGE[1]:g}. "
+            f"{msi.name}: is {pair.ratio:.3g} times finer than {hsi.name}, "
+            f"and the limit is {RATIO_RANGE[1]:g}. "
             "Check both pixel sizes, or coarsen the MSI, for example with gdalwarp -tr."
         )
     if not Window(pair.rows.covered(), pair.columns.covered()).size:
         raise no_overlap(hsi, msi)
     if not pair.common.size:
         raise ClimbError(
-            f"{hsi.name}: ({hsi.grid.describe()}) lies outside --bounds. Choose an area that both inputs cover."
+            f"{hsi.name}: ({hsi.grid.describe()}) lies outside --bounds. "
+            "Choose an area that both inputs cover."
         )

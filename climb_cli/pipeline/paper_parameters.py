@@ -49,7 +49,7 @@ def choose_paper_recipe(scene: Scene, settings: Settings, progress: Progress) ->
 
 
 def try_candidates(scene: Scene, first: Parameters, settings: Settings, progress: Progress) -> list[Trial]:
-    """Score `first` and its neighbours along each value that the user left open: by SAM if asked, else held out."""
+    """Score `first` and its neighbours along each value left open: by SAM if asked, else held out."""
     assert first.ranks is not None
     candidates = [first]
     if settings.smoothness is None:

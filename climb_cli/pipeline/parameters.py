@@ -55,7 +55,7 @@ def _auto(scene: Scene, settings: Settings) -> Choice:
     )
     materials = learn_classes(shades, terms, settings.seed)
     recipe = AutoRecipe(parameters, scene.sharpening, materials, weigh_bands(scene.sensing, scene.sharpening))
-    # L and M come out near the tile's side. Finding and moving such factors would double a large scene's time.
+    # L and M come out near the tile's side, and such factors would double a large scene's time.
     recipe = replace(recipe, spatial_factors=max(scene.window.shape) <= UNTILED_UP_TO)
     if ranks is None and settings.max_sweeps is None and settings.tolerance is None:
         # Counted once, so that no tile spends a sweep on learning that it was one too many.

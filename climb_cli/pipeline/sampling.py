@@ -8,7 +8,7 @@ _PLASTIC = 1.324717957244746  # its powers step evenly over a square
 
 
 def spread_cells(area: Window, side: int) -> Iterator[Window]:
-    """All the cells of an area, about `side` wide, from the centre on and so that any first few are well spread."""
+    """All the cells of an area, about `side` wide, from the centre on; any first few are well spread."""
     counts = [max(round(size / side), 1) for size in area.shape]
     spread = [
         (int((0.5 + i / _PLASTIC) % 1 * counts[0]), int((0.5 + i / _PLASTIC**2) % 1 * counts[1]))

@@ -71,7 +71,8 @@ def calibrate(pair: Pair, settings: Settings) -> Scene:
     counts = [int(patch.comparable.sum()) if patch.hsi.size else 0 for patch in patches]
     if max(counts) < LEAST_PIXELS:
         raise ClimbError(
-            f"{pair.names} share only {sum(counts)} whole HSI pixels with data, and at least {LEAST_PIXELS} are needed. "
+            f"{pair.names} share only {sum(counts)} whole HSI pixels with data, "
+            f"and at least {LEAST_PIXELS} are needed. "
             "Use a larger area, or mask less."
         )
     patches = [
@@ -103,7 +104,8 @@ def _without_blank_bands(pair: Pair, cells: list[Cell]) -> tuple[list[Band], lis
         live.append(live_bands(cubes, [band.good for band in source.bands]))
         if not live[-1]:
             raise ClimbError(
-                f"{source.name}: every band is constant, blank or marked bad where the inputs overlap. Check the file."
+                f"{source.name}: every band is constant, blank or marked bad where the inputs overlap. "
+                "Check the file."
             )
         if blank := [i + 1 for i in range(len(source.bands)) if i not in live[-1]]:
             fate = "stay in place as nodata" if source is pair.hsi else "are left out"

@@ -46,7 +46,7 @@ def run_jobs(
     threads: int | None,
     scheduler: str | None = None,
 ) -> Generator[Result, None, None]:
-    """Yield each job's result in order. Jobs are drawn, and results used, on the calling thread while others compute.
+    """Yield each job's result in order. The calling thread draws the jobs and uses the results.
 
     Close the iterator to stop the jobs in flight.
     """
@@ -93,7 +93,7 @@ def _on_threads(jobs: Iterable[Job[Any]], threads: int) -> Generator[tuple[Any, 
 
 
 def _on_cluster(jobs: Iterable[Job[Any]], address: str) -> Generator[tuple[Any, None], None, None]:
-    """Each job carries its own pixels, so workers need no shared disk, and the scheduler can rerun a lost one."""
+    """Each job carries its own pixels, so workers need no shared disk, and a lost job can run again."""
     with connect(address) as client, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         flight: deque[Any] = deque()

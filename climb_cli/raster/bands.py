@@ -50,7 +50,8 @@ def select_bands(selection: str, names: Sequence[str | None], where: object) -> 
         else:
             known = ", ".join(name for name in names[:15] if name) or "none"
             raise ClimbError(
-                f"{where}: has no single band named {excerpt(item)}. Use numbers from 1, or its names: {known}."
+                f"{where}: has no single band named {excerpt(item)}. "
+                f"Use numbers from 1, or its names: {known}."
             )
     if len(set(chosen)) < len(chosen):
         raise ClimbError(f"{where}: the selection {excerpt(selection)} has a band twice. Give each once.")

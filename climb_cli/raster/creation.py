@@ -40,5 +40,6 @@ def check_creation_options(driver: str, options: Mapping[str, str], dtype: str, 
         log.removeHandler(heard)
     if faults:
         raise ClimbError(
-            f"{path}: GDAL rejects the creation options ({faults[0]}). See the {driver} driver's page for valid ones."
+            f"{path}: GDAL rejects the creation options ({faults[0]}). "
+            f"See the {driver} driver's page for valid ones."
         )

@@ -18,7 +18,8 @@ class Encoding:
         """The nodata asked for, else the input's if it fits, else NaN or the type's far end."""
         if asked is not None and not _holds(dtype, asked):
             raise ClimbError(
-                f"--nodata {asked:g} cannot be stored as {dtype}. Choose a value of that type, or another --dtype."
+                f"--nodata {asked:g} cannot be stored as {dtype}. "
+                "Choose a value of that type, or another --dtype."
             )
         kind = np.dtype(dtype).kind
         default = (

@@ -65,7 +65,8 @@ def data_beside(header: Path) -> Path:
 def checked_copy(header: Header, data: Path) -> Iterator[Path]:
     """A path to the data that has a clean, minimal header beside it, and nothing else."""
     fields = _layout(header)
-    fields["file compression"] = int(_check_size(header, data, fields))
+    band_bytes = int(fields["samples"]) * int(fields["lines"]) * _ITEM_BYTES[int(fields["data type"])]
+    expected = int(fields["header offset"]) + band_bytes * int(fields["bands"])
     lines = ["ENVI", *(f"{key} = {value}" for key, value in fields.items())]
     if "map info" in header.fields:
         header = Header(header.path, {**header.fields, "map info": _map_info(header)})
@@ -73,10 +74,14 @@ def checked_copy(header: Header, data: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="climb-") as folder:
         link = Path(folder, "cube.img")
         link.with_suffix(".hdr").write_text("\n".join(lines) + "\n", encoding="utf-8")
-        try:
-            link.symlink_to(data.resolve())
-        except OSError:  # Windows without the privilege: GDAL reads the user's own header
-            link = data
+        if _is_gzipped(data, expected):
+            _check_size(header, data, _unpack(data, link, expected + band_bytes), expected, band_bytes)
+        else:
+            _check_size(header, data, data.stat().st_size, expected, band_bytes)
+            try:
+                link.symlink_to(data.resolve())
+            except OSError:  # Windows without the privilege: GDAL reads the user's own header
+                link = data
         yield link
 
 
@@ -86,7 +91,8 @@ def _layout(header: Header) -> dict[str, int | str]:
     }
     if fields["data type"] not in _ITEM_BYTES:
         raise ClimbError(
-            f"{header.path}: data type {fields['data type']} is not a real-valued type. Convert it to float32 (4)."
+            f"{header.path}: data type {fields['data type']} is not a real-valued type. "
+            "Convert it to float32 (4)."
         )
     interleave = header.fields.get("interleave", "bsq" if fields["bands"] == 1 else "").lower()
     if interleave not in ("bsq", "bil", "bip"):
@@ -108,21 +114,33 @@ def _layout(header: Header) -> dict[str, int | str]:
     }
 
 
-def _check_size(header: Header, data: Path, fields: dict[str, int | str]) -> bool:
-    """Refuse a file of the wrong length, which GDAL would pad with zeros. Returns whether it is gzipped."""
-    band_bytes = int(fields["samples"]) * int(fields["lines"]) * _ITEM_BYTES[int(fields["data type"])]
-    expected = int(fields["header offset"]) + band_bytes * int(fields["bands"])
-    size = data.stat().st_size
+def _is_gzipped(data: Path, expected: int) -> bool:
     with data.open("rb") as file:
-        packed = file.read(3) == b"\x1f\x8b\x08" and size != expected
-    if packed:
-        try:
-            with gzip.open(data) as stream:
-                size = sum(map(len, iter(lambda: stream.read(1 << 22), b"")))
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise ClimbError(
-                f"{data}: its gzip stream is truncated or damaged. Download or copy it again."
-            ) from error
+        return file.read(3) == b"\x1f\x8b\x08" and data.stat().st_size != expected
+
+
+def _unpack(data: Path, copy: Path, most: int) -> int:
+    """Tiles seek all over a file, which is very slow in a gzip stream. Returns the unpacked length."""
+    size = 0
+    try:
+        with gzip.open(data) as stream, copy.open("wb") as file:
+            while chunk := stream.read(1 << 22):
+                file.write(chunk[: max(most - size, 0)])
+                size += len(chunk)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ClimbError(
+            f"{data}: its gzip stream is truncated or damaged. Download or copy it again."
+        ) from error
+    except OSError as error:
+        raise ClimbError(
+            f"{data}: could not be unpacked in {copy.parents[1]} ({error.strerror}). "
+            "Set TMPDIR to a folder with more room, or unpack the file yourself."
+        ) from error
+    return size
+
+
+def _check_size(header: Header, data: Path, size: int, expected: int, band_bytes: int) -> None:
+    """Refuse a file of the wrong length, which GDAL would pad with zeros."""
     if size < expected:
         raise ClimbError(
             f"{data}: is truncated: it holds {size:,} bytes, and {header.path.name} describes {expected:,}. "
@@ -133,7 +151,6 @@ def _check_size(header: Header, data: Path, fields: dict[str, int | str]) -> boo
             f"{data}: holds {size:,} bytes, but {header.path.name} describes only {expected:,}. "
             "Correct its samples, lines, bands, data type or header offset."
         )
-    return packed
 
 
 def _map_info(header: Header) -> str:
@@ -153,6 +170,7 @@ def _map_info(header: Header) -> str:
     ):
         warn(
             "skewed-grid",
-            f"{header.path}: has rotated, non-square pixels, which GDAL places skewed. Check the result's position.",
+            f"{header.path}: has rotated, non-square pixels, which GDAL places skewed. "
+            "Check the result's position.",
         )
     return ", ".join([items[0], *(item.replace(",", ".") for item in rest)])

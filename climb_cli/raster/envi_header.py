@@ -65,7 +65,7 @@ def normal_key(key: str) -> str:
 
 
 def split_list(text: str, count: int) -> list[str]:
-    """The items of a header list. `count` is the number expected, which tells decimal commas from separators."""
+    """The items of a header list. The expected `count` tells decimal commas from separators."""
     text = text.strip().strip("{}[]").strip().rstrip(",;")
     splits = [[item.strip() for item in re.split(mark, text)] for mark in (",", ";", r",\s+", r"\s+")]
     if ";" in text and len(splits[1]) == count:

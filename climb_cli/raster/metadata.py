@@ -140,7 +140,8 @@ def _from_enmap(xml: Path, count: int) -> _Statement:
         if bands:
             warn(
                 "band-list",
-                f"{xml}: lists {len(bands)} bands for a raster of {count}, and is ignored. Use --wavelengths.",
+                f"{xml}: lists {len(bands)} bands for a raster of {count}, and is ignored. "
+                "Use --wavelengths.",
             )
         return _Statement(xml, {})
     fields = {field: [band.findtext(tag, "") for band in bands] for field, tag in _ENMAP_FIELDS.items()}
@@ -184,7 +185,8 @@ def _spectral(statements: list[_Statement], count: int) -> tuple[Array, Array]:
                 )
         if widths is None and spans is not None:
             widths = widths_in_nm(spans, factor, values * factor)
-    return tuple(np.full(count, np.nan) if found is None else found for found in (wavelengths, widths))  # type: ignore[return-value]
+    unknown = np.full(count, np.nan)
+    return unknown if wavelengths is None else wavelengths, unknown if widths is None else widths
 
 
 def widths_in_nm(widths: Array, factor: float, wavelengths: Array) -> Array:

@@ -53,7 +53,7 @@ class FillRules:
 @contextmanager
 def gdal_session() -> Iterator[None]:
     """A fixed cache, where GDAL's default would grow with the machine, and direct reads that bypass it."""
-    options = {"GTIFF_DIRECT_IO": "YES", "GDAL_ONE_BIG_READ": "YES", "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}
+    options = {"GTIFF_DIRECT_IO": "YES", "GDAL_ONE_BIG_READ": "YES"}
     with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, **options), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         yield
@@ -69,7 +69,8 @@ def open_raster(path: Path, rules: FillRules, wavelengths: Path | None = None) -
             dataset = stack.enter_context(rasterio.open(opened, driver="ENVI" if raw else None))
         except RasterioError as error:
             raise ClimbError(
-                f"{path}: cannot be opened as a raster ({error}). Give a GeoTIFF, VRT, JPEG 2000 or ENVI file; "
+                f"{path}: cannot be opened as a raster ({error}). "
+                "Give a GeoTIFF, VRT, JPEG 2000 or ENVI file; "
                 "ENVI data needs its .hdr beside it."
             ) from error
         except OSError as error:
@@ -139,7 +140,7 @@ class RasterFile(Source):
         if len(set(self._dataset.dtypes)) > 1:
             return np.stack([self._dataset.read(i, window=window.ranges) for i in self._indexes])
         buffer = None
-        if self._dataset.interleaving == Interleaving.pixel:  # GDAL is five times faster in the file's own order
+        if self._dataset.interleaving == Interleaving.pixel:  # five times faster in the file's own order
             buffer = np.empty((*window.shape, len(self._indexes)), self.dtype).transpose(2, 0, 1)
         return np.ascontiguousarray(self._dataset.read(self._indexes, window=window.ranges, out=buffer))
 
@@ -180,7 +181,7 @@ class RasterFile(Source):
         return any(not (np.abs(self._declared(Window.of(1, 1).moved(*place))) > 0).any() for place in places)
 
     def _true_alpha(self) -> int | None:
-        """GDAL calls the last of four byte bands alpha, though it is often near infrared. Real alpha is binary."""
+        """GDAL calls the last of four byte bands alpha, though it may be infrared. Real alpha is binary."""
         dataset = self._dataset
         if dataset.count < 2 or dataset.colorinterp[-1] != ColorInterp.alpha:
             return None

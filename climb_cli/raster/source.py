@@ -124,7 +124,7 @@ def on_grid(source: Source, grid: Grid, resampling: warp.Resampling = warp.Resam
 
 
 def in_any_frame(source: Source) -> Source:
-    """Stretched over one arbitrary square, so that rasters without georeferencing can be warped onto each other."""
+    """Stretched over one arbitrary square, so that rasters without georeferencing can be warped."""
     return Placed(source, Grid(1, 1, Affine.scale(1e6, -1e6)).resized(*source.grid.window.shape))
 
 

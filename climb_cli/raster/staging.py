@@ -26,11 +26,12 @@ class Staging:
         self._made: list[Path] = []
 
     def claim(self, *destinations: Path, new_folder: bool = False) -> None:
-        """Check, before any work, that these may be written. `new_folder` allows their folder to be missing."""
+        """Check, before any work, that these may be written. With `new_folder`, theirs may be missing."""
         for path in destinations:
             if any(_same(path, other) for other in self._inputs):
                 raise ClimbError(
-                    f"{path}: is an input, or an input's header, and is never replaced. Choose another output name."
+                    f"{path}: is an input, or an input's header, and is never replaced. "
+                    "Choose another output name."
                 )
             if any(_same(path, other) for other in self._claimed):
                 raise ClimbError(f"{path}: is named for two outputs. Give each its own name.")

@@ -13,7 +13,10 @@ _EMIT = (
     "is a netCDF product such as EMIT, which is not on a map grid. Orthorectify it to ENVI first, with "
     "reformat.py --orthorectify from NASA's emit-utils, or the EnMAP-Box's 'Import EMIT L2A product'."
 )
-_HDF4 = "is an HDF4 product such as Hyperion L1R, which is not on a map grid. Use the L1T GeoTIFFs, stacked with gdalbuildvrt -separate."
+_HDF4 = (
+    "is an HDF4 product such as Hyperion L1R, which is not on a map grid. Use the L1T GeoTIFFs, stacked with "
+    "gdalbuildvrt -separate."
+)
 
 
 def refuse_container(path: Path, start: bytes) -> None:

@@ -41,7 +41,8 @@ def _from_table(table: Table, count: int) -> tuple[Array, Array]:
         table = replace(table, header=None, rows=[(table.rows[0][0], [cell]) for cell in table.rows[0][1]])
     if len(table.rows) != count:
         raise ClimbError(
-            f"{table.path}: lists {len(table.rows)} wavelengths for {count} bands. Give one line per band of the file."
+            f"{table.path}: lists {len(table.rows)} wavelengths for {count} bands. "
+            "Give one line per band of the file."
         )
     centre, width = _columns(table)
     values = np.array(table.numbers(centre))

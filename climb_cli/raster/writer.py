@@ -53,7 +53,7 @@ class RasterOutput:
         return min(BLOCK, -(-self.grid.height // 16) * 16), min(BLOCK, -(-self.grid.width // 16) * 16)
 
     def needs_copy(self, window_side: int) -> bool:
-        """Whether to write plain tiles first and convert them. A compressed block must be written only once."""
+        """Whether to write plain tiles first and convert them. A compressed block is written only once."""
         whole_blocks = window_side % BLOCK == 0 or window_side >= max(self.grid.height, self.grid.width)
         compressed = self.options.get("COMPRESS", "NONE").upper() != "NONE"
         relaid = bool(_LAYOUT_OPTIONS & set(self.options)) or (compressed and not whole_blocks)
@@ -78,7 +78,8 @@ class RasterOutput:
         shadow = self.path.with_name(self.path.name + ".hdr")
         if shadow != header and shadow.exists():
             raise ClimbError(
-                f"{shadow}: would be read in place of the new header. Remove it, or choose another output name."
+                f"{shadow}: would be read in place of the new header. "
+                "Remove it, or choose another output name."
             )
         if header.exists() and (
             others := [p for p in envi.data_files_beside(header) if p.name != self.path.name]
@@ -166,7 +167,7 @@ class RasterOutput:
         _verify_tiff(target)
 
     def _finish_envi(self, data: Path, header: Path) -> None:
-        """Keep GDAL's layout and georeferencing, and add what it cannot write. Its description is a temporary path."""
+        """Keep GDAL's layout and georeferencing, drop its temporary path, and add what it cannot write."""
         if data.stat().st_size != self.size:
             raise OSError(errno.EIO, "the file is incomplete")
         written = data.with_name(data.name + ".hdr").read_text(encoding="utf-8", errors="replace")
@@ -191,10 +192,7 @@ class RasterOutput:
         )
         lines += [f"{key} = {format_list([f'{v:.12g}' for v in values])}" for key, values in lists.items()]
         lines += [f"{key.lower().replace('_', ' ')} = {value}" for key, value in self.tags.items()]
-        for path in (
-            header,
-            data.with_name(data.name + ".hdr"),
-        ):  # the second serves to read the staged file back
+        for path in (header, data.with_name(data.name + ".hdr")):  # the second is for reading back
             path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
@@ -203,7 +201,8 @@ def choose_driver(path: Path, asked: str | None) -> str:
     suffix = path.suffix.lower()
     if suffix == ".hdr":
         raise ClimbError(
-            f"{path}: is a header's name. Name the data file, such as {path.stem}.bsq; its header is written beside it."
+            f"{path}: is a header's name. Name the data file, such as {path.stem}.bsq; "
+            "its header is written beside it."
         )
     if asked:
         return asked
@@ -233,7 +232,7 @@ def _copy_aside(source: Path, target: Path, driver: str, options: Mapping[str, A
 
 
 def _verify_tiff(path: Path) -> None:
-    """GDAL reports a failure to flush, as on a full disk, only to its log. Make sure that the last blocks are there."""
+    """GDAL only logs a failure to flush, as on a full disk. Make sure that the last blocks are there."""
     size = path.stat().st_size
     with rasterio.open(path) as dataset:
         rows, columns = (

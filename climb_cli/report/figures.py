@@ -1,4 +1,4 @@
-"""The page's pictures. No text of the user's goes into them, so they need no escaping and no special fonts."""
+"""The page's pictures. They hold no text of the user's, so they need no escaping and no special fonts."""
 
 import io
 from collections.abc import Iterator, Sequence

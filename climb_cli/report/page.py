@@ -11,11 +11,13 @@ from climb_cli.report.sections import Report
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 1100px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
+  max-width: 1100px; margin: 2em auto; padding: 0 1em }
 h1 { font-size: 1.5em; overflow-wrap: anywhere } h2 { font-size: 1.15em; margin: 1.8em 0 .4em }
 img { max-width: 100% } figure { margin: 0 } figcaption, footer { color: #555 } footer { margin-top: 2em }
 table { border-collapse: collapse } th { text-align: left } details { overflow-x: auto; margin-top: 1em }
-td, th { padding: .15em 1.4em .15em 0; vertical-align: top; border-bottom: 1px solid #eee; overflow-wrap: break-word }
+td, th { padding: .15em 1.4em .15em 0; vertical-align: top; border-bottom: 1px solid #eee;
+  overflow-wrap: break-word }
 .warning { background: #fff6dd; border-left: 4px solid #e0a800; padding: .4em .8em; overflow-wrap: anywhere }
 .doubt { background: #fde8e8; border-color: #c62828 }
 """
@@ -48,12 +50,14 @@ def write_page(path: Path, name: str, report: Report, preview: Preview) -> None:
     if "consistency" in report:
         body += ["<h2>MSI bands</h2>", _table(text.msi_band_rows(report), headed=True)]
     body.append(
-        f"<details><summary>Figures for every band</summary>{_table(text.band_rows(report), headed=True)}</details>"
+        "<details><summary>Figures for every band</summary>"
+        f"{_table(text.band_rows(report), headed=True)}</details>"
     )
     body.append(f"<footer>climb {_escape(report['climb_version'])}</footer>")
     head = (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
-        f'<meta name="viewport" content="width=device-width"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        '<meta name="viewport" content="width=device-width">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"<title>{_escape(name)}</title><style>{_STYLE}</style></head><body>"
     )
     path.write_text("\n".join([head, *body, "</body></html>\n"]), encoding="utf-8")

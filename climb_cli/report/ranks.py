@@ -17,7 +17,8 @@ THEOREMS: dict[str, tuple[Theorem, str]] = {
 }
 CAVEAT = (
     "The conditions are sufficient, not necessary, and hold for noise-free LMN data with generic factors.\n"
-    "Useful ranks usually exceed them. Nothing then guarantees recovery: judge the result with 'climb fuse --validate'."
+    "Useful ranks usually exceed them. Nothing then guarantees recovery:\n"
+    "judge the result with 'climb fuse --validate'."
 )
 
 
@@ -104,12 +105,13 @@ def _recipe(name: str, advice: Advice, sizes: Sizes, settings: Settings) -> Repo
     method = "" if settings.method == "climb" else f" --method {settings.method}"
     tile = f" --tile-size {settings.tile_size}" if settings.tile_size else ""
     seed = f" --seed {settings.seed}" if settings.seed else ""
+    weights = f"--lambda {penalties.spatial:.3g} --eta {penalties.core:.3g}"
     return {
         **advice.ranks._asdict(),
         "term_ranks": [list(ranks) for ranks in advice.term_ranks],
         "components": advice.components,
         **penalties_section(penalties),
-        "options": f"--recipe {name}{method} --ranks {advice.ranks} --lambda {penalties.spatial:.3g} --eta {penalties.core:.3g}{tile}{seed}",
+        "options": f"--recipe {name}{method} --ranks {advice.ranks} {weights}{tile}{seed}",
         "theorems": {
             method: _theorem(theorem, sizes, advice.ranks) for method, (theorem, _) in THEOREMS.items()
         },

@@ -1,5 +1,6 @@
 """Reports as short plain text."""
 
+import math
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
@@ -53,7 +54,8 @@ def plan_text(report: Report) -> str:
     grid = "not georeferenced"
     if output["transform"]:
         a, b, c, d, e, f = output["transform"]
-        grid = f"{output['crs'] or 'no CRS'}, corner {c:.10g} {f:.10g}, pixels {abs(a + d * 1j):.6g} x {abs(b + e * 1j):.6g}"
+        pixel = f"{math.hypot(a, d):.6g} x {math.hypot(b, e):.6g}"
+        grid = f"{output['crs'] or 'no CRS'}, corner {c:.10g} {f:.10g}, pixels {pixel}"
     rows = [
         ["grid", grid],
         ["ratio", f"{report['ratio']['rows']:.4g} x {report['ratio']['columns']:.4g}"],
@@ -62,7 +64,8 @@ def plan_text(report: Report) -> str:
         ["tiles", f"{tiles['count']} ({tiles['rows']} x {tiles['columns']}) of up to {tiles['side']} pixels"],
         ["workers", f"{workers} threads" if isinstance(workers, int) else workers],
     ]
-    return f"{raster_line(output)}\n{table(rows)}\nDry run: nothing was written. Registration may move the edges a little."
+    note = "Dry run: nothing was written. Registration may move the edges a little."
+    return f"{raster_line(output)}\n{table(rows)}\n{note}"
 
 
 def evaluation_text(report: Report, per_band: bool) -> str:
@@ -99,7 +102,10 @@ def fact_rows(report: Report) -> list[list[str]]:
             ["model", f"{model['method'].upper()}, {model['recipe']} recipe, ranks up to {ranks}, {sweeps}"]
         )
     blur, shift, noise = estimated["blur"], estimated["shift"], estimated["noise"]
-    geometry = f"FWHM {blur['rows']['fwhm']:.2f} x {blur['columns']['fwhm']:.2f}, shift {shift['rows']:+.2f} {shift['columns']:+.2f} HSI pixels"
+    geometry = (
+        f"FWHM {blur['rows']['fwhm']:.2f} x {blur['columns']['fwhm']:.2f}, "
+        f"shift {shift['rows']:+.2f} {shift['columns']:+.2f} HSI pixels"
+    )
     if estimated["drift"] >= 0.05:
         geometry += f", drifting by {estimated['drift']:.2f} over the scene"
     rows += [
@@ -107,7 +113,8 @@ def fact_rows(report: Report) -> list[list[str]]:
         ["noise", f"SNR {noise['hsi']['snr']:.0f} dB in the HSI, {noise['msi']['snr']:.0f} dB in the MSI"],
         [
             "agreement",
-            f"RSNR {_cell(consistency['hsi']['rsnr'], '.1f')} dB with the HSI, {_cell(consistency['msi']['rsnr'], '.1f')} dB with the MSI",
+            f"RSNR {_cell(consistency['hsi']['rsnr'], '.1f')} dB with the HSI, "
+            f"{_cell(consistency['msi']['rsnr'], '.1f')} dB with the MSI",
         ],
         ["disagreement", f"the inputs differ over {consistency['disagreement']:.1%} of the area"],
         ["detail", _detail(report)],

@@ -26,7 +26,8 @@ def load_sensor(name: str | Path) -> Sensor:
     path = Path(name)
     if not path.exists():
         raise ClimbError(
-            f"{name}: is neither a file nor a known sensor. Give a YAML or CSV file, or one of: {', '.join(shipped)}."
+            f"{name}: is neither a file nor a known sensor. "
+            f"Give a YAML or CSV file, or one of: {', '.join(shipped)}."
         )
     if path.suffix.lower() in (".yaml", ".yml", ".json"):
         return read_yaml_sensor(path)

@@ -67,7 +67,8 @@ def _matrix(table: Table) -> list[SensorBand]:
     weights = np.array([table.numbers(column) for column in range(bool(names), table.width)]).T
     if weights.size == 0 or weights.shape[0] == weights.shape[1]:
         raise ClimbError(
-            f"{table.path}: is not a response table. Head it 'wavelength' and band names; or 'name,low,high'; "
+            f"{table.path}: is not a response table. "
+            "Head it 'wavelength' and band names; or 'name,low,high'; "
             "or 'name,centre,fwhm'; or give one row of weights per MSI band."
         )
     if weights.shape[0] > weights.shape[1]:  # an HSI has more bands than an MSI

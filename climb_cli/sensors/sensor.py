@@ -73,8 +73,10 @@ class Sensor:
         has_curves = self.bands[0].wavelengths is not None
         if unmatched and (len(unmatched) < len(bands) or (has_curves and self._coded(bands))):
             raise ClimbError(
-                f"{where}: its band {excerpt(unmatched[0].name or '(unnamed)')} is none of {self.name}'s ({', '.join(self.names)}). "
-                "Leave it out with --msi-bands, or name the sensor's bands in the MSI's order with --sensor-bands."
+                f"{where}: its band {excerpt(unmatched[0].name or '(unnamed)')} is none of {self.name}'s "
+                f"({', '.join(self.names)}). "
+                "Leave it out with --msi-bands, or name the sensor's bands in the MSI's "
+                "order with --sensor-bands."
             )
         if unmatched and has_curves and all(band.wavelength for band in bands):
             centres = np.array([band.as_band().wavelength for band in self.bands], float)
@@ -83,8 +85,10 @@ class Sensor:
             return replace(self, bands=tuple(self.bands[i] for i in found if i is not None))
         if len(bands) != len(self.bands):
             raise ClimbError(
-                f"{where}: has {len(bands)} bands that cannot be matched by name, and {self.name} has {len(self.bands)}. "
-                f"Say which they are, in order, with --sensor-bands (from {','.join(self.names)}), or leave out --sensor."
+                f"{where}: has {len(bands)} bands that cannot be matched by name, "
+                f"and {self.name} has {len(self.bands)}. "
+                f"Say which they are, in order, with --sensor-bands (from {','.join(self.names)}), "
+                "or leave out --sensor."
             )
         return self
 
@@ -100,14 +104,16 @@ class Sensor:
         if self.bands[0].wavelengths is None:
             if len(self.bands[0].response) != len(hsi):
                 raise ClimbError(
-                    f"{self.name}: has {len(self.bands[0].response)} weights per band, and {where} has {len(hsi)} bands. "
+                    f"{self.name}: has {len(self.bands[0].response)} weights per band, "
+                    f"and {where} has {len(hsi)} bands. "
                     "Give one row per MSI band and one column per HSI band."
                 )
             weights = np.array([band.response for band in self.bands]) * good
         else:
             if not all(band.wavelength for band in hsi if band.good):
                 raise ClimbError(
-                    f"{where}: has no wavelengths, which the sensor {self.name} needs. Give them with --wavelengths FILE, "
+                    f"{where}: has no wavelengths, which the sensor {self.name} needs. "
+                    "Give them with --wavelengths FILE, "
                     "or give --sensor a plain matrix. To fuse, no sensor is needed."
                 )
             weights = np.zeros((len(self.bands), len(hsi)))

@@ -75,7 +75,8 @@ def _band(entry: Any, number: int, unit: str | None, path: Path) -> SensorBand:
         case ["weights"]:
             return checks.matrix_bands(path, [_numbers(fields["weights"], path, label)], [name])[0]
     raise ClimbError(
-        f"{path}: {label} has no single shape. Give it 'edges'; or 'centre' and 'fwhm'; or 'curve'; or 'weights'."
+        f"{path}: {label} has no single shape. "
+        "Give it 'edges'; or 'centre' and 'fwhm'; or 'curve'; or 'weights'."
     )
 
 
@@ -97,7 +98,8 @@ def _mapping(value: Any, keys: tuple[str, ...], path: Path, label: str) -> dict[
 def _list(value: Any, path: Path, label: str) -> list[Any]:
     if not isinstance(value, list):
         raise ClimbError(
-            f"{path}: {label} has {excerpt(value)} where a list belongs. Write it as [a, b], or as '- ' lines."
+            f"{path}: {label} has {excerpt(value)} where a list belongs. "
+            "Write it as [a, b], or as '- ' lines."
         )
     return value
 

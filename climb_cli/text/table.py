@@ -39,7 +39,8 @@ class Table:
             value = to_number(cells[column]) if cells[column] else blank
             if value is None:
                 raise ClimbError(
-                    f"{self.path}, line {line}, column {column + 1}: {excerpt(cells[column])} is not a number. "
+                    f"{self.path}, line {line}, column {column + 1}: "
+                    f"{excerpt(cells[column])} is not a number. "
                     "Write plain numbers, with no units or thousands separators."
                 )
             values.append(value)
@@ -47,7 +48,7 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
-    """Read comma-, semicolon-, tab- or space-separated values. Titles, comments and blank rows are skipped."""
+    """Read values split by commas, semicolons, tabs or spaces, past titles, comments and blank rows."""
     lines = [
         (number, line)
         for number, line in enumerate(read_text(path).split("\n"), 1)
@@ -80,7 +81,8 @@ def read_table(path: Path) -> Table:
     for line, cells in body:
         if len(cells) <= filled[-1] and not (header and len(cells) == len(body[0][1])):
             raise ClimbError(
-                f"{path}, line {line}: has {len(cells)} columns where other rows have {filled[-1] + 1}. Give every row "
+                f"{path}, line {line}: has {len(cells)} columns where other rows have {filled[-1] + 1}. "
+                "Give every row "
                 "the same columns, remove notes under the table, and use semicolons between decimal commas."
             )
     body = [(line, [cells[i] for i in filled]) for line, cells in body]
