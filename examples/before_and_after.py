@@ -18,7 +18,7 @@ def false_colour(path: str) -> np.ndarray:
 
 images = {title: false_colour(path) for title, path in (item.split("=", 1) for item in sys.argv[2:])}
 low, high = np.quantile(list(images.values())[-1], (0.01, 0.99), axis=(0, 1))
-figure = Figure((2.9 * len(images), 3.1), layout="constrained")
+figure = Figure((2.9 * len(images), 3.3), layout="constrained")
 for panel, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
     panel.imshow(np.clip((image - low) / (high - low), 0, 1), interpolation="nearest")
     panel.set_title(title)

@@ -32,9 +32,8 @@ def observed_sam(recipe: Recipe, seen: Observation, on_sweep: SweepCallback | No
 
 def spatial_singular_values(fine: Array) -> tuple[Array, Array]:
     """Of the MSI's row and column unfoldings, largest first."""
-    rows, columns = (
-        np.sqrt(principal_axes(contract(cube, cube, a))[0]) for cube in [fine.astype(float)] for a in (1, 2)
-    )
+    cube = fine.astype(float)
+    rows, columns = (np.sqrt(principal_axes(contract(cube, cube, axis))[0]) for axis in (1, 2))
     return rows, columns
 
 

@@ -41,7 +41,7 @@ def _blocks(matrix: Array) -> list[tuple[slice, slice]]:
     starts = range(0, len(matrix), height)
     padded = np.zeros((len(starts) * height, matrix.shape[1]), bool)
     np.not_equal(matrix, 0, out=padded[: len(matrix)])
-    used = padded.reshape(len(starts), height, -1).any(1)
+    used = np.asarray(padded.reshape(len(starts), height, -1).any(1))
     spans = zip(used.argmax(1).tolist(), (matrix.shape[1] - used[:, ::-1].argmax(1)).tolist(), strict=True)
     return [(slice(start, start + height), slice(*span)) for start, span in zip(starts, spans, strict=True)]
 

@@ -25,8 +25,7 @@ def check_radiometry(pair: Pair, msi: list[Array]) -> None:
             warn(
                 "stale-offset",
                 f"{pair.msi.name}: its offset of {band.offset:g} makes {negative:.0%} of a band negative, "
-                "so it has "
-                "probably been applied already. Fusion does not use it, but other tools will: "
+                "so it has probably been applied already. Fusion does not use it, but other tools will: "
                 "correct the tag.",
             )
             return
@@ -61,9 +60,8 @@ def check_sensing(pair: Pair, sensing: Sensing, asserted: bool) -> None:
         names = ", ".join(pair.msi.bands[i].name or str(i + 1) for i in misfits)
         warn(
             "sensor-mismatch",
-            f"{pair.response_origin}: this sensor response does not fit the data in {pair.msi.name} (bands "
-            f"{names}): it misses up to "
-            f"{min(given[misfits].max(), 1):.0%} of their variance, "
+            f"{pair.response_origin}: this sensor response does not fit the data in {pair.msi.name} "
+            f"(bands {names}): it misses up to {min(given[misfits].max(), 1):.0%} of their variance, "
             f"and an estimated one {best[misfits].max():.1%}. "
             "Check the sensor and the band order, or leave it out.",
         )

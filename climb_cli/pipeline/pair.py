@@ -134,8 +134,8 @@ def require_same_shape(hsi: Source, msi: Source) -> None:
     if abs(np.log((height / h) / (width / w))) > 0.02 + 1 / h + 1 / w:
         raise ClimbError(
             f"{hsi.name} ({h} × {w}) and {msi.name} ({height} × {width}) differ in shape. "
-            "Without georeferencing "
-            "on both, they must cover the same area: crop them to it, or georeference them."
+            "Without georeferencing on both, they must cover the same area: "
+            "crop them to it, or georeference them."
         )
 
 

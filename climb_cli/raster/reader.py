@@ -70,8 +70,7 @@ def open_raster(path: Path, rules: FillRules, wavelengths: Path | None = None) -
         except RasterioError as error:
             raise ClimbError(
                 f"{path}: cannot be opened as a raster ({error}). "
-                "Give a GeoTIFF, VRT, JPEG 2000 or ENVI file; "
-                "ENVI data needs its .hdr beside it."
+                "Give a GeoTIFF, VRT, JPEG 2000 or ENVI file; ENVI data needs its .hdr beside it."
             ) from error
         except OSError as error:
             raise ClimbError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error

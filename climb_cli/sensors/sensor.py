@@ -74,9 +74,8 @@ class Sensor:
         if unmatched and (len(unmatched) < len(bands) or (has_curves and self._coded(bands))):
             raise ClimbError(
                 f"{where}: its band {excerpt(unmatched[0].name or '(unnamed)')} is none of {self.name}'s "
-                f"({', '.join(self.names)}). "
-                "Leave it out with --msi-bands, or name the sensor's bands in the MSI's "
-                "order with --sensor-bands."
+                f"({', '.join(self.names)}). Leave it out with --msi-bands, "
+                "or name the sensor's bands in the MSI's order with --sensor-bands."
             )
         if unmatched and has_curves and all(band.wavelength for band in bands):
             centres = np.array([band.as_band().wavelength for band in self.bands], float)
@@ -113,8 +112,8 @@ class Sensor:
             if not all(band.wavelength for band in hsi if band.good):
                 raise ClimbError(
                     f"{where}: has no wavelengths, which the sensor {self.name} needs. "
-                    "Give them with --wavelengths FILE, "
-                    "or give --sensor a plain matrix. To fuse, no sensor is needed."
+                    "Give them with --wavelengths FILE, or give --sensor a plain matrix. "
+                    "To fuse, no sensor is needed."
                 )
             weights = np.zeros((len(self.bands), len(hsi)))
             weights[:, good] = self._overlaps([band for band in hsi if band.good], at_centres)

@@ -82,8 +82,8 @@ def read_table(path: Path) -> Table:
         if len(cells) <= filled[-1] and not (header and len(cells) == len(body[0][1])):
             raise ClimbError(
                 f"{path}, line {line}: has {len(cells)} columns where other rows have {filled[-1] + 1}. "
-                "Give every row "
-                "the same columns, remove notes under the table, and use semicolons between decimal commas."
+                "Give every row the same columns, remove notes under the table, "
+                "and use semicolons between decimal commas."
             )
     body = [(line, [cells[i] for i in filled]) for line, cells in body]
     _refuse_mixed_marks(path, body)
