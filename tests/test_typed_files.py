@@ -73,6 +73,34 @@ def test_ambiguous_lists_are_refused(text, words):
         wavelengths_from(text)
 
 
+@pytest.mark.parametrize("cell", ["NaN", "n/a", "#REF!", "#N/A", "440 nm", "-"])
+@pytest.mark.parametrize("heading", ["wavelength,blue,green\n", ""])
+def test_a_damaged_first_row_is_no_heading_and_no_comment(heading, cell):
+    Path("s.csv").write_text(f"{heading}{cell},1,0.5\n470,1,0\n500,0.5,1\n530,0,1\n560,0,0.5")
+    with pytest.raises(ClimbError, match=f"line {1 + bool(heading)}, column [12].*not a number"):
+        load_sensor("s.csv")
+
+
+@pytest.mark.parametrize(
+    ("heading", "names"),
+    [
+        ("wavelength,blue,green\n(µm),-,-", ["blue", "green"]),
+        ('"Wavelength\n(µm)",blue,"far\ngreen"', ["blue", "far green"]),
+        ("Camera 2\nwavelength,480,530", ["480", "530"]),
+    ],
+)
+def test_headings_with_units_line_breaks_or_numbers(heading, names):
+    Path("s.csv").write_text(f"{heading}\n0.45,0,0\n0.48,1,0\n0.51,0,0\n0.53,0,1\n0.55,0,0", encoding="utf-8")
+    bands = [band.as_band() for band in load_sensor("s.csv").bands]
+    assert [(band.name, band.wavelength) for band in bands] == list(zip(names, [480, 530], strict=True))
+
+
+def test_an_empty_column_is_named(caplog):
+    Path("s.csv").write_text("wavelength,blue,nir\n450,0,\n480,1,\n510,0,")
+    assert load_sensor("s.csv").names == ["blue"]
+    assert "'nir' has no values" in caplog.text
+
+
 @pytest.mark.parametrize("encoding", ENCODINGS)
 @pytest.mark.parametrize("newline", NEWLINES)
 def test_envi_headers_and_yaml_in_any_encoding(encoding, newline):

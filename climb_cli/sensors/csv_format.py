@@ -19,7 +19,7 @@ def read_csv_bands(path: Path, unit: str | None = None) -> tuple[SensorBand, ...
 
 def _names(table: Table) -> list[str]:
     column = table.find(r"^(band\W?)?name$|^band$")
-    if column is None and to_number(table.texts(0)[0]) is None:
+    if column is None and 2 * sum(to_number(text) is None for text in table.texts(0)) > len(table.rows):
         column = 0
     return [] if column is None else table.texts(column)
 

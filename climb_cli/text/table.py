@@ -3,13 +3,23 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
-from climb_cli.errors import ClimbError
+from climb_cli.errors import ClimbError, warn
 from climb_cli.text.decoding import excerpt, read_text, to_number
+from climb_cli.text.units import named_factor
 
 Row = tuple[int, list[str]]  # line number, cells
+
+_SPREADSHEET_ERROR = r"#(N/A|[A-Z/0]+[!?])"
+_COMMENT = re.compile(rf'\s*"?((?!{_SPREADSHEET_ERROR})#|sep=.)', re.IGNORECASE)
+_NO_VALUE = re.compile(
+    rf"{_SPREADSHEET_ERROR}|[-+]?(nan|n/?a|null|none|inf(inity)?)|\W*\d.*|\W+", re.IGNORECASE
+)
+_BROKEN_CELL = re.compile(r'(?<![^,;|\t\n])"[^"\n]{0,200}(\n[^"\n]{0,200}){1,5}"(?![^,;|\t\n])')
 
 
 @dataclass(frozen=True)
@@ -49,13 +59,39 @@ class Table:
 
 def read_table(path: Path) -> Table:
     """Read values split by commas, semicolons, tabs or spaces, past titles, comments and blank rows."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(read_text(path).split("\n"), 1)
-        if line.strip(' \t,;|"') and not re.match(r'\s*"?(#|sep=.)', line, re.IGNORECASE)
-    ]
+    lines = list(_lines(read_text(path)))
     delimiter = _delimiter([line for _, line in lines[len(lines) // 2 :][:50]])
     rows = [(number, _cells(path, number, line, delimiter)) for number, line in lines]
+    header, body = _split_heading(path, rows)
+    filled = sorted({i for _, cells in body for i, cell in enumerate(cells) if cell})
+    width = len(_trimmed(header)) if header else 0
+    if header and width <= filled[-1]:
+        header = None  # a title, not column headings
+    for line, cells in body:
+        if len(cells) <= filled[-1] and not (header and len(cells) == len(body[0][1])):
+            raise ClimbError(
+                f"{path}, line {line}: has {len(cells)} columns where other rows have {filled[-1] + 1}. "
+                "Give every row the same columns, remove notes under the table, "
+                "and use semicolons between decimal commas."
+            )
+    if empty := [name for i, name in enumerate(header or []) if name and i not in filled]:
+        warn("band-list", f"{path}: the column {excerpt(empty[0])} has no values, and is ignored.")
+    body = [(line, [cells[i] for i in filled]) for line, cells in body]
+    _refuse_mixed_marks(path, body)
+    return Table(path, [header[i] for i in filled] if header else None, body, delimiter)
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """The lines that hold something, with their numbers. A quoted cell may run over several."""
+    number = 1
+    for line in _BROKEN_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text).split("\n"):
+        if line.strip(' \t,;|"') and not _COMMENT.match(line):
+            yield number, line.replace("\r", " ")
+        number += 1 + line.count("\r")
+
+
+def _split_heading(path: Path, rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
+    """The row above the data, if there is one, and the data."""
     # Data starts at the first row that has numbers wherever most rows have them.
     patterns = [
         frozenset(i for i, cell in enumerate(cells) if to_number(cell) is not None) for _, cells in rows
@@ -72,22 +108,25 @@ def read_table(path: Path) -> Table:
         raise ClimbError(
             f"{path}: every row mixes words and numbers in one column. Keep words to the heading row."
         )
-    header, body = (rows[first - 1][1] if first else None), rows[first:]
+    above = [cells for _, cells in rows[:first]]
+    while above and patterns[len(above) - 1] & numeric and _is_damaged(above, numeric):
+        above.pop()  # back into the data, where its fault is reported
+    if len(above) > 1 and len(_trimmed(above[-2])) > max(numeric) and all(map(_is_unit, above[-1])):
+        pairs = zip_longest(*above[-2:], fillvalue="")
+        return [f"{name} ({unit})" if named_factor(unit) else name for name, unit in pairs], rows[first:]
+    return above[-1] if above else None, rows[len(above) :]
 
-    filled = sorted({i for _, cells in body for i, cell in enumerate(cells) if cell})
-    width = len(_trimmed(header)) if header else 0
-    if header and width <= filled[-1]:
-        header = None  # a title, not column headings
-    for line, cells in body:
-        if len(cells) <= filled[-1] and not (header and len(cells) == len(body[0][1])):
-            raise ClimbError(
-                f"{path}, line {line}: has {len(cells)} columns where other rows have {filled[-1] + 1}. "
-                "Give every row the same columns, remove notes under the table, "
-                "and use semicolons between decimal commas."
-            )
-    body = [(line, [cells[i] for i in filled]) for line, cells in body]
-    _refuse_mixed_marks(path, body)
-    return Table(path, [header[i] for i in filled] if header else None, body, delimiter)
+
+def _is_damaged(above: list[list[str]], numeric: set[int]) -> bool:
+    """Whether the last of these rows, which has numbers, is data and no heading like "wavelength,443,490"."""
+    words = [cell for i, cell in enumerate(above[-1]) if i in numeric and cell and to_number(cell) is None]
+    under_heading = len(above) > 1 and len(_trimmed(above[-2])) == len(_trimmed(above[-1])) > 1
+    return under_heading or (bool(words) and all(map(_NO_VALUE.fullmatch, words)))
+
+
+def _is_unit(cell: str) -> bool:
+    bare = cell.strip("()[] ")
+    return bare in ("", "-", "–", "%") or (bare.isalpha() and named_factor(bare) is not None)
 
 
 def _is_data(cells: list[str], numbers: frozenset[int], numeric: set[int]) -> bool:
