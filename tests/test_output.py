@@ -98,14 +98,14 @@ def test_fault_22_over_4_gb_is_bigtiff_even_when_compressed():
 
 
 def test_fault_22_compressed_size_does_not_depend_on_the_tiles(climb):
-    files, sizes = observe(landscape(288, 288)).write(), []
+    files, sizes = observe(landscape(96, 288)).write(), []
     for side in (256, 100):
         climb.fuse(*files, "--dtype", "int16", "--co", "compress=deflate", "--tile-size", side)
         sizes.append(Path("fused.tif").stat().st_size)
         with rasterio.open("fused.tif") as dataset:
             assert (dataset.compression.name, dataset.block_shapes[0], dataset.tags(1)["wavelength"]) == (
                 "deflate",
-                (256, 256),
+                (96, 256),
                 "420",
             )
     assert sizes[1] == pytest.approx(sizes[0], rel=0.02)

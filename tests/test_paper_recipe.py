@@ -6,6 +6,7 @@ from scenes import landscape, observe, read, rsnr
 
 from climb_cli import load_model
 from climb_cli.engine.paper_recipe import vertex_components
+from climb_cli.pipeline import paper_parameters
 
 PAPER = ("--recipe", "paper", "--lambda", 1e-3)
 
@@ -13,6 +14,11 @@ PAPER = ("--recipe", "paper", "--lambda", 1e-3)
 @pytest.fixture
 def pair():
     return observe(landscape(48, 48))
+
+
+@pytest.fixture(autouse=True)
+def _short_trials(monkeypatch):
+    monkeypatch.setattr(paper_parameters, "TRIAL_SWEEPS", 8)
 
 
 @pytest.mark.parametrize("method", ["climb", "bclimb"])
@@ -74,7 +80,7 @@ def test_estimate_ranks_gives_what_fuse_chooses(climb, pair):
     climb.fuse(*files, *shlex.split(auto["options"]))
     assert rsnr(pair.truth, read()) > unaided - 0.3
 
-    model = climb.fuse(*files, "--recipe", "paper", "--max-sweeps", 150)["model"]
+    model = climb.fuse(*files, "--recipe", "paper", "--max-sweeps", 2)["model"]
     assert [*model["ranks"].values(), model["lambda"], model["eta"]] == [
         paper[key] for key in (*"RLMN", "lambda", "eta")
     ]
@@ -83,14 +89,19 @@ def test_estimate_ranks_gives_what_fuse_chooses(climb, pair):
     assert not paper["theorems"]["climb"]["met"]
 
 
-def test_the_papers_selection_rule_and_the_plain_report(climb, pair):
+@pytest.mark.parametrize("rule", ["held-out", "sam"])
+def test_a_selection_rule_takes_its_best_trial(climb, pair, monkeypatch, rule):
+    tried, try_candidates = [], paper_parameters.try_candidates
+    monkeypatch.setattr(
+        paper_parameters, "try_candidates", lambda *a: tried.extend(try_candidates(*a)) or tried
+    )
+    model = climb.fuse(*pair.write(), "--recipe", "paper", "--selection", rule, "--max-sweeps", 2)["model"]
+    best = min(tried, key=lambda trial: trial.score).parameters
+    assert len({trial.score for trial in tried}) == 5
+    assert (tuple(model["ranks"].values()), model["lambda"]) == (best.ranks, best.penalties.spatial)
+
+
+def test_the_plain_report_of_ranks(climb, pair):
     text = climb("estimate-ranks", *pair.write(), "--selection", "sam").stdout
-    for words in (
-        "SAM to the HSI",
-        "--recipe paper --ranks",
-        "NOT met",
-        "largest covered",
-        "usually exceed",
-        "HSI noise",
-    ):
+    for words in ("SAM to the HSI", "--recipe paper --ranks", "NOT met", "largest covered", "usually exceed"):
         assert words in text

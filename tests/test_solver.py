@@ -100,7 +100,7 @@ def test_noise_free_data_inside_the_theorems_is_recovered(blind, theorem):
     assert all(condition.met for condition in theorem(Sizes(10, 10, 20, 20, 6), Ranks(2, 3, 3, 3)))
     objective, truth = problem([(3, 3, 3)] * 2, blind, Penalties(), side=20, bands=14, msi_bands=6)
     start, cube = disturbed(truth, 0.2), reconstruct(truth)
-    found = solve(objective, start, Stopping(1500, 0)).terms
+    found = solve(objective, start, Stopping(700, 0)).terms
     assert np.linalg.norm(reconstruct(start) - cube) > 0.2 * np.linalg.norm(cube)
     assert np.linalg.norm(reconstruct(found) - cube) < 1e-3 * np.linalg.norm(cube)
 

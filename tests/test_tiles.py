@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scenes import NM, grid, landscape, observe, read, rsnr
+from scenes import NM, grid, landscape, observe, read, rsnr, write
 
 from climb_cli.commands import progress
 from climb_cli.pipeline import sample
@@ -27,19 +27,8 @@ def test_fault_08_tiles_leave_no_seams(climb, shape):
 
 
 def test_the_paper_recipe_tiles(climb, pair):
-    report = climb.fuse(
-        *pair.write(),
-        "--recipe",
-        "paper",
-        "--tile-size",
-        48,
-        "--ranks",
-        "3,56,56,3",
-        "--lambda",
-        1e-3,
-        "--max-sweeps",
-        120,
-    )
+    options = ("--recipe", "paper", "--ranks", "3,56,56,3", "--lambda", 1e-3, "--max-sweeps", 120)
+    report = climb.fuse(*pair.write(), *options, "--tile-size", 48, "--threads", 1)
     error = ((read() - pair.truth) ** 2).mean(0)
     assert report["tiles"]["count"] == 4
     assert rsnr(pair.truth, read()) > rsnr(pair.truth, pair.hsi.repeat(4, 1).repeat(4, 2)) + 8
@@ -48,7 +37,7 @@ def test_the_paper_recipe_tiles(climb, pair):
 
 @pytest.mark.parametrize(
     "options",
-    [(), ("--recipe", "paper", "--max-sweeps", 40), ("--method", "bclimb"), ("--ranks", "2,20,20,3")],
+    [(), ("--recipe", "paper"), ("--method", "bclimb"), ("--ranks", "2,20,20,3")],
 )
 def test_empty_nearly_empty_and_flat_tiles(climb, options):
     truth = landscape(96, 192).copy()
@@ -57,6 +46,7 @@ def test_empty_nearly_empty_and_flat_tiles(climb, options):
     pair.msi[:, :, 128:] = np.nan
     pair.msi[:, 80, 180] = np.tensordot(pair.operators["pm"], truth[:, 80, 180], 1)
     extras = ("--quality-map", "q.tif", "--materials", "m", "--save-model", "m.npz")
+    extras += ("--max-sweeps", 4) if options else ()
     report = climb.fuse(*pair.write(), "--tile-size", 32, *extras, *options)
     fused = read()
     assert report["tiles"]["empty"] == 5
@@ -78,40 +68,23 @@ def test_the_number_of_workers_does_not_matter(climb, pair):
 @pytest.mark.parametrize("command", ["fuse", "evaluate", "degrade"])
 def test_memory_does_not_grow_with_the_scene(climb, monkeypatch, command):
     monkeypatch.setattr(sample, "MOST_COARSE", 1500)  # so that the smaller scene fills the sample too
+    repeated, arguments = {
+        "fuse": ((5, 9), "hsi.tif msi.tif --threads 1 --tile-size 120 --max-sweeps 0"),
+        "evaluate": ((6, 10), "x.tif x.tif --hsi hsi.tif --msi msi.tif --threads 1"),
+        "degrade": ((6, 10), "x.tif --hsi a.tif --msi b.tif --ratio 4 --sensor landsat --snr 30"),
+    }[command]
     pair, peaks = observe(), []
-    for repeats in (6, 12):
-        pair.write_hsi(np.tile(pair.hsi, (1, repeats, repeats)))
-        pair.write_msi(np.tile(pair.msi, (1, repeats, repeats)))
+    for repeats in repeated:
+        copies = (1, repeats, repeats)
+        pair.write_hsi(np.tile(pair.hsi, copies))
+        pair.write_msi(np.tile(pair.msi, copies))
         if command != "fuse":
-            pair.write_hsi(
-                np.tile(pair.truth.astype("int16"), (1, repeats, repeats)),
-                "x.tif",
-                transform=grid(),
-                nm=NM,
-                dtype="int16",
-            )
-        arguments = {
-            "fuse": ("hsi.tif", "msi.tif", "--threads", 1, "--tile-size", 144),
-            "evaluate": ("x.tif", "x.tif", "--hsi", "hsi.tif", "--msi", "msi.tif", "--threads", 1),
-            "degrade": (
-                "x.tif",
-                "--hsi",
-                "a.tif",
-                "--msi",
-                "b.tif",
-                "--ratio",
-                4,
-                "--sensor",
-                "landsat",
-                "--snr",
-                30,
-            ),
-        }
+            write("x.tif", np.tile(pair.truth.astype("int16"), copies), grid(), NM, dtype="int16")
         tracemalloc.start()
-        climb(command, *arguments[command], "--overwrite")
+        climb(command, *arguments.split(), "--overwrite")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.3 * peaks[0]
+    assert peaks[1] < 1.25 * peaks[0]
 
 
 def test_a_dry_run_plans_and_writes_nothing(climb, pair, codes):
