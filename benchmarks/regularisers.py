@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from wald import in_parallel, physical, print_table, scene_paths
+from wald import in_parallel, physical, print_table, scene_named
 
 VARIANTS = {"none": (False, False), "spectral": (False, True), "spatial": (True, False), "both": (True, True)}
 
@@ -18,7 +18,7 @@ def score(path: Path, spatial: bool, spectral: bool) -> float:
 
 
 if __name__ == "__main__":
-    paths = scene_paths()
+    paths = [scene_named("pavia"), scene_named("urban")]
     table = in_parallel(score, [(path, *variant) for path in paths for variant in VARIANTS.values()]).reshape(
         len(paths), -1
     )

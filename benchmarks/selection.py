@@ -14,7 +14,7 @@ SWEEPS = {"auto": None, "paper": 300}  # the paper's 1000 would take hours
 # R; L and M as a share of the side; N; λ as a multiple of the chosen one.
 GRIDS = {
     "auto": [*product((2, 4, 6), (0.9, 1.0), (4, 8, 16), (1,)), *product((4,), (1.0,), (8, 16), (0.1, 10))],
-    "paper": [*product((4,), (0.7, 0.9), (4, 6), (0.3, 1, 3)), (3, 0.9, 5, 1), (6, 0.9, 5, 1)],
+    "paper": [*product((4,), (0.7, 0.9), (4, 6), (0.15, 0.5, 1.5)), (3, 0.9, 5, 0.5), (6, 0.9, 5, 0.5)],
 }
 
 

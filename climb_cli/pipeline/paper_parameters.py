@@ -19,8 +19,9 @@ from climb_cli.pipeline.tiling import patch_shape, trial_patch
 from climb_cli.pipeline.workers import run_jobs
 
 PAPER_COMPONENTS = 16
-TERMS, SPECTRAL_RANK, SPATIAL_SHARE = 4, 5, 0.9  # R, N, and L and M as a share of the tile's side
-SMOOTHNESS = 70.0  # λ, in variances of the HSI's noise
+TERMS, SPATIAL_SHARE = 4, 0.9  # R, and L and M as a share of the tile's side
+SPECTRAL_RANK = {"climb": 6, "bclimb": 5}  # N
+SMOOTHNESS = {"climb": 140.0, "bclimb": 70.0}  # λ, in variances of the HSI's noise
 CORE_PENALTY = 0.05
 TRIAL_SWEEPS = 150
 
@@ -34,10 +35,10 @@ class Trial:
 def choose_paper_recipe(scene: Scene, settings: Settings, progress: Progress) -> PaperRecipe:
     rows, columns = (max(round(SPATIAL_SHARE * size), 1) for size in patch_shape(scene, settings.tile_size))
     subspace = scene.sensing.subspace
-    ranks = given_ranks(scene, settings) or Ranks(
-        TERMS, rows, columns, min(SPECTRAL_RANK, len(subspace.power))
-    )
-    penalties = given_penalties(settings, float(f"{SMOOTHNESS * subspace.noise:.3g}"), CORE_PENALTY)
+    spectral_rank = min(SPECTRAL_RANK[settings.method], len(subspace.power))
+    smoothness = float(f"{SMOOTHNESS[settings.method] * subspace.noise:.3g}")  # as estimate-ranks prints it
+    ranks = given_ranks(scene, settings) or Ranks(TERMS, rows, columns, spectral_rank)
+    penalties = given_penalties(settings, smoothness, CORE_PENALTY)
     parameters = Parameters(
         ranks.R, ranks, penalties, given_stopping(settings, Stopping()), settings.method == "bclimb"
     )
