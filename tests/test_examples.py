@@ -11,8 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scenes import ROOT, SHARED, grid, landscape, needs_shared, observe, read, rsnr, write
+from scenes import ROOT, SHARED, bands_last, blur, grid, landscape, needs_shared, observe, read, rsnr, write
+from scipy import ndimage
 
+from climb_cli import evaluate, fuse
 from climb_cli.raster.bands import Band
 from climb_cli.sensors.catalogue import load_sensor
 
@@ -103,3 +105,12 @@ def test_the_berlin_pair_fuses_from_its_headers(climb):
     assert report["estimated"]["ratio"]["rows"] == pytest.approx(8.33, abs=0.01)
     assert not any(warning["doubt"] for warning in report["warnings"])
     assert report["consistency"]["hsi"]["rsnr"] > 25
+
+
+@needs_shared
+def test_the_paris_pair_of_two_real_sensors():
+    truth, ali = (read(SHARED / "pairs/paris" / name) for name in ("hyperion.tif", "ali.tif"))
+    hsi = blur(truth.shape[1], 3) @ truth @ blur(truth.shape[2], 3).T
+    registered = ndimage.shift(ali, (0, -0.19, -0.46), mode="nearest")
+    fused, inner = fuse(bands_last(hsi), bands_last(registered)).cube, np.s_[3:-3, 3:-3]
+    assert evaluate(fused[inner], bands_last(truth)[inner], ratio=3)["rsnr"] > 25.8

@@ -68,9 +68,9 @@ def degrade(
     nodata: shared.Nodata = None,
     co: shared.CreationOptions = None,
 ) -> None:
-    """Make an HSI and an MSI from a reference cube (Wald's protocol).
+    """Make an HSI and an MSI from a reference cube.
 
-    Both keep the reference's units, as float32 unless --dtype says otherwise.
+    This is Wald's protocol. Both keep the reference's units, as float32 unless --dtype says otherwise.
     """
     with talking(context, verbose - quiet) as progress:
         wald = Wald(ratio=ratio, fwhm=blur, snr=snr, seed=seed, protocol=protocol)

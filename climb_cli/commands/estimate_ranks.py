@@ -33,9 +33,9 @@ def estimate_ranks(
     selection: shared.SelectionRule = "noise",
     seed: shared.Seed = 0,
 ) -> None:
-    """Show the ranks and weights that fuse would choose, and why.
+    """Show the ranks and weights that fuse would choose.
 
-    Also says whether the paper's recovery theorems cover them.
+    Gives the evidence for them, and says whether the paper's recovery theorems cover them.
     """
     with talking(context, verbose - quiet) as progress:
         settings = Settings(

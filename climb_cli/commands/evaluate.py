@@ -59,7 +59,7 @@ def evaluate(
     threads: shared.Threads = None,
     operators: shared.Operators = None,
 ) -> None:
-    """Score a fused cube against a reference, against its inputs, or both."""
+    """Score a fused cube against a reference or its inputs."""
     with talking(context, verbose - quiet) as progress:
         if bool(hsi) != bool(msi) or not (reference or hsi):
             raise OptionError("Give a reference, or both --hsi and --msi, to score the cube against.")

@@ -10,7 +10,9 @@ class GroupedHelp(TyperCommand):
         groups: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
-                usual = "Arguments" if parameter.param_type_name == "argument" else "Options"
+                usual = "Options"
+                if parameter.param_type_name == "argument":  # Typer would add its Python type
+                    usual, record = "Arguments", (parameter.metavar or record[0], record[1])
                 groups.setdefault(getattr(parameter, "rich_help_panel", None) or usual, []).append(record)
         for title, records in groups.items():
             with formatter.section(title):

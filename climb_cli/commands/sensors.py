@@ -20,7 +20,7 @@ def sensors(
     ] = None,
     as_json: shared.Json = False,
 ) -> None:
-    """List the sensors that ship, or show how one sensor or file is read."""
+    """List the sensors that ship, or show how one is read."""
     with talking(context, 0), collect_notices() as notices:
         from climb_cli.report.sections import envelope
         from climb_cli.report.sensors import bands_text, catalogue_text, sensors_body
