@@ -1,7 +1,9 @@
 """The `climb` command."""
 
+import ctypes
 import io
 import os
+import platform
 import signal
 import sys
 from types import FrameType
@@ -79,9 +81,18 @@ def climb(
     context.obj = verbose - quiet
 
 
+def _keep_freed_memory() -> None:
+    """glibc would hand each tile's arrays back to the system, and fault them in again for the next."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
+        mallopt(trim_threshold, 256 * 2**20)
+        mallopt(mmap_threshold, 32 * 2**20)
+
+
 def run() -> None:
     """The entry point. After cleaning up, it dies of the signal that stopped it, as shells expect."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares starting threads that are never used
+    _keep_freed_memory()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

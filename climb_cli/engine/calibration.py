@@ -12,7 +12,7 @@ from climb_cli.engine.drift import follow_drift
 from climb_cli.engine.materials import colours
 from climb_cli.engine.operators import Blur
 from climb_cli.engine.patch import Patch
-from climb_cli.engine.regression import MATERIAL_COUNTS, SpectralMap, learn_features, learn_map
+from climb_cli.engine.regression import MATERIAL_COUNTS, Mapper, SpectralMap, learn_features, learn_map
 from climb_cli.engine.residual import learn_whitener
 from climb_cli.engine.response import Radiometry, estimate_response, fit_radiometry
 from climb_cli.engine.subspace import Subspace, learn_subspace
@@ -129,19 +129,23 @@ def learn_sensing(
 
 
 def learn_sharpening(
-    sample: Sequence[Observation], seed: int, counts: Sequence[int] = MATERIAL_COUNTS, spatial: bool = True
+    sample: Sequence[Observation],
+    seed: int,
+    counts: Sequence[int] = MATERIAL_COUNTS,
+    spatial: bool = True,
+    each: Mapper = map,
 ) -> Sharpening:
     """Steps 2 and 5. `counts` are the numbers of materials to try; `spatial` allows slopes and curvature."""
     masks = [seen.fine_used for seen in sample]
     dark = np.quantile(_thinned([seen.fine for seen in sample], masks), 0.001, axis=1).astype(np.float32)
     denoiser = learn_denoiser([seen.fine for seen in sample], masks, dark, seed)
-    fine = [denoiser(seen.fine) for seen in sample]
+    fine = list(each(denoiser, [seen.fine for seen in sample]))
     spectra = _thinned(fine, masks)
     patches, used = [seen.patch for seen in sample], [seen.used & seen.patch.comparable for seen in sample]
     shades = colours(spectra, dark)
     features = learn_features(spectra, dark, spatial)
     spectral_map = learn_map(
-        patches, fine, [seen.coarse for seen in sample], used, features, shades, seed, counts
+        patches, fine, [seen.coarse for seen in sample], used, features, shades, seed, counts, each
     )
     return Sharpening(denoiser, spectral_map, shades, learn_whitener(patches, fine, used))
 

@@ -1,7 +1,8 @@
 """The map from MSI to spectrum: learned at the HSI's scale, applied at the MSI's."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ STRENGTHS = np.logspace(-1.5, 3, 10)
 RIDGE_AFFINE, RIDGE_SLOPE, RIDGE_CURVATURE, RIDGE_MATERIAL = 1e-7, 5e-5, 5e-4, 5e-5
 MATERIAL_CONSTANT = 0.3
 NEIGHBOUR_LEVERAGE = 2.0  # neighbours share their errors, so leaving one pixel out flatters a fit
+
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # `map`, or a thread pool's
 
 
 @dataclass(frozen=True)
@@ -110,11 +113,12 @@ def learn_map(
     shades: Array,
     seed: int,
     counts: Sequence[int] = MATERIAL_COUNTS,
+    each: Mapper = map,
 ) -> SpectralMap:
     """Regress the HSI's components on blurred features of the denoised MSI, over the `used` HSI pixels.
 
     `shades` is a sample of the MSI's colours, (bands, pixels). One fit is made per count of materials,
-    and the best by held-out error are averaged.
+    and the best by held-out error are averaged. `each` may run the fits side by side.
     """
     standard = [features.standardise(msi) for msi in fine]
 
@@ -124,19 +128,21 @@ def learn_map(
     y = detail(coarse)
     shared = detail(p.degrade(features.shared(s)) for p, s in zip(patches, standard, strict=True))
     width = len(features.mean) + 1
-    fits: list[tuple[Classes | None, _Fit]] = []
-    for count in counts:
-        if y.shape[1] < 3 * (len(shared) + count * width) and (
-            fits or y.shape[1] < len(shared) + count * width
-        ):
-            break
-        classes = learn_classes(shades, count, seed)
+
+    def fit_with(classes: Classes) -> tuple[Classes, _Fit]:
         local = detail(
             np.concatenate([patch.degrade(part) for part in features.per_material(msi, z, classes)])
             for patch, msi, z in zip(patches, fine, standard, strict=True)
         )
         ridge = np.r_[features.shared_ridge(), np.full(len(local), RIDGE_MATERIAL)]
-        fits.append((classes, _ridge_fit(np.vstack([shared, local]), y, ridge)))
+        return classes, _ridge_fit(np.vstack([shared, local]), y, ridge)
+
+    # Three pixels for each feature; the fewest materials are tried with one.
+    tried = [c for i, c in enumerate(counts) if y.shape[1] >= (3 if i else 1) * (len(shared) + c * width)]
+    splits = [learn_classes(shades, count, seed) for count in reversed(tried)]  # the slowest fit starts first
+    fits: list[tuple[Classes | None, _Fit]] = []
+    for found in reversed(list(each(fit_with, splits))):
+        fits.append(found)
         if len(fits) > 2 and _error(fits[-1][1]) > 0.98 * _error(fits[-2][1]):
             break
     fits = fits or [(None, _ridge_fit(shared, y, features.shared_ridge()))]

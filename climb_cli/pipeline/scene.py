@@ -1,6 +1,7 @@
 """A calibrated pair: all that tiles share."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from climb_cli.pipeline.doubts import check_radiometry, check_sensing
 from climb_cli.pipeline.options import Settings
 from climb_cli.pipeline.pair import Pair
 from climb_cli.pipeline.sample import Cell, draw_cells, live_bands, register
+from climb_cli.pipeline.workers import core_count
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.source import subset
@@ -92,10 +94,11 @@ def calibrate(pair: Pair, settings: Settings) -> Scene:
             f"{pair.names} no longer overlap within --bounds once they are registered. Choose other bounds."
         )
 
-    sample = [sensing.observe(patch) for patch in patches]
-    sample = [seen for seen in sample if (seen.used & seen.patch.comparable).any()]
+    with ThreadPoolExecutor(settings.threads or core_count()) as pool:
+        sample = [s for s in pool.map(sensing.observe, patches) if (s.used & s.patch.comparable).any()]
+        sharpening = learn_sharpening(sample, settings.seed, each=pool.map)
     fullest = cells[counts.index(max(counts))].fine
-    return Scene(pair, bands, live, sensing, learn_sharpening(sample, settings.seed), sample, fullest)
+    return Scene(pair, bands, live, sensing, sharpening, sample, fullest)
 
 
 def _without_blank_bands(pair: Pair, cells: list[Cell]) -> tuple[list[Band], list[int], Pair, list[Cell]]:
