@@ -70,7 +70,8 @@ def steps(path: Path, condition: str) -> list[float]:
     sharpening, components = scene.sharpening, len(seen.coarse)
     fine = sharpening.denoiser(seen.fine)
     linear, sloped = (
-        learn_sharpening(scene.sample, 0, (), spatial).spectral_map for spatial in (False, True)
+        learn_sharpening(scene.sample, scene.sensing.msi_noise, 0, (), spatial).spectral_map
+        for spatial in (False, True)
     )
     mapped, (start, _) = sharpening.spectral_map(fine, components), closed_form(seen, fine, sharpening)
     longer = replace(recipe, parameters=replace(recipe.parameters, stopping=Stopping(20, 0)))

@@ -2,11 +2,15 @@
 
 import numpy as np
 import pytest
-from scenes import bands_last, landscape, observe, rsnr
+from scenes import bands_last, box_response, landscape, observe, rsnr
 from scipy import ndimage
 
 import climb_cli
 from climb_cli import ClimbError, Settings
+from climb_cli.engine.registration import MOST_SHIFT, find_shift
+from climb_cli.pipeline.pair import align
+from climb_cli.pipeline.scene import calibrate
+from climb_cli.raster.source import InMemory
 
 
 def fuse(pair, settings=None, **operators):
@@ -29,7 +33,7 @@ def test_blur_shift_response_and_noise_are_found():
     )
     assert list(found["shift"].values()) == pytest.approx([0.3, -0.2], abs=0.02)
     assert found["noise"]["hsi"]["snr"] == pytest.approx(35, abs=1)
-    assert found["noise"]["msi"]["snr"] == pytest.approx(35, abs=1.5)
+    assert 33 < found["noise"]["msi"]["snr"] < 36  # the finest texture passes for noise
     seen = (
         np.tensordot(found["response"]["matrix"], pair.truth, 1)
         * np.array(found["response"]["gain"])[:, None, None]
@@ -137,3 +141,34 @@ def test_impossible_arrays(hsi, msi, words):
 
 def test_the_public_names_all_load():
     assert all(getattr(climb_cli, name) for name in climb_cli.__all__)
+
+
+def test_each_msi_band_has_its_own_noise_level():
+    pair = observe(snr=45)
+    sigmas = np.array([5, 120, 5, 40, 5, 5])
+    pair.msi += sigmas[:, None, None] * np.random.default_rng(0).standard_normal(pair.msi.shape)
+    scene = calibrate(align(InMemory("hsi", pair.hsi), InMemory("msi", pair.msi)), Settings())
+    sensing = scene.sensing
+    found = np.sqrt(sensing.msi_noise) * sensing.subspace.scale * sensing.radiometry.gain
+    assert found[[1, 3]] == pytest.approx([120, 40], rel=0.2)
+    assert found[[0, 2, 4, 5]].max() < 25
+
+
+def test_noise_does_not_widen_the_estimated_blur():
+    truth = 2500 + 0.4 * landscape(144, 144)
+    blur = fuse(observe(truth, ratio=2, fwhm=1.25, snr=35))[1]["estimated"]["blur"]
+    assert [blur[axis]["fwhm"] for axis in ("rows", "columns")] == pytest.approx([1.25, 1.25], abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_panchromatic_band_is_not_overfitted(seed):
+    pair = observe(landscape(seed=seed), response=box_response(edges=[(450, 800)]), snr=35)
+    cubic = ndimage.zoom(pair.hsi, (1, 4, 4), grid_mode=True, mode="nearest")
+    assert rsnr(pair.truth, fuse(pair)[0]) > rsnr(pair.truth, cubic) + 2
+
+
+def test_a_few_pixels_that_match_by_chance_are_no_shift():
+    msi, hsi = np.random.default_rng(0).standard_normal((2, 3, 6, 6))
+    hsi[:, :3, :3] = msi[:, 3:, 3:] = 3 * msi[:, 3:, 3:]
+    widened = np.pad(hsi, ((0, 0), (MOST_SHIFT,) * 2, (MOST_SHIFT,) * 2), constant_values=np.nan)
+    assert find_shift([(msi, widened)]) == (0, 0)

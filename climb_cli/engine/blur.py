@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import least_squares
 
-from climb_cli.engine.filters import high_pass
+from climb_cli.engine.filters import detail_noise_gain, high_pass
 from climb_cli.engine.operators import Blur
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.tensor import Array, mode_product, spatial
@@ -22,12 +22,14 @@ def estimate_blur(
     used: Sequence[Array],
     move: bool = True,
     response: Array | None = None,
+    noise: Array | None = None,
 ) -> tuple[Blur, Blur]:
     """Refine the patches' row and column blurs on the `used` HSI pixels; `move` frees the shifts.
 
     `coarse` holds each patch's HSI as (components, rows, columns). Known operators stay as they are.
     Each MSI band is explained by any mix of the components, or by its row of a (MSI bands, components)
     `response`. The free mix needs no prior, but can mimic a shift: no two bands are quite registered.
+    `noise` holds the MSI bands' variances. Without it, noise favours a wide blur, which averages it away.
     """
     axes = (patches[0].rows, patches[0].columns)
     count = sum(int(mask.sum()) for mask in used)
@@ -61,22 +63,35 @@ def estimate_blur(
         rows, columns = (Blur(float(np.exp(x[i])), float(x[i + 1]), float(np.exp(x[4]))) for i in (0, 2))
         return rows, columns
 
-    def misfit(step: Array) -> Array:
+    noise_power = 0.0 if noise is None else count * float(noise @ band_weights[:, 0] ** 2)
+
+    def compare(step: Array) -> tuple[Array, float]:
+        """What is left unexplained, and the energy that the MSI's noise should have in it."""
         rows, columns = blurs(step)
-        parts = []
+        parts, gain = [], 0.0
         for patch, msi, mask in zip(patches, fine, used, strict=True):
             p1, p2 = replace(patch.rows, blur=rows).matrix, replace(patch.columns, blur=columns).matrix
             parts.append(high_pass(spatial(msi, p1, p2), mask))
+            if noise_power:
+                gain += detail_noise_gain(p1, p2) * mask.sum() / count
         blurred = np.hstack(parts).astype(float)
         blurred -= blurred.mean(1, keepdims=True)
         explained = (
             blurred @ span.T @ span if response is None else (blurred * span).sum(1, keepdims=True) * span
         )
-        left: Array = (blurred - explained).ravel() / max(float(np.linalg.norm(blurred)), 1e-30)
-        return left
+        norm = max(float(np.linalg.norm(blurred)), 1e-30)
+        return (blurred - explained).ravel() / norm, noise_power * gain / norm**2
 
     if not free[:4].any():
         return axes[0].blur, axes[1].blur
+    left, from_noise = compare(np.ones(free.sum()))
+    other_error = max(float(left @ left) - from_noise, 1e-30)
+
+    def misfit(step: Array) -> Array:
+        left, from_noise = compare(step)
+        weighted: Array = left / np.sqrt(from_noise + other_error)
+        return weighted
+
     # Steps are counted from 1, since SciPy's finite differences are relative.
     bounds = np.minimum((low - start)[free] + 1, 1 - 1e-6), np.maximum((high - start)[free] + 1, 1 + 1e-6)
     fit = least_squares(

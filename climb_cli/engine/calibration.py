@@ -10,6 +10,7 @@ from climb_cli.engine.denoise import Denoiser, learn_denoiser
 from climb_cli.engine.disagreement import Agreement, learn_agreement, shared_detail
 from climb_cli.engine.drift import follow_drift
 from climb_cli.engine.materials import colours
+from climb_cli.engine.msi_noise import noise_ceiling, noise_on_even_ground
 from climb_cli.engine.operators import Blur
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.regression import MATERIAL_COUNTS, Mapper, SpectralMap, learn_features, learn_map
@@ -54,6 +55,7 @@ class Sensing:
     agreement: Agreement
     radiometry: Radiometry
     best_radiometry: Radiometry  # with the estimated response, even where one is given
+    msi_noise: Array  # (MSI bands,): variances, in the model's terms
     shared_detail: float  # see disagreement.shared_detail
     follows_drift: bool  # whether a patch may correct the scene's shift for itself
 
@@ -111,7 +113,14 @@ def learn_sensing(
     if move and len(patches) > 1:
         patches = [follow_drift(p, mode_product(c, first, 0)) for p, c in zip(patches, coarse, strict=True)]
         used = _agreeing(learn_agreement(patches, coarse), patches, coarse)
-    patches = _with_blur(patches, coarse, used, move, first)
+    noise = np.minimum(
+        noise_on_even_ground(
+            [p.msi_filled for p in patches],
+            [p.spread(mask) & p.msi_valid for p, mask in zip(patches, used, strict=True)],
+        ),
+        noise_ceiling(*_side_by_side(patches, coarse, used), subspace.noise, patches[0].noise_gain),
+    )
+    patches = _with_blur(patches, coarse, used, move, first, noise)
     agreement = learn_agreement(patches, coarse)
     used = _agreeing(agreement, patches, coarse)
 
@@ -123,13 +132,14 @@ def learn_sensing(
         known = np.where(sums != 0, response / np.where(sums != 0, sums, 1), estimated)
         radiometry = fit_radiometry(known, subspace, x, y)
     match = shared_detail(patches, coarse, used)
-    return Sensing(
-        subspace, (patches[0].rows.blur, patches[0].columns.blur), agreement, radiometry, best, match, move
-    ), patches
+    blurs = (patches[0].rows.blur, patches[0].columns.blur)
+    noise = np.maximum(noise / (radiometry.gain * subspace.scale) ** 2, 1e-12)
+    return Sensing(subspace, blurs, agreement, radiometry, best, noise, match, move), patches
 
 
 def learn_sharpening(
     sample: Sequence[Observation],
+    msi_noise: Array,
     seed: int,
     counts: Sequence[int] = MATERIAL_COUNTS,
     spatial: bool = True,
@@ -138,7 +148,7 @@ def learn_sharpening(
     """Steps 2 and 5. `counts` are the numbers of materials to try; `spatial` allows slopes and curvature."""
     masks = [seen.fine_used for seen in sample]
     dark = np.quantile(_thinned([seen.fine for seen in sample], masks), 0.001, axis=1).astype(np.float32)
-    denoiser = learn_denoiser([seen.fine for seen in sample], masks, dark, seed)
+    denoiser = learn_denoiser([seen.fine for seen in sample], masks, msi_noise, dark, seed)
     fine = list(each(denoiser, [seen.fine for seen in sample]))
     spectra = _thinned(fine, masks)
     patches, used = [seen.patch for seen in sample], [seen.used & seen.patch.comparable for seen in sample]
@@ -151,10 +161,15 @@ def learn_sharpening(
 
 
 def _with_blur(
-    patches: list[Patch], coarse: list[Array], used: list[Array], move: bool, response: Array | None = None
+    patches: list[Patch],
+    coarse: list[Array],
+    used: list[Array],
+    move: bool,
+    response: Array | None = None,
+    noise: Array | None = None,
 ) -> list[Patch]:
     few = int(np.searchsorted(np.cumsum([mask.sum() for mask in used]), BLUR_PIXELS)) + 1
-    rows, columns = estimate_blur(patches[:few], coarse[:few], used[:few], move, response)
+    rows, columns = estimate_blur(patches[:few], coarse[:few], used[:few], move, response, noise)
     return [p.with_axes(replace(p.rows, blur=rows), replace(p.columns, blur=columns)) for p in patches]
 
 

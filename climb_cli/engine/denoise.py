@@ -4,20 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from climb_cli.engine.filters import smooth
+from climb_cli.engine.filters import neighbourhoods, smooth, windows_3x3
 from climb_cli.engine.materials import Classes, colours, learn_classes
 from climb_cli.engine.tensor import Array, principal_axes
 
 CLASSES = 24
-MOST_PATCHES = 60_000
 STRIP_ROWS = 48  # few enough for their patches to stay in cache
 
 
 @dataclass(frozen=True)
 class Denoiser:
-    noise: float  # variance
+    noise: Array  # (bands,): variances
     dark: Array  # (bands,)
     texture_weight: float
     classes: Classes
@@ -28,7 +26,7 @@ class Denoiser:
         """(bands, rows, columns), without holes, in and out."""
         bands, rows, columns = msi.shape
         labels = _labels(self.classes, _descriptors(msi, self.dark, self.noise), self.texture_weight)
-        windows, labels = _windows(msi), labels.reshape(rows, columns)
+        windows, labels = windows_3x3(msi), labels.reshape(rows, columns)
         total = np.zeros((rows + 2, bands, columns + 2), np.float32)
         for top in range(0, rows, STRIP_ROWS):
             strip = slice(top, top + STRIP_ROWS)
@@ -55,17 +53,14 @@ class Denoiser:
         return grouped.take(places, 0)
 
 
-def learn_denoiser(images: Sequence[Array], usable: Sequence[Array], dark: Array, seed: int) -> Denoiser:
-    """Learn the noise level and the filters from the `usable` (rows, columns) pixels of each image."""
+def learn_denoiser(
+    images: Sequence[Array], usable: Sequence[Array], noise: Array, dark: Array, seed: int
+) -> Denoiser:
+    """Learn the filters from the `usable` (rows, columns) pixels of each image. `noise` is per band."""
     bands = len(dark)
-    stride = -(-sum(int(mask.sum()) for mask in usable) // MOST_PATCHES)
-    picks = [tuple(index[::stride] for index in np.nonzero(mask)) for mask in usable]
-    patches = np.vstack(
-        [_windows(image)[pick].reshape(-1, 9 * bands) for image, pick in zip(images, picks, strict=True)]
-    )
-    # Texture has no part in the weakest directions of the patches: they hold noise alone.
-    floor = principal_axes(_covariance(patches))[0][-bands:].mean()
-    noise = max(float(floor) * (1 + (9 * bands / len(patches)) ** 0.5), 1e-12)
+    sigmas = np.tile(np.sqrt(noise), 9).astype(np.float32)
+    patches, picks = neighbourhoods(images, usable)
+    patches = patches / sigmas
 
     described = np.hstack(
         [
@@ -84,9 +79,9 @@ def learn_denoiser(images: Sequence[Array], usable: Sequence[Array], dark: Array
         group = patches[labels == label]
         if len(group) > 9 * bands:
             power, axes = principal_axes(_covariance(group))
-            filters[label] = (axes * _shrinkage(power / noise, 9 * bands / len(group))) @ axes.T
+            filters[label] = (axes * _shrinkage(power, 9 * bands / len(group))) @ axes.T
             offsets[label] = group.mean(0) - group.mean(0) @ filters[label]
-    return Denoiser(noise, dark, weight, classes, filters, offsets)
+    return Denoiser(noise, dark, weight, classes, filters * sigmas / sigmas[:, None], offsets * sigmas)
 
 
 def _shrinkage(power: Array, aspect: float) -> Array:
@@ -103,17 +98,10 @@ def _covariance(patches: Array) -> Array:
     return covariance
 
 
-def _windows(msi: Array) -> Array:
-    """A view of every pixel's neighbourhood: (rows, columns, 3, 3 × bands)."""
-    bands = len(msi)
-    padded = np.ascontiguousarray(np.pad(msi, ((0, 0), (1, 1), (1, 1)), "reflect").transpose(1, 2, 0))
-    return sliding_window_view(padded.reshape(len(padded), -1), (3, 3 * bands))[:, ::bands]
-
-
-def _descriptors(msi: Array, dark: Array, noise: float) -> Array:
+def _descriptors(msi: Array, dark: Array, noise: Array) -> Array:
     """Local colour, and the log of local variance: (bands + 1, rows, columns)."""
     local = smooth(np.concatenate([msi, (msi**2).sum(0, keepdims=True)]), 0.9)
-    variance = np.maximum(local[-1] - (local[:-1] ** 2).sum(0), 0.3 * len(msi) * noise + 1e-6)
+    variance = np.maximum(local[-1] - (local[:-1] ** 2).sum(0), 0.3 * float(noise.sum()) + 1e-6)
     return np.concatenate([colours(local[:-1], dark), np.log(variance)[None]])
 
 

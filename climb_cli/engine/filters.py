@@ -4,8 +4,12 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from climb_cli.engine.tensor import Array, multi_product, spatial
+
+MOST_NEIGHBOURHOODS = 60_000
+HIGH_PASS_KEEP = 0.05
 
 
 def gaussian_weights(positions: Array, size: int, sigma: float) -> Array:
@@ -35,13 +39,24 @@ def smooth(cube: Array, sigma: float, valid: Array | None = None) -> Array:
     return blurred
 
 
-def high_pass(cube: Array, valid: Array, keep: float = 0.05) -> Array:
+def high_pass(cube: Array, valid: Array, keep: float = HIGH_PASS_KEEP) -> Array:
     """The detail of the valid pixels, as (bands, valid pixels).
 
     Fits are made on detail, since detail is what they will predict. `keep` leaves in that share of
     the smooth part, which pins the constant term.
     """
     return (cube - (1 - keep) * smooth(cube, 1.0, valid))[:, valid]
+
+
+def detail_noise_gain(rows: Array, columns: Array) -> float:
+    """The share of white noise's variance that is left by two (coarse, fine) blurs and then `high_pass`."""
+    moments = []
+    for blur in (rows, columns):
+        smoothed = _smoother(len(blur), 1.0) @ blur
+        pairs = ((blur, blur), (blur, smoothed), (smoothed, smoothed))
+        moments.append([(a * b).sum(dtype=float) / len(blur) for a, b in pairs])
+    taken = 1 - HIGH_PASS_KEEP
+    return float(np.prod(moments, 0) @ [1, -2 * taken, taken**2])
 
 
 def fill_holes(cube: Array, valid: Array) -> Array:
@@ -69,6 +84,24 @@ def average_with_gaps(cube: Array, weights: Sequence[Array | None]) -> Array:
         lost < 0.02, 1 - lost, np.nan
     )
     return average
+
+
+def windows_3x3(msi: Array) -> Array:
+    """A view of every pixel's neighbourhood: (rows, columns, 3, 3 × bands)."""
+    bands = len(msi)
+    padded = np.ascontiguousarray(np.pad(msi, ((0, 0), (1, 1), (1, 1)), "reflect").transpose(1, 2, 0))
+    return sliding_window_view(padded.reshape(len(padded), -1), (3, 3 * bands))[:, ::bands]
+
+
+def neighbourhoods(images: Sequence[Array], usable: Sequence[Array]) -> tuple[Array, list[tuple[Array, ...]]]:
+    """A bounded draw of the `usable` pixels' 3 × 3 windows, (pixels, 9 × bands); and their places."""
+    stride = -(-sum(int(mask.sum()) for mask in usable) // MOST_NEIGHBOURHOODS)
+    places = [tuple(index[::stride] for index in np.nonzero(mask)) for mask in usable]
+    windows = [
+        windows_3x3(image)[place].reshape(-1, 9 * len(image))
+        for image, place in zip(images, places, strict=True)
+    ]
+    return np.vstack(windows), places
 
 
 def gradients(cube: Array) -> Array:

@@ -10,7 +10,7 @@ SIGMA = 3.5  # HSI pixels. Smoother differences are taken as real, and the HSI w
 THRESHOLD = 2.0  # noise variances
 
 
-def geometric_error(seen: Observation, residual: Array, msi_noise: float) -> Array:
+def geometric_error(seen: Observation, residual: Array, msi_noise: Array) -> Array:
     """The part of a (components, HSI rows, HSI columns) residual that would ring if it were sharpened.
 
     In the bands that both sensors see, the images should differ by noise alone. Whatever goes with a
@@ -18,9 +18,7 @@ def geometric_error(seen: Observation, residual: Array, msi_noise: float) -> Arr
     """
     used, count, response = seen.used, int(seen.used.sum()), seen.response.astype(float)
     mismatch = mode_product(seen.coarse, seen.response, 0) - seen.patch.degrade(seen.fine)
-    noise = seen.subspace.noise * response @ response.T + msi_noise * seen.patch.noise_gain * np.eye(
-        len(response)
-    )
+    noise = seen.subspace.noise * response @ response.T + np.diag(msi_noise * seen.patch.noise_gain)
     whiten = np.linalg.inv(np.linalg.cholesky(noise)).astype(np.float32)
     guides = mode_product((mismatch - smooth(mismatch, SIGMA, used)) * used, whiten, 0)
     power, axes = principal_axes(contract(guides, guides, 0) / count)

@@ -6,6 +6,7 @@ from climb_cli.engine.filters import smooth
 from climb_cli.engine.tensor import Array, mode_product, pixels, principal_axes
 
 MOST_SHIFT = 11  # HSI pixels searched each way
+LEAST_OVERLAP = 36  # HSI pixels: fewer match by chance
 
 
 def find_shift(pairs: list[tuple[Array, Array]]) -> tuple[int, int]:
@@ -27,7 +28,7 @@ def find_shift(pairs: list[tuple[Array, Array]]) -> tuple[int, int]:
     count = np.maximum(overlap, 1)
     chance = 3 * products.shape[0] * products.shape[1] / count  # neighbours are alike, hence the 3
     score = (((products / count) ** 2).sum((0, 1)) - chance) * np.sqrt(count / count.max())
-    score[overlap < 0.1 * overlap.max()] = -np.inf
+    score[overlap < max(0.1 * overlap.max(), LEAST_OVERLAP)] = -np.inf
     row, column = np.unravel_index(score.argmax(), score.shape)
     if score[row, column] <= max(1.1 * score[MOST_SHIFT, MOST_SHIFT], 0.02):
         return 0, 0

@@ -14,6 +14,9 @@ from climb_cli.engine.tensor import Array, mode_product, pixels, principal_axes
 MATERIAL_COUNTS = (3, 6, 12, 24)
 SOFTNESS = 4.0
 STRENGTHS = np.logspace(-1.5, 3, 10)
+# The more a linear map misses, the likelier a richer one is to fit what holds at the HSI's scale alone.
+# Held-out HSI pixels cannot show that, so it sets a least strength.
+WEAK_MSI_STRENGTH, FEW_PIXELS_STRENGTH = 600.0, 1e4
 # Ridge weights before scaling by a strength, for an MSI of unit contrast.
 RIDGE_AFFINE, RIDGE_SLOPE, RIDGE_CURVATURE, RIDGE_MATERIAL = 1e-7, 5e-5, 5e-4, 5e-5
 MATERIAL_CONSTANT = 0.3
@@ -128,6 +131,9 @@ def learn_map(
     y = detail(coarse)
     shared = detail(p.degrade(features.shared(s)) for p, s in zip(patches, standard, strict=True))
     width = len(features.mean) + 1
+    total = max(float((y.astype(float) ** 2).sum()), 1e-30)
+    missed = _error(_ridge_fit(shared, y, features.shared_ridge(), STRENGTHS)) / total
+    strengths = STRENGTHS + missed * (WEAK_MSI_STRENGTH * missed + FEW_PIXELS_STRENGTH / y.shape[1])
 
     def fit_with(classes: Classes) -> tuple[Classes, _Fit]:
         local = detail(
@@ -135,7 +141,7 @@ def learn_map(
             for patch, msi, z in zip(patches, fine, standard, strict=True)
         )
         ridge = np.r_[features.shared_ridge(), np.full(len(local), RIDGE_MATERIAL)]
-        return classes, _ridge_fit(np.vstack([shared, local]), y, ridge)
+        return classes, _ridge_fit(np.vstack([shared, local]), y, ridge, strengths)
 
     # Three pixels for each feature; the fewest materials are tried with one.
     tried = [c for i, c in enumerate(counts) if y.shape[1] >= (3 if i else 1) * (len(shared) + c * width)]
@@ -145,9 +151,8 @@ def learn_map(
         fits.append(found)
         if len(fits) > 2 and _error(fits[-1][1]) > 0.98 * _error(fits[-2][1]):
             break
-    fits = fits or [(None, _ridge_fit(shared, y, features.shared_ridge()))]
+    fits = fits or [(None, _ridge_fit(shared, y, features.shared_ridge(), strengths))]
 
-    total = max(float((y.astype(float) ** 2).sum()), 1e-30)
     held_out = {len(c.centres) if c else 1: _error(fit) / total for c, fit in fits}
     fits.sort(key=lambda pair: _error(pair[1]))
     best = [(c, fit) for c, fit in fits[:3] if _error(fit) <= 1.15 * _error(fits[0][1])]
@@ -178,7 +183,7 @@ def _error(fit: _Fit) -> float:
     return float((fit.held_out**2).sum(dtype=float))
 
 
-def _ridge_fit(x: Array, y: Array, ridge: Array) -> _Fit:
+def _ridge_fit(x: Array, y: Array, ridge: Array, strengths: Array) -> _Fit:
     """Ridge regression of y (components, pixels) on x (features, pixels).
 
     Each component blends the strengths by their leave-one-out errors.
@@ -189,7 +194,7 @@ def _ridge_fit(x: Array, y: Array, ridge: Array) -> _Fit:
     power, axes = principal_axes(scaled @ scaled.T)
     rotated = (axes.T @ scaled).astype(np.float32)
     moments = (y @ scaled.T) @ axes
-    inverses = 1 / (power + STRENGTHS[:, None])
+    inverses = 1 / (power + strengths[:, None])
     leverages = np.minimum(NEIGHBOUR_LEVERAGE * (inverses.astype(np.float32) @ rotated**2), 0.9)
     errors = np.stack(
         [

@@ -49,5 +49,5 @@ def expected_error(seen: Observation, sharpening: Sharpening) -> Array:
     nearby, wide = edges / smooth(edges, 1.2 * ratio), edges / smooth(edges, 6 * ratio)
     unpredicted = 0.3 * local * (1 + nearby) + 0.4 * smooth(local, 6 * ratio) * wide
     variance = (ERROR_GAIN / patch.noise_gain**0.5 * unpredicted[0] + conflict) / len(subspace.basis)
-    error: Array = subspace.scale * np.sqrt(variance + NOISE_GAIN * sharpening.denoiser.noise)
+    error: Array = subspace.scale * np.sqrt(variance + NOISE_GAIN * sharpening.denoiser.noise.mean())
     return error.astype(np.float32)

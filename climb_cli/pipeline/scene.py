@@ -96,7 +96,7 @@ def calibrate(pair: Pair, settings: Settings) -> Scene:
 
     with ThreadPoolExecutor(settings.threads or core_count()) as pool:
         sample = [s for s in pool.map(sensing.observe, patches) if (s.used & s.patch.comparable).any()]
-        sharpening = learn_sharpening(sample, settings.seed, each=pool.map)
+        sharpening = learn_sharpening(sample, sensing.msi_noise, settings.seed, each=pool.map)
     fullest = cells[counts.index(max(counts))].fine
     return Scene(pair, bands, live, sensing, sharpening, sample, fullest)
 

@@ -103,7 +103,7 @@ def noise_section(scene: Scene) -> Report:
     )
     levels = {
         "hsi": (subspace.noise, subspace.spectrum.mean()),
-        "msi": (scene.sharpening.denoiser.noise, msi_power),
+        "msi": (float(np.median(scene.sensing.msi_noise)), msi_power),
     }
     return {
         name: {
