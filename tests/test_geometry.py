@@ -5,7 +5,7 @@ import pytest
 import rasterio
 from affine import Affine
 from rasterio import warp
-from scenes import CRS, NORTH, WEST, grid, landscape, observe, read, rsnr, write, write_envi
+from scenes import CRS, NORTH, WEST, grid, landscape, observe, read, rsnr, write_envi
 from scipy import ndimage
 
 from climb_cli.raster.grid import compose
@@ -153,13 +153,3 @@ def test_bounds_crop_the_output(climb, pair, clean):
         "fuse", "hsi.tif", "msi.tif", "--overwrite", "--bounds", "0,0,1,1", saying="outside --bounds"
     )
     climb.refuses("fuse", "hsi.tif", "msi.tif", "--bounds", "1 2 3", saying="four numbers", status=2)
-
-
-def test_band_files_at_two_resolutions(climb):
-    pair = observe(landscape(144, 144), ratio=3)
-    cubes = [*pair.msi[:4, None], *pair.msi[4:].reshape(2, 1, 72, 2, 72, 2).mean((3, 5))]
-    files = [write(f"B{i}.tif", cube, grid(144 // cube.shape[1])) for i, cube in enumerate(cubes)]
-    climb.fuse(pair.write_hsi(), *files[:4])
-    fine_only = rsnr(pair.truth, read())
-    climb.fuse("hsi.tif", *files[::-1])
-    assert rsnr(pair.truth, read()) > fine_only + 0.5

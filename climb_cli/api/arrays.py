@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from climb_cli.api.files import task
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
+from climb_cli.pipeline.coarser_bands import with_finest_detail
 from climb_cli.pipeline.evaluation import score_against_reference
 from climb_cli.pipeline.fuse_run import Fusion
 from climb_cli.pipeline.in_memory import fuse_in_memory
@@ -46,7 +47,8 @@ def fuse(
     settings = settings or Settings()
     operators = {key: np.asarray(m) for key, m in (("p1", p1), ("p2", p2), ("pm", pm)) if m is not None}
     with task() as (_, notices):
-        pair = with_operators(align(_source("hsi", hsi), _source("msi", msi)), operators, "the operators")
+        pair = align(_source("hsi", hsi), with_finest_detail(_source("msi", msi)))
+        pair = with_operators(pair, operators, "the operators")
         result = fuse_in_memory(pair, settings, no_progress)
         assert result.totals.agreement is not None
         fusion = Fusion(

@@ -52,6 +52,12 @@ class Patch:
         """The HSI pixels that both sensors saw whole."""
         return self.coverage > 0.98
 
+    @cached_property
+    def complete(self) -> Array:
+        """The comparable HSI pixels that lack no band."""
+        complete: Array = self.comparable & (self.hsi_gaps == 0)
+        return complete
+
     @property
     def noise_gain(self) -> float:
         """The share of white noise's variance that is left after the blur."""

@@ -136,7 +136,7 @@ def _stacked(files: Sequence[RasterFile], selection: str | None, hsi: Source) ->
         warn("coarse-band", f"{left_out}: no finer than {hsi.name}, and left out.")
         chosen = fine
     runs = groupby((places[i] for i in chosen), lambda place: place[0])
-    return stack_files([subset(file, [index for _, index in run]) for file, run in runs]), chosen
+    return stack_files([subset(file, [index for _, index in run]) for file, run in runs], hsi.grid), chosen
 
 
 def _finer(file: Source, hsi: Source) -> bool:

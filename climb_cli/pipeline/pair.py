@@ -82,6 +82,14 @@ def no_overlap(one: Source, other: Source) -> ClimbError:
 
 
 def align(hsi: Source, msi: Source, bounds: tuple[float, float, float, float] | None = None) -> Pair:
+    """The pair, if it can be fused."""
+    pair = overlay(hsi, msi)
+    pair = replace(pair, bounds=window_of(bounds, pair.msi))
+    _require_usable(pair)
+    return pair
+
+
+def overlay(hsi: Source, msi: Source) -> Pair:
     """Fold the geometry into two axes. The HSI is resampled only if it is rotated against the MSI."""
     if hsi.grid.transform is None or msi.grid.transform is None:
         require_same_shape(hsi, msi)
@@ -95,9 +103,7 @@ def align(hsi: Source, msi: Source, bounds: tuple[float, float, float, float] | 
         to_msi = msi.grid.local_affine(hsi.grid)
     rows = Axis(to_msi.f, to_msi.e, hsi.grid.height, msi.grid.height)
     columns = Axis(to_msi.c, to_msi.a, hsi.grid.width, msi.grid.width)
-    pair = Pair(hsi, msi, rows, columns, window_of(bounds, msi), isinstance(hsi, Warped))
-    _require_usable(pair)
-    return pair
+    return Pair(hsi, msi, rows, columns, msi.grid.window, isinstance(hsi, Warped))
 
 
 def window_of(bounds: tuple[float, float, float, float] | None, source: Source) -> Window:

@@ -130,3 +130,10 @@ def in_any_frame(source: Source) -> Source:
 
 def subset(source: Source, positions: Sequence[int]) -> Source:
     return source if list(positions) == list(range(len(source.bands))) else Subset(source, positions)
+
+
+def arranged(parts: Sequence[Source], places: Sequence[int]) -> Source:
+    """The parts' bands in one stack, each at its place. It has the first part's name."""
+    stack = Stack(parts)
+    stack.name = parts[0].name
+    return subset(stack, np.argsort(places).tolist())

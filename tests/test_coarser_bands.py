@@ -1,0 +1,89 @@
+"""MSI bands with larger pixels than the rest: in files of their own, or upsampled into one stack."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import rasterio
+from scenes import bands_last, grid, landscape, observe, read, rsnr, write
+
+import climb_cli
+from climb_cli.engine.upsampling import find_upsampling
+
+PAIR = observe(landscape(144, 144), ratio=3)
+FINE, COARSER = PAIR.msi[:4], PAIR.msi[4:].reshape(2, 72, 2, 72, 2).mean((2, 4))
+
+
+@cache
+def fine_only():
+    cube = climb_cli.fuse(bands_last(PAIR.hsi), bands_last(FINE)).cube
+    return rsnr(PAIR.truth, cube.transpose(2, 0, 1))
+
+
+def upsampled(cube, factor, method):
+    with rasterio.open(write("coarser.tif", cube, grid(factor))) as file:
+        shape = (file.height * factor, file.width * factor)
+        return file.read(out_shape=shape, resampling=rasterio.enums.Resampling[method])
+
+
+def test_band_files_at_two_resolutions_keep_their_order_and_add_to_the_finest(climb):
+    cubes = [COARSER[1], FINE[0], FINE[1], COARSER[0], FINE[2], FINE[3]]
+    files = [write(f"B{i}.tif", cube[None], grid(144 // len(cube))) for i, cube in enumerate(cubes)]
+    report = climb.fuse(PAIR.write_hsi(), *files)
+    assert rsnr(PAIR.truth, read()) > fine_only() + 2
+    peaks = np.argmax(report["estimated"]["response"]["matrix"], 1)
+    assert list(np.argsort(peaks)) == [1, 2, 4, 5, 3, 0]
+
+
+@pytest.mark.parametrize(("method", "gain"), [("nearest", 2), ("bilinear", 1), ("cubic", 1)])
+def test_upsampled_bands_in_a_stack_do_not_blur_the_result(climb, codes, method, gain):
+    stack = np.concatenate([upsampled(COARSER, 2, method), FINE])[:, 1:]  # off the large pixels' grid
+    report = climb.fuse(PAIR.write_hsi(), PAIR.write_msi(stack, transform=grid(down=1)))
+    assert rsnr(PAIR.truth, read(like=PAIR.truth), 1) > fine_only() + gain
+    assert codes(report) == ["upsampled-bands"]
+    assert "bands 1, 2 " in report["warnings"][0]["message"]
+
+
+@pytest.mark.parametrize(
+    ("factor", "method"), [(2, "nearest"), (3, "nearest"), (6, "nearest"), (2, "bilinear"), (2, "cubic")]
+)
+def test_the_large_pixels_are_found(factor, method):
+    band = upsampled(FINE[:1, :40, :40], factor, method)[0, 1:]
+    band[20:30] = np.nan
+    assert find_upsampling([band]) == (factor, factor - 1, 0)
+
+
+def test_bands_as_they_were_measured_are_left_alone():
+    striped = FINE[0] + 300 * (np.arange(144) % 2)
+    for band in (*PAIR.msi, *PAIR.truth[::9], striped, FINE[0, :24, :24], np.ones((50, 50))):
+        assert find_upsampling([band]) is None
+
+
+def test_gaps_and_a_blank_file_among_coarser_bands(climb, codes):
+    holed = COARSER.copy()
+    holed[1, 10:20, 30:40] = np.nan
+    files = [
+        write("fine.tif", FINE, grid()),
+        write("blank.tif", np.full((1, 72, 60), np.nan), grid(2)),
+        write("holed.tif", holed[:, :, :60], grid(2)),
+    ]
+    assert "blank-bands" in codes(climb.fuse(PAIR.write_hsi(), *files))
+    missing = np.zeros((144, 144), bool)
+    missing[20:40, 60:80] = missing[:, 120:] = True
+    cube = read(like=PAIR.truth)
+    assert (np.isnan(cube).any(0) == missing).all()
+    assert rsnr(PAIR.truth[:, ~missing], cube[:, ~missing]) > fine_only() + 2
+
+
+def test_tiles_lose_nothing(climb):
+    files = PAIR.write_hsi(), write("fine.tif", FINE, grid()), write("coarser.tif", COARSER, grid(2))
+    climb.fuse(*files)
+    whole = rsnr(PAIR.truth, read())
+    climb.fuse(*files, "--tile-size", 48)
+    assert rsnr(PAIR.truth, read()) > whole - 0.1
+
+
+def test_too_few_pixels_to_learn_from_are_interpolated(climb):
+    fine, coarser = write("fine.tif", FINE[:, :18, :18], grid()), write("c.tif", COARSER[:, :9, :9], grid(2))
+    climb.fuse(PAIR.write_hsi(), fine, coarser)
+    assert rsnr(PAIR.truth[:, :18, :18], read()) > 18
