@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
-BENCHMARKS ?= default_recipe jasper regularisers models selection speed
+BENCHMARKS ?= default_recipe msi_bands jasper regularisers models selection speed
 
 .PHONY: demo test lint bench
 

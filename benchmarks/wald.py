@@ -54,7 +54,7 @@ def scene_named(name: str) -> Path:
     sys.exit()
 
 
-def load(path: Path) -> tuple[Array, Array]:
+def load(path: Path, sentinel_bands: str | None = None) -> tuple[Array, Array]:
     """The cube, less blank bands, in whole HSI pixels and with a peak of 1; and an MSI response for it."""
     with Opener() as opener:
         file = opener.raster(path, FillRules(keep_zeros=True))
@@ -64,8 +64,8 @@ def load(path: Path) -> tuple[Array, Array]:
     bands = [band for band, kept in zip(file.bands, whole, strict=True) if kept]
     reach = max(band.wavelength or 0 for band in bands)
     sensor = load_sensor("landsat" if reach > 2000 else "quickbird")
-    if "enmap" in path.stem:  # as it is used: with Sentinel-2's 10 m bands
-        sensor = load_sensor("sentinel-2").select("B2,B3,B4,B8")
+    if sentinel_bands or "enmap" in path.stem:  # EnMAP as it is used: with Sentinel-2's 10 m bands
+        sensor = load_sensor("sentinel-2").select(sentinel_bands or "B2,B3,B4,B8")
     return cube / cube.max(), sensor.matrix(bands, str(path), at_centres=True)
 
 

@@ -1,0 +1,41 @@
+"""What the MSI's bands are worth: from one broad band to Sentinel-2's at 10 and 20 m."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from wald import in_parallel, load, observe, print_table, scene_paths
+
+from climb_cli.engine.operators import Axis, Blur
+from climb_cli.engine.tensor import Array, spatial
+
+RATIO = 3
+FINE, COARSER = "B2,B3,B4,B8", "B5,B6,B7,B8A,B11,B12"
+COLUMNS = ("one broad band", "B2, B3, B4", "+ B8", "+ the 20 m bands", "the same, were they 10 m")
+
+
+def operators(truth: Array, ratio: int, blur: Blur) -> tuple[Array, Array]:
+    p1, p2 = (Axis(0, ratio, size // ratio, size, blur).matrix for size in truth.shape[1:])
+    return p1, p2
+
+
+def scores(path: Path) -> list[float]:
+    truth, response = load(path, f"{FINE},{COARSER}")
+    truth, response = (
+        truth[:, : truth.shape[1] // 6 * 6, : truth.shape[2] // 6 * 6],
+        response[response.any(1)],
+    )
+    to_hsi = operators(truth, RATIO, Blur(1.25, 0.2))
+    whole = observe(truth, *to_hsi, response, 35, 0)
+    broad = observe(truth, *to_hsi, response[:3].mean(0, keepdims=True), 35, 0).msi
+    clean = np.tensordot(response[4:], truth, 1)
+    coarser = spatial(clean, *operators(truth, 2, Blur(1.05))) + (whole.msi[4:] - clean)[:, ::2, ::2]
+    stack = np.concatenate([whole.msi[:4], coarser.repeat(2, 1).repeat(2, 2)])
+    images = (broad, whole.msi[:3], whole.msi[:4], stack, whole.msi)
+    return [whole.rsnr(replace(whole, msi=msi).fuse()) for msi in images]
+
+
+if __name__ == "__main__":
+    paths = scene_paths()
+    table = in_parallel(scores, [(path,) for path in paths])
+    print_table("RSNR, dB", COLUMNS, zip([path.stem for path in paths], table, strict=True))
