@@ -87,3 +87,10 @@ def test_too_few_pixels_to_learn_from_are_interpolated(climb):
     fine, coarser = write("fine.tif", FINE[:, :18, :18], grid()), write("c.tif", COARSER[:, :9, :9], grid(2))
     climb.fuse(PAIR.write_hsi(), fine, coarser)
     assert rsnr(PAIR.truth[:, :18, :18], read()) > 18
+
+
+def test_close_stripes_are_refused_in_plain_words(climb):
+    striped = FINE.copy()
+    striped[:, ::7] = np.nan
+    files = PAIR.write_hsi(), write("fine.tif", striped, grid()), write("coarser.tif", COARSER, grid(2))
+    climb.refuses("fuse", *files, saying="whole HSI pixels")

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 import rasterio
-from scenes import NM, box_response, grid, landscape, observe, read, rsnr, write, write_envi
+from scenes import NM, bands_last, box_response, grid, landscape, observe, read, rsnr, write, write_envi
 from scipy import ndimage
+
+import climb_cli
 
 
 def test_fault_06_only_the_declared_value_is_missing(climb, pair):
@@ -110,3 +112,15 @@ def test_no_data_at_all(climb, pair):
         "fuse", pair.write_hsi(0 * pair.hsi - 1, nodata=-1), pair.write_msi(), saying=["hsi.tif", "no data"]
     )
     climb.refuses("fuse", pair.write_hsi(), pair.write_msi(pair.msi * np.nan), saying=["msi.tif", "no data"])
+
+
+@pytest.mark.parametrize("period", range(7, 13))
+def test_close_stripes_under_a_wide_blur_are_fused_or_refused(period):
+    pair = observe(landscape(48, 48), ratio=3, fwhm=2)
+    pair.msi[:, ::period] = np.nan
+    try:
+        cube = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi)).cube
+    except climb_cli.ClimbError as error:
+        assert "hsi and msi" in str(error)
+    else:
+        assert (np.isnan(cube[..., 0]) == np.isnan(pair.msi[0])).all()

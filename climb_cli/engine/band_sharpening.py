@@ -20,6 +20,7 @@ from climb_cli.engine.tensor import Array, mode_product
 
 BLURS = (Blur(1.0, shape=8.0), Blur(1.1), Blur(1.3), Blur(1.6))  # from a plain average to an interpolated one
 MATERIAL_COUNTS = (6, 12)
+LEAST_PIXELS = 100  # complete ones, to learn from
 GUIDE_CONTRAST = 0.1  # the standard deviation of a reflectance, which the engine's floors expect
 
 
@@ -91,6 +92,8 @@ def _with_blur(patch: Patch, blur: Blur) -> Patch:
 
 def _misfit(patches: Sequence[Patch]) -> float:
     """How much of the bands' detail a linear map from the blurred guides misses."""
+    if sum(patch.complete.sum() for patch in patches) < LEAST_PIXELS:
+        return np.inf
     x = np.hstack([high_pass(p.degrade(p.msi_filled), p.complete, 0) for p in patches]).astype(float).T
     y = np.hstack([high_pass(np.nan_to_num(p.hsi), p.complete, 0) for p in patches]).astype(float).T
     x /= np.linalg.norm(x, axis=0) + 1e-300

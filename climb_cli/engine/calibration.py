@@ -170,7 +170,12 @@ def _with_blur(
 ) -> list[Patch]:
     few = int(np.searchsorted(np.cumsum([mask.sum() for mask in used]), BLUR_PIXELS)) + 1
     rows, columns = estimate_blur(patches[:few], coarse[:few], used[:few], move, response, noise)
-    return [p.with_axes(replace(p.rows, blur=rows), replace(p.columns, blur=columns)) for p in patches]
+    refined = [p.with_axes(replace(p.rows, blur=rows), replace(p.columns, blur=columns)) for p in patches]
+    # Between close gaps in the MSI, a wider blur may leave no HSI pixel whole, or only some past its edge.
+    whole = sum(p.comparable.sum() for p in refined) >= LEAST_PIXELS
+    return (
+        refined if whole and any((p.spread(p.comparable) & p.msi_valid).any() for p in refined) else patches
+    )
 
 
 def _side_by_side(patches: list[Patch], coarse: list[Array], used: list[Array]) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from climb_cli.engine.tensor import Array
 
 REPEAT_FACTORS = (6, 4, 3, 2)
+PERIOD = 12  # a multiple of them all
 LEAST_STEPS = 200  # that are not zero, for each phase
 
 
@@ -18,15 +19,15 @@ class Upsampling(NamedTuple):
 
 
 def find_upsampling(images: Sequence[Array]) -> Upsampling | None:
-    """For one band's (rows, columns) cuts, NaN where missing, whose corners lie on multiples of 12.
+    """For one band's (rows, columns) cuts, NaN where missing, whose corners lie on multiples of PERIOD.
 
     Repeated pixels have no steps within a large pixel. Interpolation by 2 leaves almost no third
     difference there. A band as it was measured favours no phase.
     """
     tests = [*((factor, 1, 0.02) for factor in REPEAT_FACTORS), (2, 3, 0.7)]
     for factor, order, limit in tests:
-        rows, columns = (_border_phase(images, axis, factor, order, limit) for axis in (0, 1))
-        if rows is not None and columns is not None:
+        rows = _border_phase(images, 0, factor, order, limit)
+        if rows is not None and (columns := _border_phase(images, 1, factor, order, limit)) is not None:
             return Upsampling(factor, rows, columns)
     return None
 

@@ -10,26 +10,28 @@ from itertools import islice
 
 import numpy as np
 
-from climb_cli.engine.band_sharpening import BandSharpener, learn_band_sharpener
+from climb_cli.engine.band_sharpening import LEAST_PIXELS, BandSharpener, learn_band_sharpener
 from climb_cli.engine.operators import Axis
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.tensor import Array
-from climb_cli.engine.upsampling import Upsampling, find_upsampling
+from climb_cli.engine.upsampling import PERIOD, Upsampling, find_upsampling
 from climb_cli.errors import warn
 from climb_cli.pipeline.pair import Pair, overlay
 from climb_cli.pipeline.sample import live_bands
 from climb_cli.pipeline.sampling import spread_cells
 from climb_cli.raster.grid import Grid, Window
-from climb_cli.raster.source import Source, arranged, on_grid, subset
+from climb_cli.raster.source import Source, Stack, arranged, on_grid, subset
 
 CELL_SIDE, MOST_CELLS, MOST_TRIES = 108, 6, 60
-LEAST_PIXELS = 100  # large ones, to learn from
+MOST_BANDS = 40  # more are a hyperspectral cube in the MSI's place, which is soon refused
 HALO = 5  # large pixels
 BLOCK_SIDE = 512
 
 
 def with_finest_detail(fine: Source, coarser: Sequence[Source] = (), area: Window | None = None) -> Source:
     """The bands of `fine`, then of each of `coarser`, on the grid of `fine`. Learned within `area`."""
+    if not 1 < sum(len(source.bands) for source in (fine, *coarser)) <= MOST_BANDS:
+        return Stack([fine, *(on_grid(source, fine.grid) for source in coarser)]) if coarser else fine
     area = area if area and area.size else fine.grid.window
     cells = list(islice(_cells_with_data(fine, area), MOST_CELLS))
     windows, cubes = [window for window, _ in cells], [cube for _, cube in cells]
@@ -61,7 +63,7 @@ def with_finest_detail(fine: Source, coarser: Sequence[Source] = (), area: Windo
 
 def _cells_with_data(source: Source, area: Window) -> Iterator[tuple[Window, Array]]:
     for cell in islice(spread_cells(area, CELL_SIDE), MOST_TRIES):
-        window = Window(*(slice(part.start // 12 * 12, part.stop) for part in cell))
+        window = Window(*(slice(part.start - part.start % PERIOD, part.stop) for part in cell))
         cube = source.read(window)
         if np.isfinite(cube).any():
             yield window, cube
