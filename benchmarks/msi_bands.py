@@ -4,19 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from wald import in_parallel, load, observe, print_table, scene_paths
+from wald import in_parallel, load, observe, operators, print_table, scene_paths
 
-from climb_cli.engine.operators import Axis, Blur
-from climb_cli.engine.tensor import Array, spatial
+from climb_cli.engine.operators import Blur
+from climb_cli.engine.tensor import spatial
 
 RATIO = 3
 FINE, COARSER = "B2,B3,B4,B8", "B5,B6,B7,B8A,B11,B12"
 COLUMNS = ("one broad band", "B2, B3, B4", "+ B8", "+ the 20 m bands", "the same, were they 10 m")
-
-
-def operators(truth: Array, ratio: int, blur: Blur) -> tuple[Array, Array]:
-    p1, p2 = (Axis(0, ratio, size // ratio, size, blur).matrix for size in truth.shape[1:])
-    return p1, p2
 
 
 def scores(path: Path) -> list[float]:

@@ -69,6 +69,11 @@ def load(path: Path, sentinel_bands: str | None = None) -> tuple[Array, Array]:
     return cube / cube.max(), sensor.matrix(bands, str(path), at_centres=True)
 
 
+def operators(truth: Array, ratio: int, blur: Blur) -> tuple[Array, Array]:
+    p1, p2 = (Axis(0, ratio, size // ratio, size, blur).matrix for size in truth.shape[1:])
+    return p1, p2
+
+
 def observe(truth: Array, p1: Array, p2: Array, pm: Array, snr: float, seed: int) -> Experiment:
     rng = np.random.default_rng(seed)
     hsi, msi = (
@@ -81,8 +86,7 @@ def observe(truth: Array, p1: Array, p2: Array, pm: Array, snr: float, seed: int
 def physical(path: Path, snr: float = 35) -> Experiment:
     """A blur of 1.25 HSI pixels, 0.2 of one off centre."""
     truth, pm = load(path)
-    p1, p2 = (Axis(0, RATIO, size // RATIO, size, Blur(1.25, 0.2)).matrix for size in truth.shape[1:])
-    return observe(truth, p1, p2, pm, snr, 0)
+    return observe(truth, *operators(truth, RATIO, Blur(1.25, 0.2)), pm, snr, 0)
 
 
 def published(path: Path, snr: float = 35, seed: int = 0) -> Experiment:

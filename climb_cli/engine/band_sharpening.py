@@ -4,7 +4,7 @@ In these patches the coarser bands stand where the HSI does, and the finest, the
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -60,8 +60,8 @@ class BandSharpener:
 
 def learn_band_sharpener(sample: Sequence[Patch]) -> BandSharpener:
     """Every band of the sample must vary."""
-    blur = min(BLURS, key=lambda blur: _misfit([_with_blur(patch, blur) for patch in sample]))
-    patches = [_with_blur(patch, blur) for patch in sample]
+    blur = min(BLURS, key=lambda blur: _misfit([patch.with_blur(blur, blur) for patch in sample]))
+    patches = [patch.with_blur(blur, blur) for patch in sample]
     used, masks = [patch.complete for patch in patches], [patch.msi_valid for patch in patches]
 
     shown = np.hstack([patch.msi[:, patch.msi_valid] for patch in patches]).astype(float)
@@ -84,10 +84,6 @@ def learn_band_sharpener(sample: Sequence[Patch]) -> BandSharpener:
     )
     whitener = learn_whitener(patches, fine, used)
     return BandSharpener(blur, band_units, guide_units, denoiser, spectral_map, whitener)
-
-
-def _with_blur(patch: Patch, blur: Blur) -> Patch:
-    return patch.with_axes(replace(patch.rows, blur=blur), replace(patch.columns, blur=blur))
 
 
 def _misfit(patches: Sequence[Patch]) -> float:

@@ -1,7 +1,7 @@
 """Everything that is learned once per scene, from a bounded sample, so that tiles agree."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -42,8 +42,7 @@ class Observation:
     @property
     def fine_used(self) -> Array:
         """The MSI pixels to learn from."""
-        usable: Array = self.patch.spread(self.used) & self.patch.msi_valid
-        return usable
+        return self.patch.valid_under(self.used)
 
 
 @dataclass(frozen=True)
@@ -116,7 +115,7 @@ def learn_sensing(
     noise = np.minimum(
         noise_on_even_ground(
             [p.msi_filled for p in patches],
-            [p.spread(mask) & p.msi_valid for p, mask in zip(patches, used, strict=True)],
+            [p.valid_under(mask) for p, mask in zip(patches, used, strict=True)],
         ),
         noise_ceiling(*_side_by_side(patches, coarse, used), subspace.noise, patches[0].noise_gain),
     )
@@ -170,12 +169,10 @@ def _with_blur(
 ) -> list[Patch]:
     few = int(np.searchsorted(np.cumsum([mask.sum() for mask in used]), BLUR_PIXELS)) + 1
     rows, columns = estimate_blur(patches[:few], coarse[:few], used[:few], move, response, noise)
-    refined = [p.with_axes(replace(p.rows, blur=rows), replace(p.columns, blur=columns)) for p in patches]
+    refined = [p.with_blur(rows, columns) for p in patches]
     # Between close gaps in the MSI, a wider blur may leave no HSI pixel whole, or only some past its edge.
     whole = sum(p.comparable.sum() for p in refined) >= LEAST_PIXELS
-    return (
-        refined if whole and any((p.spread(p.comparable) & p.msi_valid).any() for p in refined) else patches
-    )
+    return refined if whole and any(p.valid_under(p.comparable).any() for p in refined) else patches
 
 
 def _side_by_side(patches: list[Patch], coarse: list[Array], used: list[Array]) -> tuple[Array, Array]:

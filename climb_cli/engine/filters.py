@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from climb_cli.engine.tensor import Array, multi_product, spatial
 
 MOST_NEIGHBOURHOODS = 60_000
-HIGH_PASS_KEEP = 0.05
+HIGH_PASS_SIGMA, HIGH_PASS_KEEP = 1.0, 0.05
 
 
 def gaussian_weights(positions: Array, size: int, sigma: float) -> Array:
@@ -45,14 +45,14 @@ def high_pass(cube: Array, valid: Array, keep: float = HIGH_PASS_KEEP) -> Array:
     Fits are made on detail, since detail is what they will predict. `keep` leaves in that share of
     the smooth part, which pins the constant term.
     """
-    return (cube - (1 - keep) * smooth(cube, 1.0, valid))[:, valid]
+    return (cube - (1 - keep) * smooth(cube, HIGH_PASS_SIGMA, valid))[:, valid]
 
 
 def detail_noise_gain(rows: Array, columns: Array) -> float:
     """The share of white noise's variance that is left by two (coarse, fine) blurs and then `high_pass`."""
     moments = []
     for blur in (rows, columns):
-        smoothed = _smoother(len(blur), 1.0) @ blur
+        smoothed = _smoother(len(blur), HIGH_PASS_SIGMA) @ blur
         pairs = ((blur, blur), (blur, smoothed), (smoothed, smoothed))
         moments.append([(a * b).sum(dtype=float) / len(blur) for a, b in pairs])
     taken = 1 - HIGH_PASS_KEEP

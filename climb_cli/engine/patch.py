@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from climb_cli.engine.filters import fill_holes
-from climb_cli.engine.operators import Axis
+from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.tensor import Array, spatial
 
 MOST_BANDS_MISSING = 0.5  # a pixel that lacks more of its spectrum counts as nodata
@@ -71,6 +71,14 @@ class Patch:
         """Give each MSI pixel the value of the nearest HSI pixel. Takes (..., rows, columns)."""
         rows, columns = (np.clip(axis.owners(), 0, axis.coarse - 1) for axis in (self.rows, self.columns))
         return coarse.take(rows, -2).take(columns, -1)
+
+    def valid_under(self, coarse: Array) -> Array:
+        """The MSI pixels with data that lie under a (HSI rows, HSI columns) mask."""
+        valid: Array = self.spread(coarse) & self.msi_valid
+        return valid
+
+    def with_blur(self, rows: Blur, columns: Blur) -> "Patch":
+        return self.with_axes(replace(self.rows, blur=rows), replace(self.columns, blur=columns))
 
     def with_axes(self, rows: Axis, columns: Axis) -> "Patch":
         return replace(self, rows=rows, columns=columns)

@@ -23,7 +23,7 @@ from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.source import Source, Stack, arranged, on_grid, subset
 
 CELL_SIDE, MOST_CELLS, MOST_TRIES = 108, 6, 60
-MOST_BANDS = 40  # more are a hyperspectral cube in the MSI's place, which is soon refused
+MOST_BANDS = 40  # more would take long to learn, and are likely a hyperspectral cube in the MSI's place
 HALO = 5  # large pixels
 BLOCK_SIDE = 512
 
@@ -104,8 +104,7 @@ def _patch(pair: Pair, fine: Window) -> Patch | None:
 class _Sharpened(Source):
     def __init__(self, pair: Pair, sharpener: BandSharpener) -> None:
         super().__init__(pair.hsi.name, pair.msi.grid, pair.hsi.bands)
-        rows, columns = (replace(axis, blur=sharpener.blur) for axis in (pair.rows, pair.columns))
-        self._pair, self._sharpener = replace(pair, rows=rows, columns=columns), sharpener
+        self._pair, self._sharpener = pair.with_blur(sharpener.blur, sharpener.blur), sharpener
 
     def _read(self, window: Window) -> Array:
         cube = np.full((len(self.bands), *window.shape), np.nan, np.float32)

@@ -7,7 +7,7 @@ from affine import Affine
 from rasterio._err import CPLE_BaseError
 from rasterio.warp import Resampling
 
-from climb_cli.engine.operators import Axis
+from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.raster.grid import Grid, Window, compose
@@ -44,6 +44,9 @@ class Pair:
     @property
     def names(self) -> str:
         return f"{self.hsi.name} and {self.msi.name}"
+
+    def with_blur(self, rows: Blur, columns: Blur) -> "Pair":
+        return replace(self, rows=replace(self.rows, blur=rows), columns=replace(self.columns, blur=columns))
 
 
 def share_ground(one: Source, other: Source) -> tuple[Source, Source]:

@@ -83,11 +83,7 @@ def calibrate(pair: Pair, settings: Settings) -> Scene:
     wavelengths = [band.wavelength or 0 for band in pair.hsi.bands]
     order = np.argsort(wavelengths, kind="stable") if all(wavelengths) else None
     sensing, patches = learn_sensing(patches, pair.response, order, settings.components, settings.register)
-    pair = replace(
-        pair,
-        rows=replace(pair.rows, blur=sensing.blurs[0]),
-        columns=replace(pair.columns, blur=sensing.blurs[1]),
-    )
+    pair = pair.with_blur(*sensing.blurs)
     check_sensing(pair, sensing, asserted=not (settings.register and free))
     if not pair.common.size:
         raise ClimbError(
