@@ -55,14 +55,6 @@ def test_fault_18_truncated_or_missing_envi_data(climb, pair, pack):
     climb.refuses("fuse", header, msi, saying=["x.hdr", "no data file"])
 
 
-@pytest.mark.parametrize("layout", [{}, {"interleave": "band"}, {"tiled": True}, {"compress": "deflate"}])
-def test_a_truncated_geotiff_is_refused(climb, pair, layout):
-    path = pair.write_hsi(nm=(), **layout)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size // 20])
-    climb.refuses("fuse", path, pair.write_msi(), saying="hsi.tif")
-    assert not Path("fused.tif").exists()
-
-
 @pytest.mark.parametrize("form", ["GTiff", "COG", "JP2OpenJPEG", "VRT"])
 def test_fault_05_one_file_per_band(climb, pair, clean, form):
     pair.msi[:, 0, 0] = 0

@@ -1,6 +1,7 @@
 """Finding an ENVI raster's two files, checking that they fit, and handing them to GDAL."""
 
 import gzip
+import os
 import re
 import tempfile
 import zlib
@@ -65,8 +66,7 @@ def data_beside(header: Path) -> Path:
 def checked_copy(header: Header, data: Path) -> Iterator[Path]:
     """A path to the data that has a clean, minimal header beside it, and nothing else."""
     fields = _layout(header)
-    band_bytes = int(fields["samples"]) * int(fields["lines"]) * _ITEM_BYTES[int(fields["data type"])]
-    expected = int(fields["header offset"]) + band_bytes * int(fields["bands"])
+    expected, band_bytes = _lengths(fields)
     lines = ["ENVI", *(f"{key} = {value}" for key, value in fields.items())]
     if "map info" in header.fields:
         header = Header(header.path, {**header.fields, "map info": _map_info(header)})
@@ -83,6 +83,19 @@ def checked_copy(header: Header, data: Path) -> Iterator[Path]:
             except OSError:  # Windows without the privilege: GDAL reads the user's own header
                 link = data
         yield link
+
+
+def check_length(header: Header, data: Path) -> None:
+    """For data that GDAL opens by itself, as a VRT's source."""
+    expected, band_bytes = _lengths(_layout(header))
+    size = _unpack(data, Path(os.devnull), 0) if _is_gzipped(data, expected) else data.stat().st_size
+    _check_size(header, data, size, expected, band_bytes)
+
+
+def _lengths(fields: dict[str, int | str]) -> tuple[int, int]:
+    """The bytes of the whole file, and of one band."""
+    band_bytes = int(fields["samples"]) * int(fields["lines"]) * _ITEM_BYTES[int(fields["data type"])]
+    return int(fields["header offset"]) + band_bytes * int(fields["bands"]), band_bytes
 
 
 def _layout(header: Header) -> dict[str, int | str]:
@@ -133,7 +146,7 @@ def _unpack(data: Path, copy: Path, most: int) -> int:
         ) from error
     except OSError as error:
         raise ClimbError(
-            f"{data}: could not be unpacked in {copy.parents[1]} ({error.strerror}). "
+            f"{data}: could not be unpacked in {tempfile.gettempdir()} ({error.strerror}). "
             "Set TMPDIR to a folder with more room, or unpack the file yourself."
         ) from error
     return size

@@ -17,7 +17,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
-from climb_cli.raster import envi
+from climb_cli.raster import envi, tiff_length, truncation
 from climb_cli.raster.bands import band_code
 from climb_cli.raster.envi_header import Header, is_header, read_header
 from climb_cli.raster.grid import Grid, Window
@@ -30,15 +30,7 @@ from climb_cli.text.decoding import excerpt, to_number
 CACHE_BYTES = 192 * 2**20
 ZERO_RUN = 8  # pixels in a line that tell a margin of zeros from dark pixels
 COMMON_FILLS = (-9999.0, -32768.0)
-_SELF_DESCRIBING = (
-    b"II*\0",
-    b"MM\0*",
-    b"II+\0",
-    b"MM\0+",
-    b"\0\0\0\x0cjP  ",
-    b"\xff\x4f\xff\x51",
-    b"<VRTDataset",
-)
+_SELF_DESCRIBING = (*tiff_length.SIGNATURES, b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51", b"<VRTDataset")
 
 
 @dataclass(frozen=True)
@@ -52,7 +44,10 @@ class FillRules:
 
 @contextmanager
 def gdal_session() -> Iterator[None]:
-    """A fixed cache, where GDAL's default would grow with the machine, and direct reads that bypass it."""
+    """A fixed cache, where GDAL's default would grow with the machine, and direct reads that bypass it.
+
+    Direct reads are safe only on files that `open_raster` has found whole.
+    """
     options = {"GTIFF_DIRECT_IO": "YES", "GDAL_ONE_BIG_READ": "YES"}
     with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, **options), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
@@ -65,8 +60,14 @@ def open_raster(path: Path, rules: FillRules, wavelengths: Path | None = None) -
     with ExitStack() as stack:
         try:
             data, header, raw = _locate(path)
-            opened = stack.enter_context(envi.checked_copy(header, data)) if header and raw else data
-            dataset = stack.enter_context(rasterio.open(opened, driver="ENVI" if raw else None))
+            if header and raw:
+                copy = stack.enter_context(envi.checked_copy(header, data))
+                dataset = stack.enter_context(rasterio.open(copy, driver="ENVI"))
+            else:
+                truncation.check_before_opening(data)
+                dataset = stack.enter_context(rasterio.open(data))
+            refuse_unusable(dataset, path)
+            parts = [] if raw else truncation.check_opened(dataset, data)
         except RasterioError as error:
             raise ClimbError(
                 f"{path}: cannot be opened as a raster ({error}). "
@@ -74,10 +75,11 @@ def open_raster(path: Path, rules: FillRules, wavelengths: Path | None = None) -
             ) from error
         except OSError as error:
             raise ClimbError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
-        refuse_unusable(dataset, path)
         if header and not raw and not _describes(header, dataset):
             header = None
-        yield RasterFile(dataset, data, header, rules, wavelengths)
+        file = RasterFile(dataset, data, header, rules, wavelengths)
+        file.files += parts
+        yield file
 
 
 class RasterFile(Source):
@@ -120,10 +122,7 @@ class RasterFile(Source):
             stored = self._stored(window)
             hidden = self._hidden(window)
         except RasterioError as error:
-            raise ClimbError(
-                f"{self.path}: cannot be read to its end ({error.__cause__ or error}). It is truncated or "
-                "damaged, or refers to a missing file; download or copy it again."
-            ) from error
+            raise truncation.unreadable(self.path, error) from error
         with np.errstate(over="ignore", invalid="ignore"):
             missing = ~(np.abs(stored) < 1e37) if stored.dtype.kind == "f" else np.zeros(stored.shape, bool)
             for fill in self._fills:
