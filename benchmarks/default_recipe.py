@@ -69,14 +69,16 @@ def steps(path: Path, condition: str) -> list[float]:
     scene, recipe, seen = calibrated(experiment)
     sharpening, components = scene.sharpening, len(seen.coarse)
     fine = sharpening.denoiser(seen.fine)
-    linear, sloped = (
-        learn_sharpening(scene.sample, scene.sensing.msi_noise, 0, (), spatial).spectral_map
-        for spatial in (False, True)
+    noise = scene.sensing.msi_noise
+    # With next to no noise the denoiser passes all, so the first map is learned on the MSI as it is.
+    plain, linear, sloped = (
+        learn_sharpening(scene.sample, level, 0, (), spatial).spectral_map
+        for level, spatial in ((1e-4 * noise, False), (noise, False), (noise, True))
     )
     mapped, (start, _) = sharpening.spectral_map(fine, components), closed_form(seen, fine, sharpening)
     longer = replace(recipe, parameters=replace(recipe.parameters, stopping=Stopping(20, 0)))
     cubes = [
-        linear(seen.fine, components),
+        plain(seen.fine, components),
         linear(fine, components),
         sloped(fine, components),
         mapped,
