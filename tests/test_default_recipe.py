@@ -7,6 +7,7 @@ from scipy import ndimage
 
 import climb_cli
 from climb_cli import ClimbError, Settings
+from climb_cli.engine.materials import learn_classes
 from climb_cli.engine.registration import MOST_SHIFT, find_shift
 from climb_cli.pipeline.pair import align
 from climb_cli.pipeline.scene import calibrate
@@ -33,7 +34,7 @@ def test_blur_shift_response_and_noise_are_found():
     )
     assert list(found["shift"].values()) == pytest.approx([0.3, -0.2], abs=0.02)
     assert found["noise"]["hsi"]["snr"] == pytest.approx(35, abs=1)
-    assert 33 < found["noise"]["msi"]["snr"] < 36  # the finest texture passes for noise
+    assert found["noise"]["msi"]["snr"] == pytest.approx(35, abs=1.5)
     seen = (
         np.tensordot(found["response"]["matrix"], pair.truth, 1)
         * np.array(found["response"]["gain"])[:, None, None]
@@ -54,6 +55,14 @@ def test_blur_shift_response_and_noise_are_found():
 def test_units_gain_and_offset_do_not_matter(pair, clean, unit, gain, offset):
     pair.hsi, pair.msi = pair.hsi * unit, pair.msi * gain + offset
     assert rsnr(clean, fuse(pair)[0] / unit) > 55
+
+
+def test_rounding_does_not_change_the_classes():
+    points = np.random.default_rng(0).random((4, 5000))
+    nudged = points + 1e-6 * np.random.default_rng(1).standard_normal(points.shape)
+    for seed in range(40):
+        centres, again = (learn_classes(features, 24, seed).centres for features in (points, nudged))
+        assert np.abs(centres - again).max() < 0.05
 
 
 def test_the_same_seed_gives_the_same_cube(pair, clean):

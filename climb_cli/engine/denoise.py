@@ -10,12 +10,13 @@ from climb_cli.engine.materials import Classes, colours, learn_classes
 from climb_cli.engine.tensor import Array, principal_axes
 
 CLASSES = 24
+NOISE_MARGIN = 1.3  # the spectral map amplifies what noise is left, so filtering too little costs more
 STRIP_ROWS = 48  # few enough for their patches to stay in cache
 
 
 @dataclass(frozen=True)
 class Denoiser:
-    noise: Array  # (bands,): variances
+    noise: Array  # (bands,): the variances allowed for, with their margin
     dark: Array  # (bands,)
     texture_weight: float
     classes: Classes
@@ -57,7 +58,7 @@ def learn_denoiser(
     images: Sequence[Array], usable: Sequence[Array], noise: Array, dark: Array, seed: int
 ) -> Denoiser:
     """Learn the filters from the `usable` (rows, columns) pixels of each image. `noise` is per band."""
-    bands = len(dark)
+    bands, noise = len(dark), NOISE_MARGIN * noise
     sigmas = np.tile(np.sqrt(noise), 9).astype(np.float32)
     patches, picks = neighbourhoods(images, usable)
     patches = patches / sigmas

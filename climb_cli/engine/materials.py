@@ -41,7 +41,8 @@ def learn_classes(features: Array, count: int, seed: int) -> Classes:
     nearest = np.full(len(points), np.inf)
     while len(seeds) < count:  # k-means++; SciPy's own takes time quadratic in the count
         nearest = np.minimum(nearest, ((points - seeds[-1]) ** 2).sum(1))
-        seeds.append(points[rng.choice(len(points), p=nearest / nearest.sum())])
+        # A race draws in proportion to `nearest`. Unlike `rng.choice`, it is seldom tipped by rounding.
+        seeds.append(points[(nearest / rng.exponential(size=len(points))).argmax()])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "One of the clusters is empty")
         centres, labels = kmeans2(points, np.array(seeds), minit="matrix", check_finite=False)

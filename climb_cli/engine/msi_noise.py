@@ -32,9 +32,10 @@ def noise_on_even_ground(images: Sequence[Array], usable: Sequence[Array]) -> Ar
     gram = even.T @ even / max(len(even) - 8 * bands, 1)
     precision = np.linalg.inv(gram + 1e-9 * np.eye(8 * bands))
     _, across, _, _, _, down, _, checkerboard = 1 / precision.diagonal().reshape(8, bands)
-    # Noise is as strong in every pattern. Where the checkerboard is the weaker, texture is still fading.
+    # Noise is as strong in every pattern. Where the checkerboard is the weaker, texture is still fading,
+    # and is taken to fade by as much again.
     fading = np.minimum(2 * checkerboard / (across + down), 1)
-    variances: Array = units**2 * checkerboard * np.sqrt(fading)
+    variances: Array = units**2 * checkerboard * fading
     return variances
 
 
