@@ -176,3 +176,13 @@ def test_a_band_selection_is_in_range_or_refused(text):
     with contextlib.suppress(ClimbError):
         chosen = select_bands(text, ["B1", "B2", None], "x")
         assert chosen and len(set(chosen)) == len(chosen) and set(chosen) <= {0, 1, 2}
+
+
+@pytest.mark.parametrize(
+    "rows",
+    ["name,low,high\nblue,450,520\nred,630,690\nTotal,1080,1210", "a,1,1,0,0\nb,0,0,1,1\nSUM,1,1,1,1"],
+)
+def test_a_row_of_totals_is_no_band(rows):
+    Path("s.csv").write_text(rows)
+    with pytest.raises(ClimbError, match=r"s\.csv, line \d: is a row of totals"):
+        load_sensor("s.csv")

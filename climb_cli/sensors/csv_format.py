@@ -1,5 +1,6 @@
 """Sensors in CSV: curves in columns, one band per row, or a plain matrix."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,9 @@ from climb_cli.text.table import Table, read_table
 
 def read_csv_bands(path: Path, unit: str | None = None) -> tuple[SensorBand, ...]:
     table = read_table(path)
+    line, cells = table.rows[-1]
+    if re.fullmatch(r"(grand )?(totals?|sum):?", cells[0], re.IGNORECASE):
+        raise ClimbError(f"{path}, line {line}: is a row of totals, and no band. Remove it.")
     return checks.distinct(path, _one_per_row(table, unit) or _curves(table, unit) or _matrix(table))
 
 
