@@ -5,13 +5,18 @@ from functools import cache
 import numpy as np
 import pytest
 import rasterio
-from scenes import bands_last, grid, landscape, observe, read, rsnr, write
+from affine import Affine
+from rasterio.warp import Resampling, reproject
+from scenes import CRS, bands_last, grid, landscape, observe, read, rsnr, write
+from scipy import ndimage
 
 import climb_cli
 from climb_cli.engine.upsampling import find_upsampling
+from climb_cli.engine.warped_bands import find_warped_bands
 
 PAIR = observe(landscape(144, 144), ratio=3)
 FINE, COARSER = PAIR.msi[:4], PAIR.msi[4:].reshape(2, 72, 2, 72, 2).mean((2, 4))
+NOISE = np.random.default_rng(0).standard_normal((1, 144, 144))
 
 
 @cache
@@ -23,7 +28,18 @@ def fine_only():
 def upsampled(cube, factor, method):
     with rasterio.open(write("coarser.tif", cube, grid(factor))) as file:
         shape = (file.height * factor, file.width * factor)
-        return file.read(out_shape=shape, resampling=rasterio.enums.Resampling[method])
+        return file.read(out_shape=shape, resampling=Resampling[method])
+
+
+def warped(cube, factor, method):
+    """The cube as a sensor would see it on a turned grid of larger pixels, warped back by GDAL."""
+    turned = grid(factor, -12, -24) * Affine.rotation(4)
+    large, back = np.zeros((len(cube), 200 // factor, 200 // factor)), np.zeros(cube.shape)
+    wide = np.pad(cube, ((0, 0), (60, 60), (60, 60)), "reflect")
+    options = {"src_crs": CRS, "dst_crs": CRS, "src_transform": grid(1, -60, -60), "dst_transform": turned}
+    reproject(wide, large, resampling=Resampling.average, **options)
+    options |= {"src_transform": turned, "dst_transform": grid()}
+    return reproject(large, back, resampling=Resampling[method], **options)[0]
 
 
 def test_band_files_at_two_resolutions_keep_their_order_and_add_to_the_finest(climb):
@@ -51,6 +67,35 @@ def test_the_large_pixels_are_found(factor, method):
     band = upsampled(FINE[:1, :40, :40], factor, method)[0, 1:]
     band[20:30] = np.nan
     assert find_upsampling([band]) == (factor, factor - 1, 0)
+
+
+@pytest.mark.parametrize("method", ["nearest", "bilinear", "cubic"])
+def test_bands_that_were_warped_into_a_stack_do_not_blur_the_result(climb, method):
+    at_20_m, at_60_m = warped(PAIR.msi[4:], 2, method), warped(PAIR.truth[[0, 12]], 6, method)
+    report = climb.fuse(PAIR.write_hsi(), PAIR.write_msi(np.concatenate([FINE, at_20_m, at_60_m])))
+    assert rsnr(PAIR.truth, read()) > fine_only()
+    first, second = (warning["message"] for warning in report["warnings"])
+    assert "bands 5, 6 " in first and "about 2 times" in first
+    assert "bands 7, 8 " in second and "about 6 times" in second
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda msi: msi,
+        lambda msi: np.rint(msi / 100),
+        lambda msi: np.minimum(msi, np.quantile(msi[:3], 0.5)),
+        lambda msi: ndimage.gaussian_filter(msi, (0, 1, 1)),
+        lambda msi: np.concatenate([ndimage.gaussian_filter(msi, (0, 1, 1)), NOISE]),
+        lambda msi: msi.repeat(2, 1).repeat(2, 2),
+        lambda msi: ndimage.zoom(msi, (1, 1.7, 1.7), order=0),
+        lambda msi: np.where(NOISE > 1, np.nan, msi),
+        lambda msi: msi[:, :5, :1],
+    ],
+    ids=["plain", "quantised", "saturated", "soft", "noise band", "doubled", "zoomed", "holes", "tiny"],
+)
+def test_bands_that_are_alike_are_not_taken_for_warped(change):
+    assert find_warped_bands([change(PAIR.msi).astype(np.float32)]) == {}
 
 
 def test_bands_as_they_were_measured_are_left_alone():

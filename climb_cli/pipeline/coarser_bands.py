@@ -15,6 +15,7 @@ from climb_cli.engine.operators import Axis
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.tensor import Array
 from climb_cli.engine.upsampling import PERIOD, Upsampling, find_upsampling
+from climb_cli.engine.warped_bands import find_warped_bands, much_coarser
 from climb_cli.errors import warn
 from climb_cli.pipeline.pair import Pair, overlay
 from climb_cli.pipeline.sample import live_bands
@@ -36,7 +37,7 @@ def with_finest_detail(fine: Source, coarser: Sequence[Source] = (), area: Windo
     cells = list(islice(_cells_with_data(fine, area), MOST_CELLS))
     windows, cubes = [window for window, _ in cells], [cube for _, cube in cells]
     live = live_bands(cubes, [band.good for band in fine.bands]) if cubes else []
-    found = {band: kind for band in live if (kind := find_upsampling([cube[band] for cube in cubes]))}
+    found = _upsampled(cubes, live)
     native = [band for band in live if band not in found]
     if not native:
         native, found = live, {}
@@ -51,7 +52,7 @@ def with_finest_detail(fine: Source, coarser: Sequence[Source] = (), area: Windo
         warn(
             "upsampled-bands",
             f"{fine.name}: bands {names} were upsampled from pixels "
-            f"{kind.factor} times as wide, and take their finest detail from the other bands.",
+            f"about {kind.factor} times as wide, and take their finest detail from the other bands.",
         )
         plain = subset(fine, bands)
         parts.append(_sharpened(_downsampled(plain, kind, guides), plain, windows))
@@ -59,6 +60,17 @@ def with_finest_detail(fine: Source, coarser: Sequence[Source] = (), area: Windo
     parts += [_sharpened(overlay(source, guides), on_grid(source, fine.grid), windows) for source in coarser]
     order += range(len(order), sum(len(part.bands) for part in parts))
     return arranged(parts, order)
+
+
+def _upsampled(cubes: Sequence[Array], live: Sequence[int]) -> dict[int, Upsampling]:
+    found = {band: kind for band in live if (kind := find_upsampling([cube[band] for cube in cubes]))}
+    if rest := [band for band in live if band not in found]:
+        warped = find_warped_bands([cube[rest] for cube in cubes])
+        found |= {rest[place]: Upsampling(factor, 0, 0) for place, factor in warped.items()}
+    doubled = [band for band, kind in found.items() if kind.factor == 2]
+    if doubled and (guides := [band for band in live if band not in found]):
+        found |= dict.fromkeys(much_coarser(cubes, doubled, guides), Upsampling(6, 0, 0))
+    return dict(sorted(found.items()))
 
 
 def _cells_with_data(source: Source, area: Window) -> Iterator[tuple[Window, Array]]:

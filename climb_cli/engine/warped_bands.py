@@ -1,0 +1,96 @@
+"""Telling which bands were upsampled off the grid of their large pixels, as in a reprojected stack."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.ndimage import gaussian_filter, morphological_gradient
+
+from climb_cli.engine.tensor import Array, pixels
+
+LEAST_PIXELS, LEAST_STEPS = 900, 200
+REPEATING = 0.7  # the share of steep steps that a flat one follows, where pixels are repeated
+SOFT_DB, GAP_DB = -13.0, 7.0  # an interpolated band's sharpness, and how far under the measured ones it lies
+DETAIL_OVER_NOISE = 2.0
+BORDER = 4
+SIGMAS = (1.3, 3.0)  # the blur, in pixels, of a band that was interpolated by 2 and by 6
+
+
+def find_warped_bands(cubes: Sequence[Array]) -> dict[int, int]:
+    """Band positions, each with about how many times as wide its pixels were.
+
+    `cubes` are (bands, rows, columns) cuts of one image, NaN where missing.
+    """
+    bands = range(len(cubes[0]))
+    shares, factors = zip(*(_repeats([cube[band] for cube in cubes]) for band in bands), strict=True)
+    repeated = {band: factors[band] for band in bands if shares[band] > REPEATING > 2 * min(shares)}
+    return repeated | dict.fromkeys(_softer(cubes, [band for band in bands if band not in repeated]), 2)
+
+
+def much_coarser(cubes: Sequence[Array], bands: Sequence[int], guides: Sequence[int]) -> list[int]:
+    """Those of `bands` that the `guides` explain better through the blur of a factor of 6 than of 2."""
+
+    def blurred(cube: Array, sigma: float) -> Array:
+        result: Array = gaussian_filter(cube.astype(float), sigma, truncate=2.5, axes=(1, 2))
+        return result
+
+    def detail(part: Sequence[int], sigma: float) -> Array:
+        images = [blurred(cube[list(part)], sigma) for cube in cubes]
+        return np.hstack([pixels(image - blurred(image, 3)) for image in images])
+
+    y, *candidates = detail(bands, 0), *(detail(guides, sigma) for sigma in SIGMAS)
+    known = np.isfinite(np.vstack([y, *candidates])).all(0)
+    if known.sum() < LEAST_PIXELS:
+        return []
+    explained = [((y[:, known] @ np.linalg.qr(x[:, known].T)[0]) ** 2).sum(1) for x in candidates]
+    return [band for band, narrow, wide in zip(bands, *explained, strict=True) if wide > narrow]
+
+
+def _repeats(images: Sequence[Array]) -> tuple[float, int]:
+    """The share of steep steps that a flat one follows, and the length of a run: the lesser of both axes."""
+    shares, runs = [], []
+    for turned in (images, [image.T for image in images]):
+        steps = [np.abs(np.diff(image.astype(float))) for image in turned]
+        this, following = (np.concatenate([s[:, part].ravel() for s in steps]) for part in np.s_[:-1, 1:])
+        known = np.isfinite(this + following)
+        this, following = this[known], following[known]
+        if (this > 0).sum() < LEAST_STEPS:
+            return 0.0, 1
+        # Coarse quantisation makes flat steps too, but seldom next to steep ones.
+        steep = this >= max(np.median(this[this > 0]), 4 * this[this > 0].min())
+        shares.append((following[steep] == 0).sum() / max(steep.sum(), LEAST_STEPS))
+        runs.append(1 / np.mean(this > 0))
+    return float(min(shares)), int(np.clip(round(min(runs)), 2, 6))
+
+
+def _softer(cubes: Sequence[Array], bands: Sequence[int]) -> list[int]:
+    """The bands under the first wide gap in sharpness. One that shows only noise is no yardstick."""
+    measured = {band: found for band in bands if (found := _sharpness([cube[band] for cube in cubes]))}
+    ranked = sorted(
+        (level, band) for band, (level, has_detail) in measured.items() if has_detail or level < SOFT_DB
+    )
+    for count in range(len(ranked) - 1, 0, -1):
+        if ranked[count - 1][0] < min(SOFT_DB, ranked[count][0] - GAP_DB):
+            return sorted(band for _, band in ranked[:count])
+    return []
+
+
+def _sharpness(images: Sequence[Array]) -> tuple[float, bool] | None:
+    """The finest detail over that of a few pixels, in dB; and whether the finest is more than noise.
+
+    It is the mean for edges and for even ground: a smooth scene has soft edges, but still has sharp noise.
+    """
+    parts = []
+    for cut in images:
+        image = np.where(morphological_gradient(cut, 3) == 0, np.nan, cut.astype(float))  # as if saturated
+        middle = (gaussian_filter(image, 1, truncate=3) - gaussian_filter(image, 2, truncate=3)) ** 2
+        finest = image - gaussian_filter(image, 0.6)
+        finest -= gaussian_filter(finest, 0.6)
+        layers = np.stack([finest**2, middle, gaussian_filter(middle, 2, truncate=2)])
+        inner = layers[:, BORDER:-BORDER, BORDER:-BORDER]
+        parts.append(inner[:, (inner > 0).all(0)])
+    finest, middle, contrast = np.hstack(parts)
+    if len(contrast) < LEAST_PIXELS:
+        return None
+    even, edges = np.split(np.argsort(contrast), [int(0.3 * len(contrast)), int(0.8 * len(contrast))])[::2]
+    level = np.mean([10 * np.log10(finest[part].sum() / middle[part].sum()) for part in (even, edges)])
+    return float(level), bool(finest[edges].mean() > DETAIL_OVER_NOISE * finest[even].mean())
