@@ -10,7 +10,7 @@ from climb_cli.engine.denoise import Denoiser, learn_denoiser
 from climb_cli.engine.disagreement import Agreement, learn_agreement, shared_detail
 from climb_cli.engine.drift import follow_drift
 from climb_cli.engine.materials import colours
-from climb_cli.engine.msi_noise import noise_ceiling, noise_on_even_ground
+from climb_cli.engine.msi_noise import NOISE_MARGIN, noise_ceiling, noise_on_even_ground
 from climb_cli.engine.operators import Blur
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.regression import MATERIAL_COUNTS, Mapper, SpectralMap, learn_features, learn_map
@@ -119,7 +119,7 @@ def learn_sensing(
         ),
         noise_ceiling(*_side_by_side(patches, coarse, used), subspace.noise, patches[0].noise_gain),
     )
-    patches = _with_blur(patches, coarse, used, move, first, noise)
+    patches = _with_blur(patches, coarse, used, move, first, NOISE_MARGIN * noise)
     agreement = learn_agreement(patches, coarse)
     used = _agreeing(agreement, patches, coarse)
 

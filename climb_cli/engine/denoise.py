@@ -7,10 +7,10 @@ import numpy as np
 
 from climb_cli.engine.filters import neighbourhoods, smooth, windows_3x3
 from climb_cli.engine.materials import Classes, colours, learn_classes
+from climb_cli.engine.msi_noise import NOISE_MARGIN
 from climb_cli.engine.tensor import Array, principal_axes
 
 CLASSES = 24
-NOISE_MARGIN = 1.3  # the spectral map amplifies what noise is left, so filtering too little costs more
 STRIP_ROWS = 48  # few enough for their patches to stay in cache
 
 

@@ -1,4 +1,4 @@
-"""The MSI's noise, band by band: the lesser of two estimates, each of which tends to be too high."""
+"""The MSI's noise, band by band: the lesser of two estimates, each of which may be far too high."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,8 @@ import numpy as np
 from climb_cli.engine.filters import neighbourhoods
 from climb_cli.engine.tensor import Array
 
+# Too low a figure costs more than too high a one: the map amplifies noise that is left, and the blur widens.
+NOISE_MARGIN = 1.3
 EVEN_SHARE = 0.3  # of the neighbourhoods, those with the least slope
 HSI_NOISE_TRUST = 0.8  # real HSI noise is not quite white, so not all of it is taken off
 LEAST_SHARE = 0.3  # of a band's mismatch with the HSI, which is put down to the MSI in any case
