@@ -12,7 +12,7 @@ import numpy as np
 import climb_cli
 from climb_cli.engine.operators import Axis, Blur, paper_operator
 from climb_cli.engine.tensor import Array, mode_product, spatial
-from climb_cli.pipeline.opening import Opener
+from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.workers import core_count, one_blas_thread
 from climb_cli.raster.reader import FillRules
 from climb_cli.sensors.catalogue import load_sensor

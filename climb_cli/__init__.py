@@ -13,7 +13,7 @@ from climb_cli.version import __version__
 if TYPE_CHECKING:
     from climb_cli.api.arrays import Fused, evaluate, fuse
     from climb_cli.api.files import fuse_files
-    from climb_cli.pipeline.model_file import Model, load_model
+    from climb_cli.pipeline.fusion.model_file import Model, load_model
 
 __all__ = [
     "ClimbError",
@@ -34,8 +34,8 @@ _HOMES = {
     "evaluate": "api.arrays",
     "fuse": "api.arrays",
     "fuse_files": "api.files",
-    "Model": "pipeline.model_file",
-    "load_model": "pipeline.model_file",
+    "Model": "pipeline.fusion.model_file",
+    "load_model": "pipeline.fusion.model_file",
 }
 
 

@@ -1,19 +1,62 @@
 """Imports point one way, as docs/architecture.md says."""
 
-import re
+import ast
 
 from scenes import ROOT
 
-LAYERS = ["commands", "api", "report", "pipeline", "sensors", "raster", "text", "engine metrics"]
+# From the top down. A package's own modules lie below its sub-packages.
+LAYERS = [
+    "commands",
+    "api",
+    "report",
+    "pipeline.runs",
+    "pipeline.fusion",
+    "pipeline.scoring",
+    "pipeline.scene",
+    "pipeline.inputs",
+    "pipeline",
+    "products",
+    "sensors",
+    "raster",
+    "text",
+    "metrics",
+    "engine.recipes",
+    "engine.sharpening",
+    "engine.sensing",
+    "engine.lmn",
+    "engine",
+]
+MOST_MODULES = 16
+
+
+def layer_of(module):
+    """The position of a module's package. Modules beside the packages, such as errors, are the lowest."""
+    package = ".".join(module.split(".")[1:-1])
+    return LAYERS.index(package) if package else len(LAYERS)
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path}: imports are absolute"
+            is_package = ROOT.joinpath(*node.module.split(".")).is_dir()
+            yield from (f"{node.module}.{alias.name}" if is_package else node.module for alias in node.names)
 
 
 def test_no_layer_imports_one_above_it():
-    depth = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}
-    modules = list(ROOT.glob("climb_cli/*/*.py"))
+    paths = list(ROOT.glob("climb_cli/*/**/*.py"))
     upward = [
-        (path.name, imported)
-        for path in modules
-        for imported in re.findall(r"from climb_cli\.(\w+)", path.read_text(encoding="utf-8"))
-        if depth.get(imported, len(LAYERS)) < depth[path.parent.name]
+        (module, imported)
+        for path in paths
+        for module in [".".join(path.relative_to(ROOT).with_suffix("").parts)]
+        for imported in imports(path)
+        if imported.startswith("climb_cli.") and layer_of(imported) < layer_of(module)
     ]
-    assert modules and not upward
+    assert paths and not upward
+
+
+def test_no_folder_is_crowded():
+    for package in ROOT.glob("climb_cli/**/__init__.py"):
+        assert len(list(package.parent.glob("[!_]*.py"))) <= MOST_MODULES, package.parent

@@ -10,7 +10,7 @@ from rasterio.control import GroundControlPoint
 from scenes import CRS, NM, NORTH, SHARED, WEST, grid, needs_shared, read, rsnr, write, write_envi
 
 from climb_cli.errors import collect_notices
-from climb_cli.pipeline.opening import Opener
+from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.raster.reader import FillRules
 
 CUBE = np.arange(1, 61.0).reshape(3, 4, 5)

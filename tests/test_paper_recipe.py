@@ -5,8 +5,8 @@ import pytest
 from scenes import landscape, observe, read, rsnr
 
 from climb_cli import load_model
-from climb_cli.engine.paper_recipe import vertex_components
-from climb_cli.pipeline import paper_parameters
+from climb_cli.engine.recipes.paper import vertex_components
+from climb_cli.pipeline.fusion import paper_parameters
 
 PAPER = ("--recipe", "paper", "--lambda", 1e-3)
 

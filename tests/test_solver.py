@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scenes import blur
 
-from climb_cli.engine.conditions import Sizes, known_operators, largest_ranks, unknown_blur
-from climb_cli.engine.model import Ranks, Term, reconstruct
-from climb_cli.engine.objective import FREE_BLOCKS, Objective, Penalties, View
-from climb_cli.engine.solver import Stopping, solve
+from climb_cli.engine.lmn.conditions import Sizes, known_operators, largest_ranks, unknown_blur
+from climb_cli.engine.lmn.model import Ranks, Term, reconstruct
+from climb_cli.engine.lmn.objective import FREE_BLOCKS, Objective, Penalties, View
+from climb_cli.engine.lmn.solver import Stopping, solve
 from climb_cli.engine.tensor import eigenvalue_bound, mode_product
 
 ALL_PENALTIES = Penalties(0.3, 0.2, 0.1)

@@ -9,7 +9,7 @@ import rasterio.shutil
 from scenes import grid, write, write_envi
 
 from climb_cli.errors import ClimbError, collect_notices
-from climb_cli.pipeline.opening import Opener
+from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.raster.reader import FillRules
 
 CUBE = np.random.default_rng(0).integers(100, 4000, (3, 80, 70)).astype(float)

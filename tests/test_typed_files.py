@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scenes import write_envi
 
 from climb_cli import ClimbError
-from climb_cli.pipeline.opening import Opener
+from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.raster.bands import Band, select_bands
 from climb_cli.raster.envi_header import format_list, read_header, split_list
 from climb_cli.raster.reader import FillRules

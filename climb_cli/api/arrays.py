@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 from climb_cli.api.files import task
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
-from climb_cli.pipeline.coarser_bands import with_finest_detail
-from climb_cli.pipeline.evaluation import score_against_reference
-from climb_cli.pipeline.fuse_run import Fusion
-from climb_cli.pipeline.in_memory import fuse_in_memory
-from climb_cli.pipeline.known import with_operators
-from climb_cli.pipeline.model_file import Model
+from climb_cli.pipeline.fusion.in_memory import fuse_in_memory
+from climb_cli.pipeline.fusion.model_file import Model
+from climb_cli.pipeline.inputs.coarser_bands import with_finest_detail
+from climb_cli.pipeline.inputs.known_operators import with_operators
+from climb_cli.pipeline.inputs.pair import align
 from climb_cli.pipeline.options import Settings, no_progress
-from climb_cli.pipeline.pair import align
-from climb_cli.pipeline.trust import assess
+from climb_cli.pipeline.runs.fuse import Fusion
+from climb_cli.pipeline.scoring.evaluation import score_against_reference
+from climb_cli.pipeline.scoring.trust import assess
 from climb_cli.raster.source import InMemory
 from climb_cli.report.documents import fusion_body
 from climb_cli.report.sections import Report, envelope, scores_section

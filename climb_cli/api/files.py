@@ -7,10 +7,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from climb_cli.errors import ClimbError, Notice, collect_notices, warn
-from climb_cli.pipeline.degrade_run import degrade_file
-from climb_cli.pipeline.evaluate_run import EvaluateRun
-from climb_cli.pipeline.fuse_run import FuseRun
-from climb_cli.pipeline.opening import Opener
+from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.options import (
     Inputs,
     Outputs,
@@ -21,7 +18,10 @@ from climb_cli.pipeline.options import (
     Wald,
     no_progress,
 )
-from climb_cli.pipeline.rank_advice import advise
+from climb_cli.pipeline.runs.degrade import degrade_file
+from climb_cli.pipeline.runs.estimate_ranks import advise
+from climb_cli.pipeline.runs.evaluate import EvaluateRun
+from climb_cli.pipeline.runs.fuse import FuseRun
 from climb_cli.pipeline.workers import one_blas_thread
 from climb_cli.raster.staging import Staging
 from climb_cli.report.documents import evaluation_body, fusion_body, inputs_section, plan_body

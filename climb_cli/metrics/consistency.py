@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from climb_cli.engine.sums import Sums
 from climb_cli.engine.tensor import Array, pixels
-from climb_cli.metrics.sums import Sums, decibels, per_band
+from climb_cli.metrics.decibels import decibels, per_band
 
 
 @dataclass(frozen=True)

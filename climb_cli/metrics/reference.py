@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from climb_cli.engine.sums import Sums
 from climb_cli.engine.tensor import Array, spatial
-from climb_cli.metrics.sums import Sums, decibels, per_band
+from climb_cli.metrics.decibels import decibels, per_band
 
 SSIM_MARGIN = 5  # the window is 11 × 11
 SSIM_SIGMA = 1.5

@@ -4,13 +4,13 @@ import os
 from dataclasses import asdict
 from typing import Any
 
-from climb_cli.pipeline.destinations import Destinations
-from climb_cli.pipeline.evaluate_run import Evaluation
-from climb_cli.pipeline.fuse_run import Fusion
-from climb_cli.pipeline.opening import as_list
+from climb_cli.pipeline.fusion.destinations import Destinations
+from climb_cli.pipeline.inputs.opening import as_list
+from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Inputs, Reading, Settings
-from climb_cli.pipeline.pair import Pair
-from climb_cli.pipeline.tiling import tile_side
+from climb_cli.pipeline.runs.evaluate import Evaluation
+from climb_cli.pipeline.runs.fuse import Fusion
+from climb_cli.pipeline.scene.tiling import tile_side
 from climb_cli.pipeline.workers import core_count
 from climb_cli.raster.staging import free_space
 from climb_cli.report import sections

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from climb_cli.engine.tensor import Array
-from climb_cli.pipeline.preview import Layers, Preview
+from climb_cli.pipeline.scoring.preview import Layers, Preview
 from climb_cli.report.sections import Report
 
 WIDTH = 11.0  # inches, at 100 dots each

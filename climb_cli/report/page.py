@@ -5,7 +5,7 @@ import html
 from collections.abc import Sequence
 from pathlib import Path
 
-from climb_cli.pipeline.preview import Preview
+from climb_cli.pipeline.scoring.preview import Preview
 from climb_cli.report import text
 from climb_cli.report.sections import Report
 

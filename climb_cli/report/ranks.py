@@ -4,10 +4,10 @@ from dataclasses import asdict
 
 import numpy as np
 
-from climb_cli.engine.conditions import Sizes, Theorem, known_operators, largest_ranks, unknown_blur
-from climb_cli.engine.model import Ranks
+from climb_cli.engine.lmn.conditions import Sizes, Theorem, known_operators, largest_ranks, unknown_blur
+from climb_cli.engine.lmn.model import Ranks
 from climb_cli.pipeline.options import Settings
-from climb_cli.pipeline.rank_advice import Advice, RankAdvice
+from climb_cli.pipeline.runs.estimate_ranks import Advice, RankAdvice
 from climb_cli.report.sections import Report, noise_section, penalties_section
 from climb_cli.report.text import table
 

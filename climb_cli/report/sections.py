@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from climb_cli.engine.objective import Penalties
+from climb_cli.engine.lmn.objective import Penalties
 from climb_cli.errors import DOUBTS, Notice
 from climb_cli.metrics.reference import UNITS, Scores
-from climb_cli.pipeline.scene import Scene
-from climb_cli.pipeline.trust import Trust
+from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scoring.trust import Trust
 from climb_cli.raster.bands import Band
 from climb_cli.raster.writer import RasterOutput
 from climb_cli.version import __version__

@@ -1,0 +1,1 @@
+"""Which start the solver gets, and with which parameters."""

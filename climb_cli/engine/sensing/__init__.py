@@ -1,0 +1,1 @@
+"""How the two sensors saw the ground: noise, geometry, blur and radiometry."""

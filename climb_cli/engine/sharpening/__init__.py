@@ -1,0 +1,1 @@
+"""The closed-form estimate that the default recipe starts from, and its errors."""

@@ -1,0 +1,1 @@
+"""Fusing the tiles, and where they go."""

@@ -1,0 +1,78 @@
+"""The run over all tiles."""
+
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from climb_cli.engine.lmn.abundance import MaterialSums
+from climb_cli.engine.recipes.recipe import Recipe
+from climb_cli.engine.sums import accumulate
+from climb_cli.errors import ClimbError
+from climb_cli.pipeline.fusion.fuse_tile import Extras, FusedTile, TilePlan, fuse_tile
+from climb_cli.pipeline.options import Progress, Settings
+from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.tiling import read_tile, tile_side
+from climb_cli.pipeline.scoring.agreement import AgreementSums
+from climb_cli.pipeline.workers import run_jobs
+from climb_cli.raster.encoding import Encoding
+
+Sink = Callable[[FusedTile], None]
+
+
+@dataclass
+class Totals:
+    """What the tiles add up to. Its size does not grow with their number."""
+
+    tiles: int = 0
+    empty_tiles: int = 0
+    pixels: int = 0
+    ranks: list[list[int]] = field(default_factory=list)  # per term, the largest L, M and N of any tile
+    objective: list[float] = field(default_factory=list)  # summed; a stopped tile keeps its last value
+    agreement: AgreementSums | None = None
+    materials: MaterialSums | None = None
+
+    def add(self, tile: FusedTile) -> None:
+        self.tiles += 1
+        if tile.agreement is None:
+            self.empty_tiles += 1
+            return
+        self.pixels += int(tile.valid.sum())
+        self.ranks = np.maximum(self.ranks or tile.ranks, tile.ranks).tolist()
+        histories = (self.objective or [0.0], tile.objective)
+        self.objective = np.sum(
+            [np.pad(h, (0, max(map(len, histories)) - len(h)), "edge") for h in histories], 0
+        ).tolist()
+        self.agreement = accumulate(self.agreement, tile.agreement)
+        if tile.materials:
+            self.materials = accumulate(self.materials, tile.materials)
+
+
+def fuse_scene(
+    scene: Scene,
+    recipe: Recipe,
+    settings: Settings,
+    encoding: Encoding,
+    extras: Extras,
+    sinks: Sequence[Sink],
+    progress: Progress,
+) -> Totals:
+    """Read, fuse and hand on the tiles in order. This thread reads and runs the sinks; others compute."""
+    plan = TilePlan(scene.sensing, scene.sharpening, recipe, encoding, scene.live, len(scene.bands), extras)
+    windows = list(scene.window.tiles(tile_side(scene.window, settings.tile_size)))
+    jobs = (partial(fuse_tile, plan, read_tile(scene, window)) for window in windows)
+    totals = Totals()
+    with closing(
+        run_jobs(jobs, len(windows), "Fusing", progress, settings.threads, settings.scheduler)
+    ) as tiles:
+        for tile in tiles:
+            totals.add(tile)
+            for sink in sinks:
+                sink(tile)
+    if totals.agreement is None:
+        raise ClimbError(
+            f"{scene.pair.names} have no pixel with data in common within --bounds. Choose other bounds."
+        )
+    return totals

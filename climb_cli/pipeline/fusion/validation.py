@@ -1,0 +1,96 @@
+"""Wald's protocol on the user's own pair: fuse one scale down, where the HSI is the truth."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from rasterio.warp import Resampling
+
+from climb_cli.engine.filters import average_with_gaps
+from climb_cli.engine.operators import Axis, Blur
+from climb_cli.engine.tensor import Array
+from climb_cli.errors import ClimbError, collect_notices, warn
+from climb_cli.metrics.reference import Scores
+from climb_cli.pipeline.fusion.in_memory import fuse_in_memory
+from climb_cli.pipeline.inputs.pair import align
+from climb_cli.pipeline.options import Progress, Settings, no_progress
+from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.tiling import TILE_SIDE, read_tile
+from climb_cli.pipeline.scoring.evaluation import score_against_reference
+from climb_cli.raster.grid import Window
+from climb_cli.raster.source import InMemory, Placed, Warped, in_any_frame
+
+MOST_SIDE = 240  # HSI pixels
+LEAST_SIDE = 6  # pixels that must be left one scale down
+
+
+@dataclass(frozen=True)
+class Validation:
+    ratio: int
+    shape: tuple[int, int]  # HSI pixels
+    fused: Scores
+    cubic: Scores
+
+
+def validate(scene: Scene, settings: Settings, progress: Progress) -> Validation | None:
+    """None, with a warning, if the scene is too small to go down a scale."""
+    progress("Validating", None)
+    truth, msi = _at_hsi_scale(scene)
+    ratio = min(max(round(scene.pair.ratio), 2), min(truth.shape[1:]) // LEAST_SIDE)
+    try:
+        if ratio < 2:
+            raise ClimbError(f"it needs {2 * LEAST_SIDE} HSI pixels each way")
+        rows, columns = (size // ratio * ratio for size in truth.shape[1:])
+        truth, msi = truth[:, :rows, :columns], msi[:, :rows, :columns]
+        p1, p2 = (
+            Axis(0, ratio, size // ratio, size, Blur(blur.fwhm, 0, blur.shape)).matrix
+            for size, blur in zip((rows, columns), scene.sensing.blurs, strict=True)
+        )
+        coarse = average_with_gaps(truth, (None, p1, p2))
+        hsi = InMemory("the HSI one scale down", coarse, bands=scene.pair.hsi.bands)
+        pair = replace(align(hsi, InMemory("the MSI one scale down", msi)), response=scene.pair.response)
+        with collect_notices(quiet=True):
+            fused = fuse_in_memory(
+                pair, replace(settings, register=False, scheduler=None, tile_size=None), no_progress
+            ).cube
+    except ClimbError as error:
+        warn("no-validation", f"{scene.pair.hsi.name}: cannot be validated one scale down: {error}")
+        return None
+
+    result = InMemory("the result", fused)
+    cubic = Placed(Warped(in_any_frame(hsi), in_any_frame(result).grid, Resampling.cubic), result.grid)
+    both = np.isfinite(fused) & np.isfinite(cubic.read(cubic.grid.window))
+    reference = InMemory(scene.pair.hsi.name, np.where(both, truth, np.nan))
+    scores = [
+        score_against_reference(s, reference, ratio, settings.threads, no_progress) for s in (result, cubic)
+    ]
+    if scores[0].rsnr < scores[1].rsnr + 0.1:
+        warn(
+            "no-gain",
+            f"{scene.pair.names}: one scale down, fusion scores {scores[0].rsnr:.1f} dB and cubic resampling "
+            f"{scores[1].rsnr:.1f} dB, so the result is no better than resampling.",
+        )
+    return Validation(ratio, (rows, columns), *scores)
+
+
+def _at_hsi_scale(scene: Scene) -> tuple[Array, Array]:
+    """The HSI around the scene's focus, and the MSI blurred to its pixels."""
+    pair = scene.pair
+    area = scene.around_focus(int(min(MOST_SIDE * pair.ratio, 4096)))
+    centres = [np.round(axis.centres, 6) for axis in (pair.rows, pair.columns)]
+
+    def centred_in(window: Window) -> list[Array]:
+        return [
+            np.flatnonzero((c >= part.start) & (c < part.stop))
+            for c, part in zip(centres, window, strict=True)
+        ]
+
+    coarse = Window(*(slice(int(found[0]), int(found[-1]) + 1) for found in centred_in(area)))
+    msi = np.full((len(pair.msi.bands), *coarse.shape), np.nan, np.float32)
+    for window in area.tiles(TILE_SIDE):
+        tile = read_tile(scene, window)
+        rows, columns = np.nonzero(tile.owned() & tile.patch.comparable)
+        place = tile.coarse.within(coarse)
+        msi[:, rows + place.rows.start, columns + place.columns.start] = tile.patch.degrade(
+            tile.patch.msi_filled
+        )[:, rows, columns]
+    return pair.hsi.read(coarse), msi

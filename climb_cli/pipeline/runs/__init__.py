@@ -1,0 +1,1 @@
+"""One module per command, to be read from top to bottom."""

@@ -1,0 +1,114 @@
+"""A whole evaluation of a fused file, against a reference, its inputs, or both."""
+
+from dataclasses import dataclass, replace
+
+from climb_cli.errors import warn
+from climb_cli.metrics.reference import Scores
+from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over, require_same_bands
+from climb_cli.pipeline.inputs.opening import Opener, chosen_bands
+from climb_cli.pipeline.inputs.pair import Pair, window_of
+from climb_cli.pipeline.options import Inputs, PathLike, Progress, Reading, Settings
+from climb_cli.pipeline.scene.calibration import Scene, calibrate
+from climb_cli.pipeline.scoring.evaluation import score_against_inputs, score_against_reference
+from climb_cli.pipeline.scoring.layers import add_spectra, start_preview
+from climb_cli.pipeline.scoring.preview import CROP_SIDE, Preview, colour_bands
+from climb_cli.pipeline.scoring.trust import Trust, assess
+from climb_cli.raster.bands import Band
+from climb_cli.raster.grid import Window
+from climb_cli.raster.reader import FillRules, RasterFile
+from climb_cli.raster.source import Placed, Source, subset
+from climb_cli.text.decoding import to_number
+
+USUAL_RATIO = 4.0
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    bands: list[Band]
+    scores: Scores | None
+    scene: Scene | None
+    trust: Trust | None
+    preview: Preview | None
+
+
+class EvaluateRun:
+    """Making one opens and checks the files; `run` does the work."""
+
+    def __init__(
+        self,
+        opener: Opener,
+        fused: PathLike,
+        reference: PathLike | None,
+        reading: Reading,
+        ratio: float | None,
+    ) -> None:
+        """`reading` is a whole Inputs if the cube is to be held against its HSI and MSI."""
+        rules = FillRules(tuple(reading.src_nodata), keep_zeros=True)  # a zero in a result is an answer
+        cubes = [opener.raster(path, rules) for path in (fused, reference) if path is not None]
+        self._pair: Pair | None
+        self._pair, hsi = opener.pair(reading) if isinstance(reading, Inputs) else (None, None)
+        self._ratio = ratio or (self._pair.ratio if self._pair else _stated_ratio(cubes[0]))
+
+        whole = max([*filter(None, [hsi]), *cubes], key=lambda cube: len(cube.bands))
+        chosen = chosen_bands(reading.hsi_bands, whole)
+        sources = [subset(cube, chosen) if len(cube.bands) == len(whole.bands) else cube for cube in cubes]
+        for other in [*sources[1:], *([self._pair.hsi] if self._pair else [])]:
+            require_same_bands(sources[0].name, sources[0].bands, other.name, other.bands)
+        self._fused = opener.masked(sources[0], reading.mask)
+        self._reference = sources[1] if reference is not None else None
+        self._area = self._fused.grid.window if self._pair else window_of(reading.bounds, self._fused)
+
+    def run(self, settings: Settings, pictures: bool, progress: Progress) -> Evaluation:
+        scene = trust = scores = preview = None
+        if self._pair:
+            on_msi = lay_over(self._fused, self._pair.msi.name, self._pair.msi.grid, self._ratio)
+            progress("Calibrating", None)
+            scene = calibrate(self._pair, settings)
+            preview, shown = start_preview(scene) if pictures else (None, None)
+            live = in_units_of(subset(on_msi, scene.live), scene.pair.hsi)
+            trust = assess(
+                scene, score_against_inputs(live, scene, settings.threads, progress, preview, shown)
+            )
+            whole, area = on_msi, scene.window
+        else:
+            whole, area = self._fused, self._area
+            preview = _plain_preview(area, whole.bands) if pictures else None
+        fused, reference = _cropped(whole, area), None
+        if self._reference:
+            reference = _cropped(lay_over(self._reference, whole.name, whole.grid, self._ratio), area)
+            fused = in_units_of(fused, reference)
+            scores = score_against_reference(
+                fused, reference, self._ratio, settings.threads, progress, preview
+            )
+        if preview:
+            add_spectra(preview, fused, reference, scene)
+        known = scene.bands if scene else (self._reference or fused).bands
+        bands = [
+            band if band.wavelength else replace(band, wavelength=k.wavelength)
+            for band, k in zip(fused.bands, known, strict=True)
+        ]
+        return Evaluation(bands, scores, scene, trust, replace(preview, bands=bands) if preview else None)
+
+
+def _cropped(source: Source, area: Window) -> Source:
+    return Placed(source, source.grid.crop(area), (area.rows.start, area.columns.start))
+
+
+def _stated_ratio(fused: RasterFile) -> float:
+    stated = to_number(fused.tags.get("CLIMB_RATIO") or fused.tags.get("climb ratio") or "")
+    if stated and stated > 0:
+        return stated
+    warn(
+        "ratio",
+        f"{fused.name}: does not say its ratio of pixel sizes, so ERGAS takes {USUAL_RATIO:g}. "
+        "Give it with --ratio.",
+    )
+    return USUAL_RATIO
+
+
+def _plain_preview(area: Window, bands: list[Band]) -> Preview:
+    crop = area.grown(*(-max(size - CROP_SIDE, 0) // 2 for size in area.shape))
+    good = [index for index, band in enumerate(bands) if band.good] or [0]
+    return Preview(
+        area, crop, bands, [good[i] for i in colour_bands([bands[index].wavelength for index in good])]
+    )

@@ -1,0 +1,1 @@
+"""Calibrating a pair once, and cutting it into tiles."""

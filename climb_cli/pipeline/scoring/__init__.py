@@ -1,0 +1,1 @@
+"""Judging a cube, with or without a reference."""
