@@ -32,7 +32,10 @@ def test_links_lead_somewhere(page):
 def test_every_warning_is_listed():
     source = "".join(map(text_of, ROOT.glob("climb_cli/**/*.py")))
     raised = set(re.findall(r'warn\(\s*"([a-z-]+)"', source))
-    first_cells = re.findall(r"^\|(.*?)\|", text_of("docs/report.md").split("## Warnings")[1], re.MULTILINE)
+    sections = [
+        part for page in PAGES for part in text_of(page).split("\n## ") if part.startswith("Warnings")
+    ]
+    first_cells = re.findall(r"^\|(.*?)\|", "\n".join(sections), re.MULTILINE)
     assert raised == set(re.findall("`(.*?)`", "".join(first_cells)))
 
 

@@ -1,5 +1,6 @@
 """climb fuse"""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +9,7 @@ import typer
 from climb_cli.commands import options as shared
 from climb_cli.commands.options import EXPERT, RUNNING, TRUST, WRITING, option
 from climb_cli.commands.terminal import finish, talking
-from climb_cli.pipeline.options import Inputs, Outputs, RecipeName, Settings
+from climb_cli.pipeline.options import Follow, Inputs, Outputs, RecipeName, Settings
 from climb_cli.report.text import fusion_text, plan_text
 
 EXAMPLES = """climb fuse hsi.tif msi.tif
@@ -42,6 +43,20 @@ def fuse(
     src_nodata: shared.SourceNodata = None,
     keep_zeros: shared.KeepZeros = False,
     no_register: shared.NoRegister = False,
+    follow: Annotated[
+        Follow,
+        option(
+            WRITING,
+            "--follow",
+            "hsi|msi",
+            "Which image the result shows where the two differ, as under a cloud. Default: hsi.",
+            case_sensitive=False,
+        ),
+    ] = "hsi",
+    fill: Annotated[
+        bool,
+        option(WRITING, "--fill", None, "Give the HSI's resampled spectra where only the MSI has no data."),
+    ] = False,
     overwrite: shared.Overwrite = False,
     driver: shared.DriverName = None,
     dtype: shared.Dtype = None,
@@ -132,6 +147,15 @@ def fuse(
             EXPERT, "--tolerance", "X", "Stop at this relative change of the objective. Paper recipe: 1e-8."
         ),
     ] = None,
+    no_corrections: Annotated[
+        bool,
+        option(
+            EXPERT,
+            "--no-corrections",
+            None,
+            "Leave stripes, uneven light, tone curves and faulty MSI bands as they are.",
+        ),
+    ] = False,
     components: shared.Components = None,
     selection: shared.SelectionRule = "noise",
     seed: shared.Seed = 0,
@@ -156,7 +180,7 @@ def fuse(
             spectral_smoothness=spectral_smoothness, core_penalty=core_penalty, tv_power=tv_power,
             tv_epsilon=tv_epsilon, max_sweeps=max_sweeps, tolerance=tolerance, components=components,
             selection=selection, register=not no_register, seed=seed, tile_size=tile_size, threads=threads,
-            scheduler=scheduler,
+            scheduler=scheduler, follow=follow, fill=fill, corrections=not no_corrections,
         )  # fmt: skip
         from climb_cli.api.files import fuse_files, plan_fusion
 
@@ -165,4 +189,5 @@ def fuse(
             if dry_run
             else fuse_files(inputs, outputs, settings, progress=progress)
         )
-    finish(report, as_json, plan_text if dry_run else fusion_text, strict)
+    summary = partial(fusion_text, detailed=verbose - quiet + (context.obj or 0) > 0)
+    finish(report, as_json, plan_text if dry_run else summary, strict)

@@ -88,7 +88,7 @@ Operators = Annotated[
     Path | None, option(EXPERT, "--operators", "FILE.npz", "Known operators: any of p1, p2 and pm.")
 ]
 NoRegister = Annotated[
-    bool, option(READING, "--no-register", None, "Trust the georeferencing: estimate no shift.")
+    bool, option(READING, "--no-register", None, "Trust the georeferencing: estimate no displacement.")
 ]
 
 Overwrite = Annotated[bool, option(WRITING, "--overwrite", None, "Replace existing outputs.")]
@@ -129,7 +129,14 @@ Strict = Annotated[
 Json = Annotated[bool, option(None, "--json", None, "Print the report as JSON.")]
 Verbose = Annotated[
     int,
-    option(None, "--verbose", None, "Say more: stage times, and a traceback on failure.", "-v", count=True),
+    option(
+        None,
+        "--verbose",
+        None,
+        "Say more: what was estimated, stage times, and a traceback on failure.",
+        "-v",
+        count=True,
+    ),
 ]
 Quiet = Annotated[
     int, option(None, "--quiet", None, "Say less: no progress; twice, no warnings.", "-q", count=True)

@@ -14,6 +14,7 @@ Progress = Callable[[str, float | None], None]  # a stage's name, and the share 
 RecipeName = Literal["auto", "paper"]
 Method = Literal["climb", "bclimb"]
 Selection = Literal["noise", "held-out", "sam"]
+Follow = Literal["hsi", "msi"]
 Protocol = Literal["physical", "paper"]
 Driver = Literal["GTiff", "COG", "ENVI"]
 DataType = Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"]
@@ -93,9 +94,12 @@ class Settings:
     tile_size: int | None = None
     threads: int | None = None
     scheduler: str | None = None
+    follow: Follow = "hsi"  # whose day the result shows where the two differ
+    fill: bool = False
+    corrections: bool = True
 
     def __post_init__(self) -> None:
-        _require_choices(self, recipe=RecipeName, method=Method, selection=Selection)
+        _require_choices(self, recipe=RecipeName, method=Method, selection=Selection, follow=Follow)
         if self.ranks is not None and (len(self.ranks) != 4 or min(self.ranks) < 1 or self.ranks[0] > 1000):
             raise OptionError(
                 "--ranks takes four whole numbers of 1 or more, R,L,M,N, such as 4,75,75,4. "

@@ -122,6 +122,7 @@ def trust_sections(scene: Scene, trust: Trust) -> Report:
     hsi, msi = asdict(trust.agreement.hsi.scores()), asdict(trust.agreement.msi.scores())
     hsi["per_band"] = {key: in_all_bands(values) for key, values in hsi["per_band"].items()}
     return {
+        "sources": [asdict(source) for source in scene.pair.sources],
         "estimated": {**estimated_section(scene), "drift": trust.agreement.rms_drift},
         "consistency": {"hsi": hsi, "msi": msi, "disagreement": trust.agreement.disagreement},
         "predictable_detail": {

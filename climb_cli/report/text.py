@@ -41,7 +41,7 @@ def raster_line(raster: Report) -> str:
     return f"{printable(raster['path'])}: {size}"
 
 
-def fusion_text(report: Report) -> str:
+def fusion_text(report: Report, detailed: bool = False) -> str:
     parts = [raster_line(report["output"]) + f", in {report['seconds']:.1f} s", table(fact_rows(report))]
     if report["scores"]:
         parts += ["Against the reference", table(score_rows(report["scores"]))]

@@ -11,6 +11,7 @@ from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.raster.grid import Grid, Window, compose
+from climb_cli.raster.provenance import Provenance
 from climb_cli.raster.source import Placed, Source, Warped
 
 RATIO_RANGE = (1.1, 48.0)
@@ -26,6 +27,7 @@ class Pair:
     resampled: bool  # whether the HSI had to be warped for that
     response: Array | None = None  # (MSI bands, HSI bands) where it is known; zero rows are not
     response_origin: str | None = None  # the sensor or file that gave it
+    sources: tuple[Provenance, ...] = ()
 
     @property
     def ratio(self) -> float:

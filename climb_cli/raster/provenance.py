@@ -1,0 +1,15 @@
+"""What was read, for the report and the output's tags."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Provenance:
+    role: str  # "hsi" or "msi"
+    path: str
+    product: str | None  # such as "Sentinel-2B L2A"; None for a plain raster
+    acquired: str | None  # ISO 8601
+    bands: int
+    masks: tuple[str, ...]  # the product's own masks that were applied
+    pixel_size: float | None  # in the units of the CRS
+    crs: str | None
