@@ -10,7 +10,7 @@ from wald import RATIO, Experiment, in_parallel, observe, physical, print_table,
 from climb_cli.engine.lmn.model import reconstruct
 from climb_cli.engine.lmn.solver import Stopping
 from climb_cli.engine.recipes.auto import AutoRecipe, closed_form
-from climb_cli.engine.sensing.calibration import Observation
+from climb_cli.engine.sensing.observation import Observation
 from climb_cli.engine.sharpening.learning import learn_sharpening
 from climb_cli.engine.sharpening.residual import interpolate_residual
 from climb_cli.engine.sharpening.uncertainty import expected_error, predictable_detail
@@ -18,7 +18,7 @@ from climb_cli.engine.tensor import Array, mode_product
 from climb_cli.pipeline.fusion.parameters import prepare
 from climb_cli.pipeline.inputs.pair import align
 from climb_cli.pipeline.options import Settings, no_progress
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import read_tile
 from climb_cli.raster.source import InMemory
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import climb_cli
 from climb_cli import ClimbError, Settings
-from climb_cli.engine.sensing.registration import MOST_SHIFT, find_shift
+from climb_cli.engine.sensing.shift import MOST_SHIFT, find_shift
 from climb_cli.engine.sharpening.materials import learn_classes
 from climb_cli.pipeline.inputs.pair import align
 from climb_cli.pipeline.scene.calibration import calibrate

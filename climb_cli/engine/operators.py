@@ -8,6 +8,10 @@ import numpy as np
 from climb_cli.engine.tensor import Array
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+TAIL_EXPONENT = 14  # weights under e⁻¹⁴ of the peak are cut, so that the matrix is banded
+REACH_FWHMS = 0.9  # from a footprint's centre. Under 2 % of a Gaussian's weight lies further out
+HELD_WEIGHT = 0.98  # the same limit, for a known operator
+FOOTPRINT_SLACK = 0.75  # HSI pixels. A shift this small stays within a pixel's own blur
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,15 @@ class Blur:
     fwhm: float = 1.0
     shift: float = 0.0  # pixel i shows the ground that its georeferencing puts at i + shift
     shape: float = 2.0  # exponent: 2 is a Gaussian, and larger values tend to a box
+
+    def weights(self, centres: Array, fine: int, ratio: float) -> Array:
+        """(centres, fine): the footprint around each centre, on a line of `fine` MSI pixels."""
+        distance = np.abs(np.arange(fine) + 0.5 - centres[:, None])
+        exponent = np.log(2) * (2 * distance / (self.fwhm * ratio)) ** self.shape
+        exponent -= exponent.min(1, keepdims=True)
+        weights = np.where(exponent < TAIL_EXPONENT, np.exp(-np.minimum(exponent, TAIL_EXPONENT)), 0)
+        matrix: Array = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+        return matrix
 
 
 @dataclass(frozen=True)
@@ -47,23 +60,28 @@ class Axis:
         """P: (coarse, fine), float32."""
         if self.given is not None:
             return self.given.astype(np.float32)
-        distance = np.abs(np.arange(self.fine) + 0.5 - self.centres[:, None])
-        exponent = np.log(2) * (2 * distance / (self.blur.fwhm * self.ratio)) ** self.blur.shape
-        exponent -= exponent.min(1, keepdims=True)
-        weights = np.where(exponent < 14, np.exp(-np.minimum(exponent, 14)), 0)
-        matrix: Array = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
-        return matrix
+        return self.blur.weights(self.centres, self.fine, self.ratio)
 
     def shifted(self, by: float) -> "Axis":
         return replace(self, blur=replace(self.blur, shift=self.blur.shift + by))
+
+    def moved(self, by: float) -> "Axis":
+        """The HSI's whole grid, `by` of its pixels further on."""
+        return replace(self, origin=self.origin + by * self.step) if by else self
+
+    def nominal(self, fine: slice) -> slice:
+        """The pixels of the HSI's grid, continued past its edges, whose centres lie in this stretch."""
+        edges = (np.array([fine.start, fine.stop]) - self.origin) / self.step - 0.5 - self.blur.shift
+        first = int(np.ceil(edges.min()))
+        return slice(first, max(int(np.floor(edges.max())), first) + 1)
 
     def seen_within(self, fine: slice) -> slice:
         """The HSI pixels that this stretch of the MSI is enough to explain."""
         if self.given is not None:
             weights = np.abs(self.given)
-            inside = weights[:, fine].sum(1) > 0.98 * weights.sum(1)
+            inside = weights[:, fine].sum(1) > HELD_WEIGHT * weights.sum(1)
         else:
-            reach = 0.9 * self.blur.fwhm * self.ratio
+            reach = REACH_FWHMS * self.blur.fwhm * self.ratio
             low = fine.start + reach if fine.start > 0 else 0
             high = fine.stop - reach if fine.stop < self.fine else self.fine
             inside = (self.centres >= low) & (self.centres <= high)
@@ -85,7 +103,7 @@ class Axis:
 
         A shift within a pixel's own blur does not move the HSI's footprint.
         """
-        shift = self.blur.shift if abs(self.blur.shift) > 0.75 else 0.0
+        shift = self.blur.shift if abs(self.blur.shift) > FOOTPRINT_SLACK else 0.0
         position = (np.arange(self.fine) + 0.5 - self.origin) / self.step - shift
         if self.given is not None:  # a known operator also covers what it weighs just beyond that footprint
             seen = (self.given != 0).any(0) & (np.abs(position - self.coarse / 2) < self.coarse / 2 + 0.5)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from climb_cli.engine.lmn.objective import Penalties
+from climb_cli.engine.tensor import Array
 from climb_cli.errors import DOUBTS, Notice
 from climb_cli.metrics.reference import UNITS, Scores
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scoring.trust import Trust
 from climb_cli.raster.bands import Band
 from climb_cli.raster.writer import RasterOutput
@@ -88,46 +89,49 @@ def estimated_section(scene: Scene) -> Report:
             "matrix": response.round(6).tolist(),
         },
         "noise": noise_section(scene),
-        "shared_detail": scene.sensing.shared_detail,
+        "shared_detail": float(np.median(scene.sensing.shared_detail)),
+        "match_significance": scene.significance,
+        "drift": scene.field_size.rms,
+        "displacement": {"rms": scene.field_size.rms, "largest": scene.field_size.largest},
+        "junk_bands": [scene.live[band] + 1 for band in scene.sensing.subspace.junk],
     }
 
 
 def noise_section(scene: Scene) -> Report:
-    subspace = scene.sensing.subspace
-    msi_power = np.mean(
-        [
-            np.square(seen.fine[:, seen.fine_used], dtype=float).mean()
-            for seen in scene.sample
-            if seen.fine_used.any()
-        ]
-    )
-    levels = {
-        "hsi": (subspace.noise, subspace.spectrum.mean()),
-        "msi": (float(np.median(scene.sensing.msi_noise)), msi_power),
-    }
+    """In the HSI's units, for the median band."""
+    subspace, radiometry = scene.sensing.subspace, scene.sensing.radiometry
+    hsi_sigmas = subspace.noise**0.5 * subspace.units
+    hsi_power = subspace.spectra.astype(float) ** 2 @ subspace.eigenvalues[: subspace.components]
+    to_hsi_units = radiometry.units / radiometry.gain
+    shown = np.hstack([seen.fine[:, seen.patch.valid_under(seen.agreeing)] for seen in scene.sample])
+    msi_power = np.square(shown, dtype=float).mean(1) * to_hsi_units**2
+
+    def level(sigmas: Array, power: Array) -> Report:
+        sigma = float(np.median(sigmas))
+        return {"sigma": sigma, "snr": float(10 * np.log10(max(power.mean() / sigma**2, 1e-30)))}
+
     return {
-        name: {
-            "sigma": float(noise**0.5 * subspace.scale),
-            "snr": float(10 * np.log10(max(power, 1e-30) / noise)),
-        }
-        for name, (noise, power) in levels.items()
+        "hsi": {**level(hsi_sigmas, hsi_power), "per_band": _in_all_bands(scene, hsi_sigmas.tolist())},
+        "msi": level(np.sqrt(scene.sensing.msi_noise) * to_hsi_units, msi_power),
     }
+
+
+def _in_all_bands(scene: Scene, values: Sequence[float | None]) -> list[float | None]:
+    """From the live bands to the output's."""
+    by_band = dict(zip(scene.live, values, strict=True))
+    return [by_band.get(index) for index in range(len(scene.bands))]
 
 
 def trust_sections(scene: Scene, trust: Trust) -> Report:
-    def in_all_bands(values: Sequence[float | None]) -> list[float | None]:
-        by_band = dict(zip(scene.live, values, strict=True))
-        return [by_band.get(index) for index in range(len(scene.bands))]
-
     hsi, msi = asdict(trust.agreement.hsi.scores()), asdict(trust.agreement.msi.scores())
-    hsi["per_band"] = {key: in_all_bands(values) for key, values in hsi["per_band"].items()}
+    hsi["per_band"] = {key: _in_all_bands(scene, values) for key, values in hsi["per_band"].items()}
     return {
         "sources": [asdict(source) for source in scene.pair.sources],
-        "estimated": {**estimated_section(scene), "drift": trust.agreement.rms_drift},
+        "estimated": estimated_section(scene),
         "consistency": {"hsi": hsi, "msi": msi, "disagreement": trust.agreement.disagreement},
         "predictable_detail": {
             "overall": trust.predictable,
-            "per_band": in_all_bands(trust.predictable_per_band),
+            "per_band": _in_all_bands(scene, trust.predictable_per_band),
         },
     }
 

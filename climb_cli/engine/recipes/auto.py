@@ -1,6 +1,6 @@
 """The default recipe: a closed-form estimate, held as material terms and refined by CLIMB sweeps."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,12 +8,10 @@ from climb_cli.engine.lmn.model import Term
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
 from climb_cli.engine.lmn.split import split_by_noise, split_by_ranks
 from climb_cli.engine.recipes.recipe import Parameters, coupled_objective
-from climb_cli.engine.sensing.calibration import Observation, Sensing
-from climb_cli.engine.sharpening.geometric_error import geometric_error
+from climb_cli.engine.sensing.observation import Observation, Sensing
 from climb_cli.engine.sharpening.learning import Sharpening
 from climb_cli.engine.sharpening.materials import Classes, colours
-from climb_cli.engine.sharpening.residual import interpolate_residual, local_correction
-from climb_cli.engine.tensor import Array, mode_product
+from climb_cli.engine.tensor import Array
 
 TERM_SOFTNESS = 1.0  # harder than in the regression, so that each term is one material
 PROXIMAL = 1.5
@@ -31,15 +29,15 @@ class AutoRecipe:
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         fine = self.sharpening.denoiser(seen.fine)
-        cube, coarse = closed_form(seen, fine, self.sharpening)
-        seen = replace(seen, coarse=coarse)
+        geometry, noise = seen.patch.geometry, seen.subspace.noise
+        cube = self.sharpening.closed_form(geometry, fine, seen.coarse, seen.used, noise)
+        seen = seen.straightened(cube)
         terms, missed = self.split(seen, fine, cube)
         if self.parameters.blind:
             terms = [
                 term.with_coarse_factors(seen.patch.rows.matrix, seen.patch.columns.matrix) for term in terms
             ]
         # The more the given ranks cut from the start, the less it deserves to be held.
-        noise = seen.subspace.noise
         proximal = self.proximal * (noise / (noise + missed)) ** 2
         weights = self.band_weights[:, None]
         objective = coupled_objective(
@@ -58,27 +56,6 @@ class AutoRecipe:
 
 def weigh_bands(sensing: Sensing, sharpening: Sharpening) -> Array:
     """Near 1 for an MSI band that misses the HSI by noise alone; less for one from another day or sensor."""
-    mismatch = sensing.radiometry.mismatch / sensing.subspace.scale**2
+    mismatch = sensing.radiometry.mismatch
     weights: Array = (1 + (mismatch / (sharpening.denoiser.noise + sensing.subspace.noise)) ** 2) ** -0.5
     return weights.astype(np.float32)
-
-
-def closed_form(
-    seen: Observation, fine: Array, sharpening: Sharpening, local: bool = True
-) -> tuple[Array, Array]:
-    """Steps 5 and 6: (components, rows, columns) from the denoised MSI and the coarse residual.
-
-    Also returns the HSI's components, less their geometric error.
-    """
-    patch, noise = seen.patch, seen.subspace.noise
-    cube = sharpening.spectral_map(fine, len(seen.coarse))
-    if not seen.used.any():
-        return cube, seen.coarse
-    blurred = patch.degrade(cube)
-    coarse = seen.coarse - geometric_error(seen, seen.coarse - blurred, sharpening.denoiser.noise)
-    if local:
-        guides = mode_product(fine, sharpening.whitener, 0)
-        cube += local_correction(patch, coarse - blurred, seen.used, guides, noise)
-        blurred = patch.degrade(cube)
-    cube += interpolate_residual(patch, coarse - blurred, seen.used, noise)
-    return cube, coarse

@@ -8,7 +8,7 @@ from climb_cli.engine.lmn.model import Ranks, Term
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
 from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.recipes.recipe import Parameters, coupled_objective
-from climb_cli.engine.sensing.calibration import Observation
+from climb_cli.engine.sensing.observation import Observation
 from climb_cli.engine.tensor import Array, contract, mode_product, principal_axes, spatial
 
 CORE_START = 0.001  # spread of the random cores; CLIMB ends lower from least-squares ones

@@ -6,7 +6,7 @@ from typing import Protocol
 from climb_cli.engine.lmn.model import Ranks
 from climb_cli.engine.lmn.objective import FREE_BLOCKS, Objective, Penalties, View
 from climb_cli.engine.lmn.solver import Solution, Stopping, SweepCallback
-from climb_cli.engine.sensing.calibration import Observation
+from climb_cli.engine.sensing.observation import Observation
 from climb_cli.engine.tensor import Array
 
 
@@ -38,4 +38,4 @@ def coupled_objective(seen: Observation, fine: Array, response: Array, parameter
     else:
         hsi = View(seen.coarse, seen.used, (None, seen.patch.rows.matrix, seen.patch.columns.matrix))
     msi = View(fine, seen.patch.msi_valid, (response, None, None))
-    return Objective((hsi, msi), parameters.penalties, seen.subspace.basis)
+    return Objective((hsi, msi), parameters.penalties, seen.subspace.unjittered_basis)

@@ -8,7 +8,7 @@ from climb_cli.engine.lmn.model import Term
 from climb_cli.engine.lmn.objective import Objective
 from climb_cli.engine.lmn.solver import SweepCallback
 from climb_cli.engine.recipes.recipe import Recipe, coupled_objective
-from climb_cli.engine.sensing.calibration import Observation
+from climb_cli.engine.sensing.observation import Observation
 from climb_cli.engine.tensor import Array, contract, energy, principal_axes
 
 

@@ -1,100 +1,98 @@
-"""The HSI's blur and sub-pixel shift: those at which it best explains the blurred MSI."""
+"""The HSI's blur: that at which it best explains the blurred MSI."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from climb_cli.engine.filters import detail_noise_gain, high_pass
+from climb_cli.engine.comparison import Comparison, count_agreeing, details, leading
+from climb_cli.engine.filters import detail_noise_gain
 from climb_cli.engine.operators import Blur
-from climb_cli.engine.patch import Patch
-from climb_cli.engine.tensor import Array, mode_product, spatial
+from climb_cli.engine.tensor import Array, mode_product
 
-FWHM_RANGE = (0.4, 4.0)
-SHAPE_RANGE = (1.3, 8.0)
-FREE_COMPONENTS = 5
+FWHM_RANGE = (0.4, 4.0)  # HSI pixels: from almost a point to an HSI that was enlarged
+SHAPE_RANGE = (1.3, 8.0)  # from long tails to a box
+SHIFT_RANGE = (-1.2, 1.2)  # HSI pixels
+AMPLE_PIXELS = 5000  # HSI pixels that are plenty for five parameters
+SHAPE_PIXELS = 100  # with fewer, the shape stays as it is
+FIT_TOLERANCE = 3e-3  # relative. A blur that is this far off costs under 0.01 dB
+MOST_FIT_STEPS = 12
+PRIORS={"fwhm":(1.1,.3),"shape":(2,.1)}
+INDEPENDENT=30
+KEEP=0
+
+
+@dataclass(frozen=True)
+class _Unknown:
+    axes: tuple[int, ...]  # 0 for rows and 1 for columns
+    field: str  # of Blur
+    limits: tuple[float, float]
 
 
 def estimate_blur(
-    patches: Sequence[Patch],
-    coarse: Sequence[Array],
-    used: Sequence[Array],
-    move: bool = True,
-    response: Array | None = None,
-    noise: Array | None = None,
+    sample: Sequence[Comparison], response: Array, noise: Array, move: bool
 ) -> tuple[Blur, Blur]:
-    """Refine the patches' row and column blurs on the `used` HSI pixels; `move` frees the shifts.
+    """Refine the sample's row and column blurs. Known operators stay as they are.
 
-    `coarse` holds each patch's HSI as (components, rows, columns). Known operators stay as they are.
-    Each MSI band is explained by any mix of the components, or by its row of a (MSI bands, components)
-    `response`. The free mix needs no prior, but can mimic a shift: no two bands are quite registered.
-    `noise` holds the MSI bands' variances. Without it, noise favours a wide blur, which averages it away.
+    `response` is (MSI bands, components). `noise` holds the MSI bands' variances: left out of account, noise
+    would favour a wide blur, which averages it away. `move` frees the sub-pixel shifts.
     """
-    axes = (patches[0].rows, patches[0].columns)
-    count = sum(int(mask.sum()) for mask in used)
-    cubes = [
-        c[: min(FREE_COMPONENTS, max(2, count // 6))] if response is None else mode_product(c, response, 0)
-        for c in coarse
-    ]
-    detail = np.hstack([high_pass(cube, mask) for cube, mask in zip(cubes, used, strict=True)]).astype(float)
-    detail -= detail.mean(1, keepdims=True)
-    span = (
-        np.linalg.qr(detail.T)[0].T
-        if response is None
-        else detail / np.maximum(np.linalg.norm(detail, axis=1, keepdims=True), 1e-300)
-    )
-    first = np.hstack([high_pass(p.degrade(p.msi_filled), m, 0) for p, m in zip(patches, used, strict=True)])
-    band_weights = 1 / np.maximum(first.std(1, keepdims=True, dtype=float), 1e-30)
-    fine = [(p.msi_filled * band_weights[..., None]).astype(np.float32) for p in patches]
-
-    # Per axis: log width and shift; then the log of the shape that both share.
-    start = np.array(
-        [*(v for a in axes for v in (np.log(a.blur.fwhm), a.blur.shift)), np.log(axes[0].blur.shape)]
-    )
-    free = np.array([*(a.given is None and on for a in axes for on in (True, move)), count >= 100])
-    width, shape = np.log(FWHM_RANGE), np.log(SHAPE_RANGE)
-    low = np.array([width[0], start[1] - 1.2, width[0], start[3] - 1.2, shape[0]])
-    high = np.array([width[1], start[1] + 1.2, width[1], start[3] + 1.2, shape[1]])
-
-    def blurs(step: Array) -> tuple[Blur, Blur]:
-        x = start.copy()
-        x[free] += step - 1
-        rows, columns = (Blur(float(np.exp(x[i])), float(x[i + 1]), float(np.exp(x[4]))) for i in (0, 2))
-        return rows, columns
-
-    noise_power = 0.0 if noise is None else count * float(noise @ band_weights[:, 0] ** 2)
-
-    def compare(step: Array) -> tuple[Array, float]:
-        """What is left unexplained, and the energy that the MSI's noise should have in it."""
-        rows, columns = blurs(step)
-        parts, gain = [], 0.0
-        for patch, msi, mask in zip(patches, fine, used, strict=True):
-            p1, p2 = replace(patch.rows, blur=rows).matrix, replace(patch.columns, blur=columns).matrix
-            parts.append(high_pass(spatial(msi, p1, p2), mask))
-            if noise_power:
-                gain += detail_noise_gain(p1, p2) * mask.sum() / count
-        blurred = np.hstack(parts).astype(float)
-        blurred -= blurred.mean(1, keepdims=True)
-        explained = (
-            blurred @ span.T @ span if response is None else (blurred * span).sum(1, keepdims=True) * span
-        )
-        norm = max(float(np.linalg.norm(blurred)), 1e-30)
-        return (blurred - explained).ravel() / norm, noise_power * gain / norm**2
-
-    if not free[:4].any():
+    sample = leading(sample, AMPLE_PIXELS)
+    count, axes = count_agreeing(sample), sample[0].patch.geometry.axes
+    free = tuple(index for index, axis in enumerate(axes) if axis.given is None)
+    unknowns = [_Unknown((index,), "fwhm", FWHM_RANGE) for index in free]
+    unknowns += [_Unknown((index,), "shift", SHIFT_RANGE) for index in free if move]
+    unknowns += [_Unknown(free, "shape", SHAPE_RANGE)] if free and count >= SHAPE_PIXELS else []
+    if not unknowns:
         return axes[0].blur, axes[1].blur
-    left, from_noise = compare(np.ones(free.sum()))
+
+    expected = details(sample, (mode_product(one.coarse, response, 0) for one in sample), KEEP)
+    expected /= np.maximum(np.linalg.norm(expected, axis=1, keepdims=True), 1e-300)
+    band_weights = 1 / np.maximum(details(sample, (one.blurred for one in sample), 0).std(1), 1e-30)
+    noise_energy = count * float(noise @ band_weights**2)
+
+    # The fit counts each unknown from 1 at its start, since SciPy's finite differences are relative.
+    start = np.array([getattr(axes[unknown.axes[0]].blur, unknown.field) for unknown in unknowns])
+    low, high = np.array([unknown.limits for unknown in unknowns]).T - start + 1
+
+    def blurs_at(point: Array) -> tuple[Blur, Blur]:
+        blurs = [axis.blur for axis in axes]
+        for unknown, value in zip(unknowns, start + point - 1, strict=True):
+            for index in unknown.axes:
+                blurs[index] = replace(blurs[index], **{unknown.field: float(value)})
+        return blurs[0], blurs[1]
+
+    def compare(point: Array) -> tuple[Array, float]:
+        """What is left unexplained, and the energy that the MSI's noise should have in it."""
+        geometries = [one.patch.geometry.with_blur(*blurs_at(point)) for one in sample]
+        cubes = (g.degrade(one.patch.msi_filled) for g, one in zip(geometries, sample, strict=True))
+        blurred = details(sample, cubes, KEEP) * band_weights[:, None]
+        explained = (blurred * expected).sum(1, keepdims=True) * expected
+        norm = max(float(np.linalg.norm(blurred)), 1e-30)
+        gain = detail_noise_gain(geometries[0].rows.matrix, geometries[0].columns.matrix)
+        return (blurred - explained).ravel() / norm, noise_energy * gain / norm**2
+
+    first = np.ones(len(unknowns))
+    left, from_noise = compare(first)
     other_error = max(float(left @ left) - from_noise, 1e-30)
 
-    def misfit(step: Array) -> Array:
-        left, from_noise = compare(step)
-        weighted: Array = left / np.sqrt(from_noise + other_error)
-        return weighted
+    has_prior = np.array([unknown.field in PRIORS for unknown in unknowns])
+    usual, spreads = np.array([PRIORS[one.field] for one in unknowns if one.field in PRIORS]).T
+    independent = INDEPENDENT
 
-    # Steps are counted from 1, since SciPy's finite differences are relative.
-    bounds = np.minimum((low - start)[free] + 1, 1 - 1e-6), np.maximum((high - start)[free] + 1, 1 + 1e-6)
+    def misfit(point: Array) -> Array:
+        left, from_noise = compare(point)
+        surprises = np.log((start + point - 1)[has_prior] / usual) / spreads
+        return np.r_[left / np.sqrt(from_noise + other_error), surprises / np.sqrt(independent)]
+
     fit = least_squares(
-        misfit, np.ones(free.sum()), bounds=bounds, diff_step=5e-3, xtol=3e-3, ftol=3e-3, max_nfev=12
+        misfit,
+        first,
+        bounds=(np.minimum(low, 1 - 1e-6), np.maximum(high, 1 + 1e-6)),
+        diff_step=5e-3,
+        xtol=FIT_TOLERANCE,
+        ftol=FIT_TOLERANCE,
+        max_nfev=MOST_FIT_STEPS,
     )
-    return blurs(fit.x)
+    return blurs_at(fit.x)

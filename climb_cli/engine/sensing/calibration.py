@@ -1,153 +1,133 @@
-"""Everything that is learned once per scene, from a bounded sample, so that tiles agree."""
+"""Learning how the two sensors saw the scene: once, from a bounded sample, so that all tiles agree."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from climb_cli.engine.msi_noise import NOISE_MARGIN, noise_ceiling, noise_on_even_ground
-from climb_cli.engine.operators import Blur
-from climb_cli.engine.patch import Patch
+from climb_cli.engine.comparison import Comparison, Mapper, count_agreeing, values
+from climb_cli.engine.corrections.band_shifts import refine_band_shifts
+from climb_cli.engine.corrections.hsi_repair import HsiRepair
+from climb_cli.engine.corrections.msi_repair import MsiRepair
+from climb_cli.engine.corrections.tone import learn_tone_curves
+from climb_cli.engine.patch import LEAST_PIXELS
+from climb_cli.engine.sensing.agreement import learn_agreement, shared_detail
 from climb_cli.engine.sensing.blur import estimate_blur
-from climb_cli.engine.sensing.disagreement import Agreement, learn_agreement, shared_detail
-from climb_cli.engine.sensing.drift import follow_drift
-from climb_cli.engine.sensing.response import Radiometry, estimate_response, fit_radiometry
-from climb_cli.engine.sensing.subspace import Subspace, learn_subspace
+from climb_cli.engine.sensing.displacement import fit_displacement
+from climb_cli.engine.sensing.msi_noise import NOISE_MARGIN, estimate_msi_noise
+from climb_cli.engine.sensing.observation import Sensing
+from climb_cli.engine.sensing.response import estimate_response, fit_radiometry, on_components
+from climb_cli.engine.subspace import Subspace
 from climb_cli.engine.tensor import Array, mode_product
 
-LEAST_PIXELS = 16  # HSI pixels that both images must show
-BLUR_PIXELS = 6000  # HSI pixels that are plenty for five parameters
+MOST_TURNS = 5  # each estimate spoils the others until it is right, so they take turns
+SETTLED = 0.9  # the turns end when one leaves this share of the mismatch
+LEAST_DISPLACEMENT = 0.025  # HSI pixels, RMS. A smaller field costs under 0.05 dB, and is not worth its time
 
 
 @dataclass(frozen=True)
-class Observation:
-    """A patch in the model's terms: peak 1, principal spectra, and the MSI in the HSI's units."""
+class Known:
+    """What calibration need not, or must not, find out."""
 
-    patch: Patch
-    subspace: Subspace
-    coarse: Array  # (components, HSI rows, HSI columns)
-    fine: Array  # (MSI bands, rows, columns), holes filled
-    response: Array  # (MSI bands, components)
-    used: Array  # (HSI rows, HSI columns): has data, and agrees with the MSI
-
-    @property
-    def disagreeing(self) -> Array:
-        flagged: Array = self.patch.comparable & ~self.used
-        return flagged
-
-    @property
-    def fine_used(self) -> Array:
-        """The MSI pixels to learn from."""
-        return self.patch.valid_under(self.used)
-
-
-@dataclass(frozen=True)
-class Sensing:
-    """How the two sensors saw the scene."""
-
-    subspace: Subspace
-    blurs: tuple[Blur, Blur]  # rows, columns
-    agreement: Agreement
-    radiometry: Radiometry
-    best_radiometry: Radiometry  # with the estimated response, even where one is given
-    msi_noise: Array  # (MSI bands,): variances, in the model's terms
-    shared_detail: float  # see disagreement.shared_detail
-    follows_drift: bool  # whether a patch may correct the scene's shift for itself
-
-    def observe(self, patch: Patch, rare_spectra: bool = False) -> Observation:
-        """`rare_spectra` lets the patch add to the scene's principal spectra."""
-        subspace = self.subspace.with_rare_spectra(patch) if rare_spectra else self.subspace
-        coarse = subspace.project(patch)
-        fine = self.radiometry.harmonise(patch.msi_filled, subspace.scale)
-        response = (self.radiometry.response @ subspace.basis).astype(np.float32)
-        if self.follows_drift:
-            best = (self.best_radiometry.response @ subspace.basis).astype(np.float32)
-            patch = follow_drift(patch, mode_product(coarse, best, 0))
-        return Observation(patch, subspace, coarse, fine, response, self.agreement.holds(patch, coarse))
+    response: Array | None = None  # (MSI bands, HSI bands); its zero rows are estimated
+    order: Array | None = None  # sorts the HSI's bands by wavelength
+    register: bool = True
+    correct: bool = True
 
 
 def learn_sensing(
-    sample: Sequence[Patch],
-    response: Array | None = None,
-    order: Array | None = None,
-    components: int | None = None,
-    move: bool = True,
-) -> tuple[Sensing, list[Patch]]:
-    """Steps 1, 3 and 4 of the default recipe. Also returns the sample, with the blur found.
+    sample: Sequence[Comparison],
+    subspace: Subspace,
+    hsi_repair: HsiRepair,
+    msi_repair: MsiRepair,
+    known: Known,
+    each: Mapper = map,
+) -> tuple[Sensing, list[Comparison]]:
+    """Also returns the sample with the geometry and the MSI's repairs that were found.
 
-    `response` is (MSI bands, HSI bands); its zero rows are estimated. `order` sorts the HSI's bands by
-    wavelength. `move` allows a sub-pixel shift.
+    The sample has had both repairs applied, as far as they are known without the other image.
     """
-    patches = list(sample)
-    subspace = learn_subspace(_spectra(patches, [patch.hsi_valid for patch in patches]), components)
-    coarse = [subspace.project(patch) for patch in patches]
-    # Blur and disagreement each spoil the other's estimate, so the two take turns.
-    used = _agreeing(learn_agreement(patches, coarse), patches, coarse)
-    for turn in range(3):
-        patches = _with_blur(patches, coarse, used, move)
-        before, used = used, _agreeing(learn_agreement(patches, coarse), patches, coarse)
-        if sum((a != b).sum() for a, b in zip(before, used, strict=True)) <= 0.002 * turn * sum(
-            map(np.sum, used)
+    sample, stored = list(sample), [one.patch.msi for one in sample]
+    dense = known.register and all(axis.given is None for axis in sample[0].patch.geometry.axes)
+    agreement = learn_agreement(sample, relight=False)
+    for turn in range(MOST_TURNS):
+        relit = list(each(agreement.apply, sample))
+        response = on_components(estimate_response(relit, subspace, known.order), subspace)
+        if dense:
+            relit = _registered(relit, response, each)
+        relit = _with_best_blur(relit, subspace, response, move=known.register and not dense)
+        sample = [
+            replace(one, agreeing=lit.agreeing).with_geometry(lit.patch.geometry)
+            for one, lit in zip(sample, relit, strict=True)
+        ]
+        if known.correct:
+            msi_repair, sample = _repaired(sample, stored, msi_repair, response)
+        before, agreement = agreement, learn_agreement(sample, known.correct)
+        if np.mean((agreement.spread / before.spread) ** 2) > SETTLED and (
+            turn or not agreement.light_varies
         ):
             break
-    if any((patch.comparable != mask).any() for patch, mask in zip(patches, used, strict=True)):
-        subspace = learn_subspace(_spectra(patches, used), components)
-        coarse = [subspace.project(patch) for patch in patches]
-    first = estimate_response(subspace, *_side_by_side(patches, coarse, used), order) @ subspace.basis
-    first = first.astype(np.float32)
-    if move and len(patches) > 1:
-        patches = [follow_drift(p, mode_product(c, first, 0)) for p, c in zip(patches, coarse, strict=True)]
-        used = _agreeing(learn_agreement(patches, coarse), patches, coarse)
-    noise = np.minimum(
-        noise_on_even_ground(
-            [p.msi_filled for p in patches],
-            [p.valid_under(mask) for p, mask in zip(patches, used, strict=True)],
-        ),
-        noise_ceiling(*_side_by_side(patches, coarse, used), subspace.noise, patches[0].noise_gain),
-    )
-    patches = _with_blur(patches, coarse, used, move, first, NOISE_MARGIN * noise)
-    agreement = learn_agreement(patches, coarse)
-    used = _agreeing(agreement, patches, coarse)
 
-    x, y = _side_by_side(patches, coarse, used)
-    estimated = estimate_response(subspace, x, y, order)
-    best = radiometry = fit_radiometry(estimated, subspace, x, y)
-    if response is not None:
-        sums = response.sum(1, keepdims=True)
-        known = np.where(sums != 0, response / np.where(sums != 0, sums, 1), estimated)
-        radiometry = fit_radiometry(known, subspace, x, y)
-    match = shared_detail(patches, coarse, used)
-    blurs = (patches[0].rows.blur, patches[0].columns.blur)
-    noise = np.maximum(noise / (radiometry.gain * subspace.scale) ** 2, 1e-12)
-    return Sensing(subspace, blurs, agreement, radiometry, best, noise, match, move), patches
+    relit = list(each(agreement.apply, sample))
+    estimated = estimate_response(relit, subspace, known.order)
+    best = radiometry = fit_radiometry(relit, subspace, estimated)
+    if known.response is not None:
+        sums = known.response.sum(1, keepdims=True)
+        given = np.where(sums != 0, known.response / np.where(sums != 0, sums, 1), estimated)
+        radiometry = fit_radiometry(relit, subspace, given)
+    noise = np.maximum(estimate_msi_noise(relit, subspace.noise) / radiometry.units**2, 1e-12)
+    rows, columns = sample[0].patch.geometry.axes
+    blurs = (rows.blur, columns.blur)
+    shared = shared_detail(relit)
+    return Sensing(
+        subspace, hsi_repair, msi_repair, blurs, agreement, radiometry, best, noise, shared
+    ), sample
 
 
-def _with_blur(
-    patches: list[Patch],
-    coarse: list[Array],
-    used: list[Array],
-    move: bool,
-    response: Array | None = None,
-    noise: Array | None = None,
-) -> list[Patch]:
-    few = int(np.searchsorted(np.cumsum([mask.sum() for mask in used]), BLUR_PIXELS)) + 1
-    rows, columns = estimate_blur(patches[:few], coarse[:few], used[:few], move, response, noise)
-    refined = [p.with_blur(rows, columns) for p in patches]
-    # Between close gaps in the MSI, a wider blur may leave no HSI pixel whole, or only some past its edge.
-    whole = sum(p.comparable.sum() for p in refined) >= LEAST_PIXELS
-    return refined if whole and any(p.valid_under(p.comparable).any() for p in refined) else patches
+def _registered(sample: Sequence[Comparison], response: Array, each: Mapper) -> list[Comparison]:
+    """Fit each patch's displacement. What they all share goes into the axes' shift."""
+    fields = list(each(lambda one: fit_displacement(one, mode_product(one.coarse, response, 0)), sample))
+    at_agreeing = values(sample, fields)
+    mean = at_agreeing.mean(1)
+    displaced = np.sqrt(at_agreeing.var(1).sum()) > LEAST_DISPLACEMENT
+    moved = []
+    for one, field in zip(sample, fields, strict=True):
+        geometry = one.patch.geometry
+        geometry = replace(
+            geometry,
+            rows=geometry.rows.shifted(float(mean[0])),
+            columns=geometry.columns.shifted(float(mean[1])),
+            displacement=field - mean.astype(np.float32)[:, None, None] if displaced else None,
+        )
+        moved.append(one.with_geometry(geometry))
+    return moved if _enough_left(moved) else list(sample)
 
 
-def _side_by_side(patches: list[Patch], coarse: list[Array], used: list[Array]) -> tuple[Array, Array]:
-    """The HSI's components and the blurred MSI at the used pixels, each as (channels, pixels)."""
-    x = np.hstack([c[:, mask] for c, mask in zip(coarse, used, strict=True)])
-    return x, np.hstack([p.degrade(p.msi_filled)[:, mask] for p, mask in zip(patches, used, strict=True)])
+def _with_best_blur(
+    sample: Sequence[Comparison], subspace: Subspace, response: Array, move: bool
+) -> list[Comparison]:
+    noise = NOISE_MARGIN * estimate_msi_noise(sample, subspace.noise)
+    blurs = estimate_blur(sample, response, noise, move)
+    refined = [one.with_geometry(one.patch.geometry.with_blur(*blurs)) for one in sample]
+    return refined if _enough_left(refined) else list(sample)
 
 
-def _agreeing(agreement: Agreement, patches: Sequence[Patch], coarse: Sequence[Array]) -> list[Array]:
-    return [agreement.holds(patch, c) & patch.comparable for patch, c in zip(patches, coarse, strict=True)]
+def _enough_left(sample: Sequence[Comparison]) -> bool:
+    """Between close gaps in the MSI, another footprint may leave no HSI pixel whole."""
+    over_data = any(one.patch.valid_under(one.agreeing).any() for one in sample)
+    return over_data and count_agreeing(sample) >= LEAST_PIXELS // 2
 
 
-def _spectra(patches: Sequence[Patch], masks: Sequence[Array]) -> Array:
-    """The spectra under the masks, as (bands, pixels)."""
-    return np.hstack([p.hsi[:, mask] for p, mask in zip(patches, masks, strict=True)])
+def _repaired(
+    sample: Sequence[Comparison], stored: Sequence[Array], repair: MsiRepair, response: Array
+) -> tuple[MsiRepair, list[Comparison]]:
+    """Refine the band shifts and the tone curves. `stored` holds each patch's MSI without either."""
+
+    def with_repair(repair: MsiRepair) -> list[Comparison]:
+        return [one.with_msi(repair.apply(msi)) for one, msi in zip(sample, stored, strict=True)]
+
+    so_far = np.zeros((len(response), 2)) if repair.band_shifts is None else repair.band_shifts
+    shifts = refine_band_shifts(sample, response, so_far)
+    repair = replace(repair, band_shifts=shifts if shifts.any() else None, tone=None)
+    repair = replace(repair, tone=learn_tone_curves(with_repair(repair), response))
+    return repair, with_repair(repair)

@@ -4,22 +4,20 @@ In these patches the coarser bands stand where the HSI does, and the finest, the
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from climb_cli.engine.filters import fill_holes, high_pass
-from climb_cli.engine.msi_noise import noise_on_even_ground
+from climb_cli.engine.comparison import Comparison, count_agreeing, details, regress, values
+from climb_cli.engine.filters import fill_holes
 from climb_cli.engine.operators import Blur
 from climb_cli.engine.patch import Patch
-from climb_cli.engine.sharpening.denoise import Denoiser, learn_denoiser
-from climb_cli.engine.sharpening.materials import colours
-from climb_cli.engine.sharpening.regression import SpectralMap, learn_features, learn_map
-from climb_cli.engine.sharpening.residual import interpolate_residual, learn_whitener, local_correction
-from climb_cli.engine.tensor import Array, mode_product
+from climb_cli.engine.sensing.msi_noise import noise_on_even_ground
+from climb_cli.engine.sharpening.learning import Sharpening, learn_sharpening
+from climb_cli.engine.tensor import Array
 
 BLURS = (Blur(1.0, shape=8.0), Blur(1.1), Blur(1.3), Blur(1.6))  # from a plain average to an interpolated one
-MATERIAL_COUNTS = (6, 12)
+MATERIAL_COUNTS = (6, 12)  # fewer to choose from than in the fusion itself, for speed
 LEAST_PIXELS = 100  # complete ones, to learn from
 GUIDE_CONTRAST = 0.1  # the standard deviation of a reflectance, which the engine's floors expect
 
@@ -41,57 +39,52 @@ class BandSharpener:
     blur: Blur
     band_units: Units  # in which the noise has a variance of 1
     guide_units: Units
-    denoiser: Denoiser
-    spectral_map: SpectralMap
-    whitener: Array
+    sharpening: Sharpening
 
     def __call__(self, patch: Patch) -> Array:
         """(bands, rows, columns) on the guides' grid, for a patch with this blur."""
-        fine = self.denoiser(self.guide_units.enter(patch.msi_filled))
-        cube, used = self.spectral_map(fine, len(patch.hsi)), patch.complete
-        if used.any():
-            coarse = np.nan_to_num(self.band_units.enter(patch.hsi))
-            guides = mode_product(fine, self.whitener, 0)
-            cube += local_correction(patch, coarse - patch.degrade(cube), used, guides, 1.0)
-            cube += interpolate_residual(patch, coarse - patch.degrade(cube), used, 1.0)
+        fine = self.sharpening.denoiser(self.guide_units.enter(patch.msi_filled))
+        coarse = np.nan_to_num(self.band_units.enter(patch.hsi))
+        cube = self.sharpening.closed_form(patch.geometry, fine, coarse, patch.complete, noise=1.0)
         sharpened: Array = (self.band_units.zero + self.band_units.step * cube).astype(np.float32)
         return sharpened
 
 
-def learn_band_sharpener(sample: Sequence[Patch]) -> BandSharpener:
-    """Every band of the sample must vary."""
-    blur = min(BLURS, key=lambda blur: _misfit([patch.with_blur(blur, blur) for patch in sample]))
-    patches = [patch.with_blur(blur, blur) for patch in sample]
-    used, masks = [patch.complete for patch in patches], [patch.msi_valid for patch in patches]
+def learn_band_sharpener(patches: Sequence[Patch], seed: int) -> BandSharpener:
+    """Every band of the patches must vary."""
+    blur = min(BLURS, key=lambda blur: _misfit(_compared(patches, blur)))
+    sample = _compared(patches, blur)
 
-    shown = np.hstack([patch.msi[:, patch.msi_valid] for patch in patches]).astype(float)
-    guide_units = Units(shown.mean(1)[:, None, None], shown.std(1)[:, None, None] / GUIDE_CONTRAST)
-    noisy = [guide_units.enter(patch.msi_filled) for patch in patches]
-    dark = np.quantile(guide_units.enter(shown[:, None])[:, 0], 0.001, axis=1).astype(np.float32)
-    denoiser = learn_denoiser(noisy, masks, np.maximum(noise_on_even_ground(noisy, masks), 1e-12), dark, 0)
-    fine = [denoiser(image) for image in noisy]
-
-    values = np.hstack([patch.hsi[:, mask] for patch, mask in zip(patches, used, strict=True)]).astype(float)
-    filled = [fill_holes(patch.hsi, patch.hsi_gaps == 0) for patch in patches]
-    beside = [np.concatenate([c, p.degrade(f)]) for c, p, f in zip(filled, patches, noisy, strict=True)]
-    noise = np.maximum(noise_on_even_ground(beside, used)[: len(values)], 1e-6 * values.var(1) + 1e-60)
-    band_units = Units(values.mean(1)[:, None, None], np.sqrt(noise)[:, None, None])
-
-    spectra = np.hstack([image[:, mask] for image, mask in zip(fine, masks, strict=True)])
-    coarse, features = [band_units.enter(cube) for cube in filled], learn_features(spectra, dark)
-    spectral_map = learn_map(
-        patches, fine, coarse, used, features, colours(spectra, dark), 0, MATERIAL_COUNTS
+    guides = np.hstack([patch.msi[:, patch.msi_valid] for patch in patches], dtype=float)
+    guide_units = Units(guides.mean(1)[:, None, None], guides.std(1)[:, None, None] / GUIDE_CONTRAST)
+    sample = [one.with_msi(guide_units.enter(one.patch.msi)) for one in sample]
+    guide_noise = noise_on_even_ground(
+        [one.patch.msi_filled for one in sample], [patch.msi_valid for patch in patches]
     )
-    whitener = learn_whitener(patches, fine, used)
-    return BandSharpener(blur, band_units, guide_units, denoiser, spectral_map, whitener)
+
+    bands = values(sample, (one.coarse for one in sample))
+    # Beside the blurred guides, a band's texture is not taken for noise.
+    side_by_side = [np.concatenate([one.coarse, one.blurred]) for one in sample]
+    noise = noise_on_even_ground(side_by_side, [one.agreeing for one in sample])[: len(bands)]
+    noise = np.maximum(noise, 1e-6 * bands.var(1) + 1e-60)
+    band_units = Units(bands.mean(1)[:, None, None], np.sqrt(noise)[:, None, None])
+    sample = [replace(one, coarse=band_units.enter(one.coarse)) for one in sample]
+
+    sharpening = learn_sharpening(sample, np.maximum(guide_noise, 1e-12), seed, MATERIAL_COUNTS)
+    return BandSharpener(blur, band_units, guide_units, sharpening)
 
 
-def _misfit(patches: Sequence[Patch]) -> float:
+def _compared(patches: Sequence[Patch], blur: Blur) -> list[Comparison]:
+    blurred = [replace(patch, geometry=patch.geometry.with_blur(blur, blur)) for patch in patches]
+    return [Comparison(one, fill_holes(one.hsi, one.hsi_gaps == 0), one.complete) for one in blurred]
+
+
+def _misfit(sample: Sequence[Comparison]) -> float:
     """How much of the bands' detail a linear map from the blurred guides misses."""
-    if sum(patch.complete.sum() for patch in patches) < LEAST_PIXELS:
+    if count_agreeing(sample) < LEAST_PIXELS:
         return np.inf
-    x = np.hstack([high_pass(p.degrade(p.msi_filled), p.complete, 0) for p in patches]).astype(float).T
-    y = np.hstack([high_pass(np.nan_to_num(p.hsi), p.complete, 0) for p in patches]).astype(float).T
-    x /= np.linalg.norm(x, axis=0) + 1e-300
-    left = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
-    return float(np.log((left**2).sum(0) / ((y**2).sum(0) + 1e-300) + 1e-12).sum())
+    guides = details(sample, (one.blurred for one in sample), 0)
+    guides /= np.linalg.norm(guides, axis=1, keepdims=True) + 1e-300
+    bands = details(sample, (one.coarse for one in sample), 0)
+    left = bands - regress(bands, guides) @ guides
+    return float(np.log((left**2).sum(1) / ((bands**2).sum(1) + 1e-300) + 1e-12).sum())

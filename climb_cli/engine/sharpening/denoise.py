@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from climb_cli.engine.filters import neighbourhoods, smooth, windows_3x3
-from climb_cli.engine.msi_noise import NOISE_MARGIN
+from climb_cli.engine.sensing.msi_noise import NOISE_MARGIN
 from climb_cli.engine.sharpening.materials import Classes, colours, learn_classes
 from climb_cli.engine.tensor import Array, principal_axes
 

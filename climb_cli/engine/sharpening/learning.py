@@ -1,57 +1,64 @@
-"""How the MSI predicts the HSI's detail, learned once per scene."""
+"""How the MSI predicts the HSI's detail: learned once per scene, and applied in closed form to each patch."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from climb_cli.engine.sensing.calibration import Observation
+from climb_cli.engine.comparison import Comparison, Mapper
+from climb_cli.engine.geometry import Geometry
+from climb_cli.engine.interpolation import interpolate
 from climb_cli.engine.sharpening.denoise import Denoiser, learn_denoiser
+from climb_cli.engine.sharpening.features import learn_features
+from climb_cli.engine.sharpening.local_fit import learn_whitener, local_correction
 from climb_cli.engine.sharpening.materials import colours
-from climb_cli.engine.sharpening.regression import (
-    MATERIAL_COUNTS,
-    Mapper,
-    SpectralMap,
-    learn_features,
-    learn_map,
-)
-from climb_cli.engine.sharpening.residual import learn_whitener
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.sharpening.spectral_map import MATERIAL_COUNTS, SpectralMap, learn_map
+from climb_cli.engine.tensor import Array, mode_product
+
+AMPLE_PIXELS = 40_000  # MSI pixels, for the statistics of its colours
+DARK_QUANTILE = 0.001  # the scene's darkest, but for noise
 
 
 @dataclass(frozen=True)
 class Sharpening:
-    """How the MSI predicts the HSI's detail."""
-
     denoiser: Denoiser
     spectral_map: SpectralMap
     shades: Array  # (MSI bands, pixels): a sample of the denoised MSI's colours
-    whitener: Array  # (MSI bands, MSI bands): gives the blurred MSI's detail unit variance
+    whitener: Array  # (guides, MSI bands): see local_fit.learn_whitener
+
+    def closed_form(self, geometry: Geometry, fine: Array, coarse: Array, used: Array, noise: float) -> Array:
+        """(components, rows, columns): a cube that gives back the `used` HSI pixels to within their noise.
+
+        `fine` is the denoised MSI, and `coarse` the HSI as (components, HSI rows, HSI columns).
+        """
+        cube = self.spectral_map(fine, len(coarse))
+        if used.any():
+            guides = mode_product(fine, self.whitener, 0)
+            cube += local_correction(geometry, coarse - geometry.degrade(cube), used, guides, noise)
+            cube += interpolate(geometry, coarse - geometry.degrade(cube), used, noise)
+        return cube
 
 
 def learn_sharpening(
-    sample: Sequence[Observation],
+    sample: Sequence[Comparison],
     msi_noise: Array,
     seed: int,
     counts: Sequence[int] = MATERIAL_COUNTS,
-    spatial: bool = True,
     each: Mapper = map,
 ) -> Sharpening:
-    """Steps 2 and 5. `counts` are the numbers of materials to try; `spatial` allows slopes and curvature."""
-    masks = [seen.fine_used for seen in sample]
-    dark = np.quantile(_thinned([seen.fine for seen in sample], masks), 0.001, axis=1).astype(np.float32)
-    denoiser = learn_denoiser([seen.fine for seen in sample], masks, msi_noise, dark, seed)
-    fine = list(each(denoiser, [seen.fine for seen in sample]))
-    spectra = _thinned(fine, masks)
-    patches, used = [seen.patch for seen in sample], [seen.used & seen.patch.comparable for seen in sample]
+    """`counts` are the numbers of materials to try. `each` may run the work side by side."""
+    masks = [one.patch.valid_under(one.agreeing) for one in sample]
+    noisy = [one.patch.msi_filled for one in sample]
+    dark = np.quantile(_thinned(noisy, masks), DARK_QUANTILE, axis=1).astype(np.float32)
+    denoiser = learn_denoiser(noisy, masks, msi_noise, dark, seed)
+    denoised = list(each(denoiser, noisy))
+    sample = [one.with_msi(msi) for one, msi in zip(sample, denoised, strict=True)]
+    spectra = _thinned(denoised, masks)
     shades = colours(spectra, dark)
-    features = learn_features(spectra, dark, spatial)
-    spectral_map = learn_map(
-        patches, fine, [seen.coarse for seen in sample], used, features, shades, seed, counts, each
-    )
-    return Sharpening(denoiser, spectral_map, shades, learn_whitener(patches, fine, used))
+    spectral_map = learn_map(sample, learn_features(spectra, dark), shades, seed, counts, each)
+    return Sharpening(denoiser, spectral_map, shades, learn_whitener(sample))
 
 
-def _thinned(cubes: Sequence[Array], masks: Sequence[Array], most: int = 40_000) -> Array:
-    stride = -(-sum(int(mask.sum()) for mask in masks) // most)
+def _thinned(cubes: Sequence[Array], masks: Sequence[Array]) -> Array:
+    stride = -(-sum(int(mask.sum()) for mask in masks) // AMPLE_PIXELS)
     return np.hstack([cube[:, mask][:, ::stride] for cube, mask in zip(cubes, masks, strict=True)])

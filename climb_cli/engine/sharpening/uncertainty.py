@@ -3,10 +3,9 @@
 import numpy as np
 
 from climb_cli.engine.filters import fill_holes, linear_interpolator, smooth
-from climb_cli.engine.sensing.calibration import Observation
-from climb_cli.engine.sensing.subspace import Subspace
-from climb_cli.engine.sharpening.geometric_error import geometric_error
+from climb_cli.engine.sensing.observation import Observation
 from climb_cli.engine.sharpening.learning import Sharpening
+from climb_cli.engine.subspace import Subspace
 from climb_cli.engine.tensor import Array, spatial
 
 HIGH_PASS_NOISE = 0.8  # the share of white noise's variance that the high-pass filters here keep
@@ -35,11 +34,10 @@ def expected_error(seen: Observation, sharpening: Sharpening) -> Array:
     patch, used, subspace = seen.patch, seen.used, seen.subspace
     predicted = sharpening.spectral_map(sharpening.denoiser(seen.fine), len(seen.coarse))
     residual = seen.coarse - patch.degrade(predicted)
-    conflict = patch.spread((residual**2).sum(0) * seen.disagreeing)
+    conflict = patch.geometry.spread((residual**2).sum(0) * seen.disagreeing)
     typical = float(sharpening.spectral_map.error_covariance.trace())
     missed = np.full((1, *used.shape), typical, np.float32)
     if used.any():
-        residual -= geometric_error(seen, residual, sharpening.denoiser.noise)
         measured = ((residual - smooth(residual, 1.5, used)) ** 2).sum(0, keepdims=True)
         missed = fill_holes(smooth(measured, 1.0, used), used)
     missed = np.maximum(missed - HIGH_PASS_NOISE * subspace.noise * len(residual), 0)
@@ -49,6 +47,8 @@ def expected_error(seen: Observation, sharpening: Sharpening) -> Array:
     edges = smooth(((predicted - smooth(predicted, ratio / 2)) ** 2).sum(0, keepdims=True), 0.8) + 1e-20
     nearby, wide = edges / smooth(edges, 1.2 * ratio), edges / smooth(edges, 6 * ratio)
     unpredicted = 0.3 * local * (1 + nearby) + 0.4 * smooth(local, 6 * ratio) * wide
-    variance = (ERROR_GAIN / patch.noise_gain**0.5 * unpredicted[0] + conflict) / len(subspace.basis)
-    error: Array = subspace.scale * np.sqrt(variance + NOISE_GAIN * sharpening.denoiser.noise.mean())
+    variance = (ERROR_GAIN / patch.geometry.noise_gain**0.5 * unpredicted[0] + conflict) / len(subspace.basis)
+    error: Array = np.median(subspace.units) * np.sqrt(
+        variance + NOISE_GAIN * sharpening.denoiser.noise.mean()
+    )
     return error.astype(np.float32)

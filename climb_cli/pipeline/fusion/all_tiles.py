@@ -13,7 +13,7 @@ from climb_cli.engine.sums import accumulate
 from climb_cli.errors import ClimbError
 from climb_cli.pipeline.fusion.fuse_tile import Extras, FusedTile, TilePlan, fuse_tile
 from climb_cli.pipeline.options import Progress, Settings
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import read_tile, tile_side
 from climb_cli.pipeline.scoring.agreement import AgreementSums
 from climb_cli.pipeline.workers import run_jobs
@@ -60,7 +60,9 @@ def fuse_scene(
     progress: Progress,
 ) -> Totals:
     """Read, fuse and hand on the tiles in order. This thread reads and runs the sinks; others compute."""
-    plan = TilePlan(scene.sensing, scene.sharpening, recipe, encoding, scene.live, len(scene.bands), extras)
+    plan = TilePlan(
+        scene.sensing, scene.sharpening, recipe, encoding, scene.live, len(scene.bands), extras, settings.fill
+    )
     windows = list(scene.window.tiles(tile_side(scene.window, settings.tile_size)))
     jobs = (partial(fuse_tile, plan, read_tile(scene, window)) for window in windows)
     totals = Totals()

@@ -13,7 +13,7 @@ from climb_cli.pipeline.fusion.fuse_tile import FusedTile
 from climb_cli.pipeline.fusion.model_file import model_writer
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Outputs, Settings, Storage
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import tile_side
 from climb_cli.raster.bands import Band
 from climb_cli.raster.encoding import Encoding

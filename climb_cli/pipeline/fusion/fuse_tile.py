@@ -7,7 +7,7 @@ import numpy as np
 from climb_cli.engine.lmn.abundance import MaterialSums, abundances
 from climb_cli.engine.lmn.model import Term, reconstruct
 from climb_cli.engine.recipes.recipe import Recipe
-from climb_cli.engine.sensing.calibration import Sensing
+from climb_cli.engine.sensing.observation import Sensing
 from climb_cli.engine.sharpening.learning import Sharpening
 from climb_cli.engine.tensor import Array, mode_product, pixels
 from climb_cli.pipeline.scene.tiling import Tile
@@ -40,6 +40,7 @@ class TilePlan:
     live: list[int]
     band_count: int
     extras: Extras
+    fill: bool  # whether a pixel that only the HSI has gets a spectrum
 
 
 @dataclass(frozen=True)
@@ -56,24 +57,19 @@ class FusedTile:
 
 
 def fuse_tile(plan: TilePlan, tile: Tile, heartbeat: Heartbeat) -> FusedTile:
-    valid, extras = tile.valid(), plan.extras
+    extras = plan.extras
+    valid = tile.has_hsi() if plan.fill else tile.has_hsi() & tile.has_msi()
     if not valid.any():
-        return FusedTile(
-            tile.window,
-            np.full((plan.band_count, *valid.shape), plan.encoding.nodata, plan.encoding.dtype),
-            valid,
-        )
+        nodata = np.full((plan.band_count, *valid.shape), plan.encoding.nodata, plan.encoding.dtype)
+        return FusedTile(tile.window, nodata, valid)
     seen = plan.sensing.observe(tile.patch, plan.recipe.adapts)
     solution = plan.recipe.fit(seen, heartbeat)
     cube = reconstruct(solution.terms)
-    scale = np.float32(seen.subspace.scale)
     basis = np.zeros((plan.band_count, len(cube)), np.float32)
-    basis[plan.live] = live_basis = seen.subspace.basis * scale
-    as_hsi, as_msi = (
-        mode_product(seen.patch.degrade(cube), live_basis, 0),
-        mode_product(cube, seen.response * scale, 0),
-    )
+    basis[plan.live] = live_basis = seen.subspace.spectra
     core = np.ascontiguousarray(cube[:, *tile.core])
+    as_hsi = mode_product(seen.patch.degrade(cube), live_basis, 0)
+    as_msi = mode_product(core, seen.response, 0)
     terms = [term.crop(*tile.core) for term in solution.terms]
 
     layers, materials = {}, None
@@ -81,10 +77,10 @@ def fuse_tile(plan: TilePlan, tile: Tile, heartbeat: Heartbeat) -> FusedTile:
         shares, materials = abundances(terms, basis, valid)
         layers["abundance"] = np.where(valid, shares, np.nan)
     if extras.quality:
-        layers["quality"] = quality_layer(tile, seen, plan.sharpening)
+        layers["quality"] = quality_layer(tile, seen, plan.sharpening, valid)[: 3 if plan.fill else 2]
     if extras.shown:
         layers["fused"] = np.where(valid, mode_product(core, live_basis[extras.shown.hsi], 0), np.nan)
-        layers |= input_layers(tile, seen, extras.shown)
+        layers |= input_layers(tile, seen, plan.sensing, extras.shown)
     return FusedTile(
         tile.window,
         _stored(plan, tile, basis, core, valid),

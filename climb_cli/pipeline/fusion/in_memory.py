@@ -11,7 +11,7 @@ from climb_cli.pipeline.fusion.model_file import Model, model_header, model_tile
 from climb_cli.pipeline.fusion.parameters import Choice, prepare
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Progress, Settings
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.raster.encoding import Encoding
 
 

@@ -16,7 +16,7 @@ from climb_cli.errors import ClimbError
 from climb_cli.pipeline.fusion.all_tiles import Sink
 from climb_cli.pipeline.fusion.fuse_tile import FusedTile
 from climb_cli.pipeline.options import PathLike
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.scene import Scene
 
 FORMAT, FORMAT_VERSION = "climb-lmn-model", 1
 

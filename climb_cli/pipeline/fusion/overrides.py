@@ -5,7 +5,7 @@ from climb_cli.engine.lmn.objective import Penalties
 from climb_cli.engine.lmn.solver import Stopping
 from climb_cli.errors import warn
 from climb_cli.pipeline.options import Settings
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import patch_shape
 
 
@@ -13,7 +13,7 @@ def given_ranks(scene: Scene, settings: Settings) -> Ranks | None:
     if settings.ranks is None:
         return None
     asked = Ranks(*settings.ranks)
-    ranks = asked.within(len(scene.sensing.subspace.power), *patch_shape(scene, settings.tile_size))
+    ranks = asked.within(scene.sensing.subspace.components, *patch_shape(scene, settings.tile_size))
     if ranks != asked:
         warn(
             "ranks",

@@ -11,10 +11,10 @@ from climb_cli.engine.lmn.solver import Stopping
 from climb_cli.engine.recipes.paper import PaperRecipe
 from climb_cli.engine.recipes.recipe import Parameters
 from climb_cli.engine.recipes.selection import held_out_error, observed_sam
-from climb_cli.engine.sensing.calibration import Observation
+from climb_cli.engine.sensing.observation import Observation
 from climb_cli.pipeline.fusion.overrides import given_penalties, given_ranks, given_stopping
 from climb_cli.pipeline.options import Progress, Settings
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import patch_shape, trial_patch
 from climb_cli.pipeline.workers import run_jobs
 
@@ -35,7 +35,7 @@ class Trial:
 def choose_paper_recipe(scene: Scene, settings: Settings, progress: Progress) -> PaperRecipe:
     rows, columns = (max(round(SPATIAL_SHARE * size), 1) for size in patch_shape(scene, settings.tile_size))
     subspace = scene.sensing.subspace
-    spectral_rank = min(SPECTRAL_RANK[settings.method], len(subspace.power))
+    spectral_rank = min(SPECTRAL_RANK[settings.method], subspace.components)
     smoothness = float(f"{SMOOTHNESS[settings.method] * subspace.noise:.3g}")  # as estimate-ranks prints it
     ranks = given_ranks(scene, settings) or Ranks(TERMS, rows, columns, spectral_rank)
     penalties = given_penalties(settings, smoothness, CORE_PENALTY)
@@ -61,7 +61,7 @@ def try_candidates(scene: Scene, first: Parameters, settings: Settings, progress
                 )
             )
     if settings.ranks is None:
-        wider = first.ranks._replace(N=min(first.ranks.N + 2, len(scene.sensing.subspace.power)))
+        wider = first.ranks._replace(N=min(first.ranks.N + 2, scene.sensing.subspace.components))
         candidates += [replace(first, ranks=ranks) for ranks in (_scaled(first.ranks, 2 / 3, 2 / 3), wider)]
     seen = trial_patch(scene)
     rule = observed_sam if settings.selection == "sam" else held_out_error

@@ -11,7 +11,8 @@ from climb_cli.pipeline.fusion.overrides import given_penalties, given_ranks, gi
 from climb_cli.pipeline.fusion.paper_parameters import PAPER_COMPONENTS, choose_paper_recipe
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Progress, Settings
-from climb_cli.pipeline.scene.calibration import Scene, calibrate
+from climb_cli.pipeline.scene.calibration import calibrate
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import UNTILED_UP_TO, trial_patch
 
 AUTO_SMOOTHNESS = 40.0  # λ, in noise variances
@@ -27,7 +28,6 @@ class Choice:
 
 def prepare(pair: Pair, settings: Settings, progress: Progress) -> tuple[Scene, Choice]:
     """Calibrate, and settle on a recipe."""
-    progress("Calibrating", None)
     components = settings.components or (PAPER_COMPONENTS if settings.recipe == "paper" else None)
     if settings.ranks and not settings.components and settings.ranks[3] > (components or 8):
         components = max(settings.ranks[3], PAPER_COMPONENTS)
@@ -36,7 +36,7 @@ def prepare(pair: Pair, settings: Settings, progress: Progress) -> tuple[Scene, 
             "unused-operators",
             "BCLIMB fits no spatial operator, so p1 and p2 serve only to calibrate and to start it.",
         )
-    scene = calibrate(pair, replace(settings, components=components))
+    scene = calibrate(pair, replace(settings, components=components), progress)
     if settings.recipe == "paper":
         return scene, Choice(choose_paper_recipe(scene, settings, progress))
     return scene, _auto(scene, settings)

@@ -13,8 +13,8 @@ from climb_cli.metrics.reference import Scores
 from climb_cli.pipeline.fusion.in_memory import fuse_in_memory
 from climb_cli.pipeline.inputs.pair import align
 from climb_cli.pipeline.options import Progress, Settings, no_progress
-from climb_cli.pipeline.scene.calibration import Scene
-from climb_cli.pipeline.scene.tiling import TILE_SIDE, read_tile
+from climb_cli.pipeline.scene.scene import TILE_SIDE, Scene
+from climb_cli.pipeline.scene.tiling import read_tile
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
 from climb_cli.raster.grid import Window
 from climb_cli.raster.source import InMemory, Placed, Warped, in_any_frame

@@ -92,7 +92,7 @@ def _sharpened(pair: Pair, plain: Source, windows: Sequence[Window]) -> Source:
     if not (live and sample and all(_varies(cubes) for cubes in zip(*map(_shown, sample), strict=True))):
         return plain
     blank = [band for band in range(len(plain.bands)) if band not in live]
-    sharp = _Sharpened(replace(pair, hsi=subset(pair.hsi, live)), learn_band_sharpener(sample))
+    sharp = _Sharpened(replace(pair, hsi=subset(pair.hsi, live)), learn_band_sharpener(sample, 0))
     return arranged([sharp, subset(plain, blank)], live + blank) if blank else sharp
 
 
@@ -105,12 +105,12 @@ def _varies(samples: Sequence[Array]) -> bool:
 
 
 def _patch(pair: Pair, fine: Window) -> Patch | None:
-    axes = (pair.rows, pair.columns)
-    coarse = Window(*(axis.seen_within(part) for axis, part in zip(axes, fine, strict=True)))
-    if not coarse.size:
-        return None
-    rows, columns = (axis.crop(c, f) for axis, c, f in zip(axes, coarse, fine, strict=True))
-    return Patch(pair.hsi.read(coarse), pair.msi.read(fine), rows, columns)
+    coarse = pair.seen_within(fine)
+    return (
+        Patch(pair.hsi.read(coarse), pair.msi.read(fine), pair.geometry(coarse, fine))
+        if coarse.size
+        else None
+    )
 
 
 class _Sharpened(Source):
@@ -124,7 +124,9 @@ class _Sharpened(Source):
             padded = block.grown(round(HALO * self._pair.ratio)).overlap(self.grid.window)
             patch = _patch(self._pair, padded)
             if patch and patch.msi_valid.any():
-                sharp = np.where(patch.spread(np.isfinite(patch.hsi)), self._sharpener(patch), np.nan)
+                sharp = np.where(
+                    patch.geometry.spread(np.isfinite(patch.hsi)), self._sharpener(patch), np.nan
+                )
                 cube[:, *block.within(window)] = sharp[:, *block.within(padded)]
         return cube
 
@@ -153,4 +155,4 @@ def _downsampled(source: Source, upsampling: Upsampling, guides: Source) -> Pair
     top, left = -(-upsampling.first_row % factor), -(-upsampling.first_column % factor)
     coarse = _Downsampled(source, factor, (top, left))
     rows = Axis(top, factor, coarse.grid.height, grid.height)
-    return Pair(coarse, guides, rows, Axis(left, factor, coarse.grid.width, grid.width), grid.window, False)
+    return Pair(coarse, guides, rows, Axis(left, factor, coarse.grid.width, grid.width), grid.window)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from climb_cli.engine.sensing.calibration import LEAST_PIXELS
+from climb_cli.engine.patch import LEAST_PIXELS
 from climb_cli.engine.tensor import Array, pixels
 
 

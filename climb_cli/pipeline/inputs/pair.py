@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from affine import Affine
 from rasterio._err import CPLE_BaseError
-from rasterio.warp import Resampling
 
+from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
-from climb_cli.raster.grid import Grid, Window, compose
+from climb_cli.pipeline.inputs.regridding import Offsets, Regridded, parallel_grid
+from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.provenance import Provenance
-from climb_cli.raster.source import Placed, Source, Warped
+from climb_cli.raster.source import Placed, Source
 
 RATIO_RANGE = (1.1, 48.0)
 
@@ -24,10 +25,19 @@ class Pair:
     rows: Axis
     columns: Axis
     bounds: Window  # the part of the MSI that is asked for
-    resampled: bool  # whether the HSI had to be warped for that
+    offsets: Source | None = None  # of an HSI that had to be regridded to run parallel: see Geometry
     response: Array | None = None  # (MSI bands, HSI bands) where it is known; zero rows are not
     response_origin: str | None = None  # the sensor or file that gave it
     sources: tuple[Provenance, ...] = ()
+    displacement: Array | None = None  # (2, HSI rows, HSI columns), on top of the axes' shift: see Geometry
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        return self.rows, self.columns
+
+    @property
+    def resampled(self) -> bool:
+        return self.offsets is not None
 
     @property
     def ratio(self) -> float:
@@ -49,6 +59,49 @@ class Pair:
 
     def with_blur(self, rows: Blur, columns: Blur) -> "Pair":
         return replace(self, rows=replace(self.rows, blur=rows), columns=replace(self.columns, blur=columns))
+
+    def shifted(self, down: float, across: float) -> "Pair":
+        """With more shift, in HSI pixels."""
+        return replace(self, rows=self.rows.shifted(down), columns=self.columns.shifted(across))
+
+    def moved(self, down: float, across: float) -> "Pair":
+        """With the HSI's whole grid moved, and the shift as it is."""
+        return replace(self, rows=self.rows.moved(down), columns=self.columns.moved(across))
+
+    def nominal(self, fine: Window) -> Window:
+        """The pixels of the HSI's grid, continued past its edges, that the axes alone centre in a window."""
+        return Window(self.rows.nominal(fine.rows), self.columns.nominal(fine.columns))
+
+    def displacement_at(self, coarse: Window) -> Array:
+        """(2, rows, columns). Beyond the HSI's edges it stays as it is there."""
+        if self.displacement is None:
+            return np.zeros((2, *coarse.shape), np.float32)
+        rows, columns = (np.arange(part.start, part.stop) for part in coarse)
+        return self.displacement.take(rows, 1, mode="clip").take(columns, 2, mode="clip")
+
+    def displacement_under(self, fine: Window) -> Array:
+        return self.displacement_at(self.nominal(fine))
+
+    def mean_displacement(self, fine: Window) -> tuple[float, float]:
+        down, across = self.displacement_under(fine).mean((1, 2))
+        return float(down), float(across)
+
+    def seen_within(self, fine: Window) -> Window:
+        """The HSI pixels that a window of the MSI is enough to explain."""
+        moved = self.moved(*self.mean_displacement(fine))
+        return Window(moved.rows.seen_within(fine.rows), moved.columns.seen_within(fine.columns))
+
+    def cropped_axes(self, coarse: Window, fine: Window) -> tuple[Axis, Axis]:
+        return self.rows.crop(coarse.rows, fine.rows), self.columns.crop(coarse.columns, fine.columns)
+
+    def geometry(self, coarse: Window, fine: Window) -> Geometry:
+        """Between two windows. The axes take the displacement's mean, so that the rest stays small."""
+        mean = self.mean_displacement(fine)
+        rest = None
+        if self.displacement is not None:
+            rest = self.displacement_at(coarse) - np.array(mean, np.float32)[:, None, None]
+        offsets = np.nan_to_num(self.offsets.read(coarse)) if self.offsets else None
+        return Geometry(*self.moved(*mean).cropped_axes(coarse, fine), rest, offsets)
 
 
 def share_ground(one: Source, other: Source) -> tuple[Source, Source]:
@@ -95,20 +148,22 @@ def align(hsi: Source, msi: Source, bounds: tuple[float, float, float, float] | 
 
 
 def overlay(hsi: Source, msi: Source) -> Pair:
-    """Fold the geometry into two axes. The HSI is resampled only if it is rotated against the MSI."""
+    """Fold the geometry into two axes. The HSI is regridded only if it is rotated against the MSI."""
     if hsi.grid.transform is None or msi.grid.transform is None:
         require_same_shape(hsi, msi)
     hsi, msi = share_ground(hsi, msi)
+    offsets = None
     if msi.grid.transform is None:
         to_msi = Affine.scale(msi.grid.width / hsi.grid.width, msi.grid.height / hsi.grid.height)
     else:
         require_overlap(msi, hsi)
         if not msi.grid.runs_along(hsi.grid):
-            hsi = Warped(hsi, _parallel_grid(hsi.grid, msi.grid), Resampling.cubic)
+            grid = parallel_grid(hsi.grid, msi.grid)
+            hsi, offsets = Regridded(hsi, grid), Offsets(hsi, grid)
         to_msi = msi.grid.local_affine(hsi.grid)
     rows = Axis(to_msi.f, to_msi.e, hsi.grid.height, msi.grid.height)
     columns = Axis(to_msi.c, to_msi.a, hsi.grid.width, msi.grid.width)
-    return Pair(hsi, msi, rows, columns, msi.grid.window, isinstance(hsi, Warped))
+    return Pair(hsi, msi, rows, columns, msi.grid.window, offsets)
 
 
 def window_of(bounds: tuple[float, float, float, float] | None, source: Source) -> Window:
@@ -127,17 +182,6 @@ def window_of(bounds: tuple[float, float, float, float] | None, source: Source) 
             f"{source.name}: ({source.grid.describe()}) lies outside --bounds. Give them in that CRS."
         )
     return window
-
-
-def _parallel_grid(hsi: Grid, msi: Grid) -> Grid:
-    """The MSI's axes with the HSI's pixel size. Anchored on an HSI pixel: a quarter turn is lossless."""
-    to_msi = msi.local_affine(hsi)
-    x, y = msi.locate(hsi, np.array([hsi.width // 2]), np.array([hsi.height // 2]))
-    in_msi = Affine(
-        float(np.hypot(to_msi.a, to_msi.b)), 0, x[0], 0, float(np.hypot(to_msi.d, to_msi.e)), y[0]
-    )
-    anchored = Grid(1, 1, compose(msi.affine, in_msi), msi.crs)
-    return anchored.crop(anchored.footprint(hsi))
 
 
 def require_same_shape(hsi: Source, msi: Source) -> None:

@@ -10,7 +10,7 @@ from climb_cli.pipeline.fusion.paper_parameters import Trial, try_candidates
 from climb_cli.pipeline.fusion.parameters import Choice, prepare
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Progress, RecipeName, Settings
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import patch_shape, tile_side, trial_patch
 
 
@@ -37,7 +37,7 @@ def advise(pair: Pair, settings: Settings, progress: Progress) -> RankAdvice:
     seen = trial_patch(scene, tile_side(scene.window, settings.tile_size), auto.recipe.adapts)
     patch = seen.patch
     terms = [term.ranks for term in auto.recipe.fit(seen).terms]
-    components = len(scene.sensing.subspace.power)
+    components = scene.sensing.subspace.components
     ranks = Ranks(len(terms), *map(max, zip(*terms, strict=True))).within(
         components, *patch_shape(scene, settings.tile_size)
     )
@@ -46,7 +46,7 @@ def advise(pair: Pair, settings: Settings, progress: Progress) -> RankAdvice:
     assert fixed is not None
     recipes: dict[RecipeName, Advice] = {
         "auto": Advice(auto, ranks, terms, components),
-        "paper": Advice(paper, fixed, [fixed[1:]] * fixed.R, len(paper_scene.sensing.subspace.power)),
+        "paper": Advice(paper, fixed, [fixed[1:]] * fixed.R, paper_scene.sensing.subspace.components),
     }
     sizes = Sizes(
         patch.rows.coarse, patch.columns.coarse, patch.rows.fine, patch.columns.fine, len(patch.msi)

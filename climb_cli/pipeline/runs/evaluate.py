@@ -8,7 +8,8 @@ from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over, require_
 from climb_cli.pipeline.inputs.opening import Opener, chosen_bands
 from climb_cli.pipeline.inputs.pair import Pair, window_of
 from climb_cli.pipeline.options import Inputs, PathLike, Progress, Reading, Settings
-from climb_cli.pipeline.scene.calibration import Scene, calibrate
+from climb_cli.pipeline.scene.calibration import calibrate
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scoring.evaluation import score_against_inputs, score_against_reference
 from climb_cli.pipeline.scoring.layers import add_spectra, start_preview
 from climb_cli.pipeline.scoring.preview import CROP_SIDE, Preview, colour_bands

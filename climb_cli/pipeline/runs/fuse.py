@@ -12,7 +12,7 @@ from climb_cli.pipeline.fusion.validation import Validation, validate
 from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over, require_same_bands
 from climb_cli.pipeline.inputs.opening import Opener, chosen_bands
 from climb_cli.pipeline.options import Inputs, Outputs, Progress, Settings
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
 from climb_cli.pipeline.scoring.layers import add_spectra, start_preview
 from climb_cli.pipeline.scoring.preview import Preview
@@ -55,7 +55,7 @@ class FuseRun:
             with connect(settings.scheduler):  # fail now, not after calibrating
                 pass
         scene, choice = prepare(self.pair, settings, progress)
-        check_range(destinations.cube, self._hsi, scene.sensing.subspace.scale)
+        check_range(destinations.cube, self._hsi, scene.sensing.subspace.peak)
         preview, shown = start_preview(scene) if outputs.html else (None, None)
         extras = Extras(
             bool(outputs.save_model),

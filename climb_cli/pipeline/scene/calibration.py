@@ -1,121 +1,162 @@
-"""A calibrated pair: all that tiles share."""
+"""Calibrating a pair once, on a sample, for all that its tiles share."""
 
-import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from climb_cli.engine.sensing.calibration import LEAST_PIXELS, Observation, Sensing, learn_sensing
-from climb_cli.engine.sharpening.learning import Sharpening, learn_sharpening
-from climb_cli.errors import ClimbError, warn
-from climb_cli.pipeline.inputs.live_bands import live_bands
+from climb_cli.engine.comparison import Comparison, Mapper
+from climb_cli.engine.corrections.band_gaps import learn_band_filler
+from climb_cli.engine.corrections.hsi_repair import HsiRepair, learn_hsi_repair, valid_spectra
+from climb_cli.engine.corrections.msi_repair import MsiRepair
+from climb_cli.engine.patch import LEAST_PIXELS
+from climb_cli.engine.sensing.calibration import Known, learn_sensing
+from climb_cli.engine.sensing.observation import Sensing
+from climb_cli.engine.sensing.shift import best_match
+from climb_cli.engine.sharpening.learning import learn_sharpening
+from climb_cli.engine.subspace import Subspace, learn_subspace
+from climb_cli.engine.tensor import Array
+from climb_cli.errors import ClimbError
 from climb_cli.pipeline.inputs.pair import Pair
-from climb_cli.pipeline.options import Settings
-from climb_cli.pipeline.scene.checks import check_radiometry, check_sensing
-from climb_cli.pipeline.scene.sample import Cell, draw_cells, register
+from climb_cli.pipeline.options import Progress, Settings, no_progress
+from climb_cli.pipeline.scene import checks
+from climb_cli.pipeline.scene.band_choice import without_blank_bands, without_foreign_layers
+from climb_cli.pipeline.scene.sample import MARGIN, Cell, correlate_cells, draw_cells
+from climb_cli.pipeline.scene.scene import Scene
+from climb_cli.pipeline.scene.survey import Piece, blend, own_shift, survey
 from climb_cli.pipeline.workers import core_count
-from climb_cli.raster.bands import Band
-from climb_cli.raster.grid import Grid, Window
-from climb_cli.raster.source import subset
+from climb_cli.raster.grid import Window
 
 LEAST_VALID_SHARE = 0.02  # of the fullest cell's pixels, for another cell to be worth learning from
+SPECTRA_MARGIN = 4  # HSI pixels around a cell whose spectra are learned too, since a shift may bring them in
 
 
 @dataclass(frozen=True)
-class Scene:
-    pair: Pair  # with live bands only, and the blur and shift that were found
-    bands: list[Band]  # the output's: all of the HSI's, the blank ones marked as not good
-    live: list[int]  # positions of the pair's HSI bands among them
-    sensing: Sensing
-    sharpening: Sharpening
-    sample: list[Observation]
-    focus: Window  # a part of the MSI's grid that is rich in data
+class _Placed:
+    """The sample with its two images laid over each other, to the nearest HSI pixel."""
 
-    @property
-    def window(self) -> Window:
-        return self.pair.output_window
-
-    @property
-    def grid(self) -> Grid:
-        return self.pair.msi.grid.crop(self.window)
-
-    @property
-    def halo(self) -> int:
-        """MSI pixels around a tile that bear on it."""
-        return max(
-            math.ceil(a.ratio * (2.5 + 1.5 * a.blur.fwhm)) for a in (self.pair.rows, self.pair.columns)
-        )
-
-    def around_focus(self, side: int) -> Window:
-        """A window of the output, at most `side` wide, as near the focus as fits."""
-        parts = []
-        for focus, limit in zip(self.focus, self.window, strict=True):
-            start = max(limit.start, min((focus.start + focus.stop - side) // 2, limit.stop - side))
-            parts.append(slice(start, min(start + side, limit.stop)))
-        return Window(*parts)
+    pair: Pair
+    cells: list[Cell]
+    windows: list[Window]  # of each comparison, on the HSI's grid
+    sample: list[Comparison]
+    significance: float  # of the match
+    turned: bool  # whether some cell lies whole pixels off the scene's shift
 
 
-def calibrate(pair: Pair, settings: Settings) -> Scene:
-    cells = draw_cells(pair)
-    bands, live, pair, cells = _without_blank_bands(pair, cells)
-    check_radiometry(pair, [cell.msi for cell in cells])
-    free = pair.rows.given is None and pair.columns.given is None
-    if settings.register and free:
-        pair = register(pair, cells)
+def calibrate(pair: Pair, settings: Settings, progress: Progress = no_progress) -> Scene:
+    progress("Calibrating", None)
+    bands, live, pair, cells = without_blank_bands(pair, draw_cells(pair))
+    checks.check_offset_tags(pair, [cell.msi for cell in cells])
+    hsi_repair, subspace, cells = _learn_spectra(pair, cells, settings)
 
-    patches = [cell.patch(pair) for cell in cells]
-    counts = [int(patch.comparable.sum()) if patch.hsi.size else 0 for patch in patches]
-    if max(counts) < LEAST_PIXELS:
-        raise ClimbError(
-            f"{pair.names} share only {sum(counts)} whole HSI pixels with data, "
-            f"and at least {LEAST_PIXELS} are needed. "
-            "Use a larger area, or mask less."
-        )
-    patches = [
-        p for p, count in zip(patches, counts, strict=True) if count >= LEAST_VALID_SHARE * max(counts)
-    ]
-    wavelengths = [band.wavelength or 0 for band in pair.hsi.bands]
-    order = np.argsort(wavelengths, kind="stable") if all(wavelengths) else None
-    sensing, patches = learn_sensing(patches, pair.response, order, settings.components, settings.register)
-    pair = pair.with_blur(*sensing.blurs)
-    check_sensing(pair, sensing, asserted=not (settings.register and free))
+    placed = _place(pair, cells, subspace, settings)
+    if settings.corrections and (fewer := without_foreign_layers(pair, cells, placed.sample)):
+        pair, cells = fewer
+        placed = _place(pair, cells, subspace, settings)
+    checks.check_place(pair, placed.significance, vouched=not _registers(pair, settings))
+
+    with ThreadPoolExecutor(settings.threads or core_count()) as pool:
+        sensing, sample = _learn_sensing(placed, subspace, hsi_repair, settings, pool.map)
+        observed = list(pool.map(lambda one: sensing.observe_repaired(one, subspace), sample))
+        learnable = [one for one in observed if one.patch.valid_under(one.agreeing).any()]
+        if not learnable:
+            raise _too_few_pixels(pair, 0)
+        comparisons = [one.for_learning() for one in learnable]
+        sharpening = learn_sharpening(comparisons, sensing.msi_noise, settings.seed, each=pool.map)
+
+    pair = placed.pair.with_blur(*sensing.blurs)
+    pair = replace(pair, displacement=_displacement(pair, placed, sample, sensing, settings, progress))
     if not pair.common.size:
         raise ClimbError(
             f"{pair.names} no longer overlap within --bounds once they are registered. Choose other bounds."
         )
-
-    with ThreadPoolExecutor(settings.threads or core_count()) as pool:
-        sample = [s for s in pool.map(sensing.observe, patches) if (s.used & s.patch.comparable).any()]
-        sharpening = learn_sharpening(sample, sensing.msi_noise, settings.seed, each=pool.map)
-    fullest = cells[counts.index(max(counts))].fine
-    return Scene(pair, bands, live, sensing, sharpening, sample, fullest)
-
-
-def _without_blank_bands(pair: Pair, cells: list[Cell]) -> tuple[list[Band], list[int], Pair, list[Cell]]:
-    live = []
-    for source, cubes in ((pair.hsi, [cell.hsi for cell in cells]), (pair.msi, [cell.msi for cell in cells])):
-        live.append(live_bands(cubes, [band.good for band in source.bands]))
-        if not live[-1]:
-            raise ClimbError(
-                f"{source.name}: every band is constant, blank or marked bad where the inputs overlap. "
-                "Check the file."
-            )
-        if blank := [i + 1 for i in range(len(source.bands)) if i not in live[-1]]:
-            fate = "stay in place as nodata" if source is pair.hsi else "are left out"
-            warn(
-                "blank-bands",
-                f"{source.name}: bands {_as_ranges(blank)} are blank, constant or marked bad, and {fate}.",
-            )
-    hsi, msi = live
-    bands = [replace(band, good=i in hsi) for i, band in enumerate(pair.hsi.bands)]
-    if (len(hsi), len(msi)) == (len(pair.hsi.bands), len(pair.msi.bands)):
-        return bands, hsi, pair, cells
-    response = None if pair.response is None else pair.response[np.ix_(msi, hsi)]
-    pair = replace(pair, hsi=subset(pair.hsi, hsi), msi=subset(pair.msi, msi), response=response)
-    return bands, hsi, pair, [replace(cell, hsi=cell.hsi[hsi], msi=cell.msi[msi]) for cell in cells]
+    scene = Scene(
+        pair, bands, live, sensing, sharpening, learnable, placed.cells[0].fine, placed.significance
+    )
+    checks.check_scene(scene)
+    return scene
 
 
-def _as_ranges(numbers: list[int]) -> str:
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+def _registers(pair: Pair, settings: Settings) -> bool:
+    return settings.register and all(axis.given is None for axis in pair.axes)
+
+
+def _learn_spectra(
+    pair: Pair, cells: list[Cell], settings: Settings
+) -> tuple[HsiRepair, Subspace, list[Cell]]:
+    """All that the HSI says of itself. Returns the cells with their HSI repaired."""
+    inner = slice(MARGIN - SPECTRA_MARGIN, SPECTRA_MARGIN - MARGIN)
+    cubes = [np.ascontiguousarray(cell.hsi[:, inner, inner]) for cell in cells]
+    if (count := valid_spectra(cubes).shape[1]) < LEAST_PIXELS:
+        raise _too_few_pixels(pair, count)
+    repair, cubes = learn_hsi_repair(cubes) if settings.corrections else (HsiRepair(), cubes)
+    subspace = learn_subspace(valid_spectra(cubes), settings.components)
+    return repair, subspace, [replace(cell, hsi=repair.apply(cell.hsi, subspace)) for cell in cells]
+
+
+def _place(pair: Pair, cells: list[Cell], subspace: Subspace, settings: Settings) -> _Placed:
+    if filler := learn_band_filler([cell.msi for cell in cells]):
+        filled = [replace(cell, msi=filler.fill(cell.msi)) for cell in cells]
+    else:
+        filled = cells
+    searching = _registers(pair, settings)
+    correlations = correlate_cells(pair, filled, subspace)
+    match = best_match(correlations, searching)
+    pair = pair.shifted(match.rows, match.columns)
+    shifts = [own_shift(one, (match.rows, match.columns)) if searching else (0, 0) for one in correlations]
+    compared = [
+        cell.compare(pair.moved(*shift), subspace) for cell, shift in zip(filled, shifts, strict=True)
+    ]
+
+    counts = np.array([one.agreeing.sum() for _, one in compared])
+    if counts.max() < LEAST_PIXELS:
+        raise _too_few_pixels(pair, int(counts.sum()))
+    kept = np.flatnonzero(counts >= LEAST_VALID_SHARE * counts.max())
+    significance = (
+        max(best_match([one], searching).significance for one in correlations) if any(map(any, shifts)) else 0
+    )
+    return _Placed(
+        pair,
+        [cells[index] for index in kept],
+        [compared[index][0] for index in kept],
+        [compared[index][1] for index in kept],
+        max(match.significance, significance),
+        turned=any(map(any, shifts)),
+    )
+
+
+def _learn_sensing(
+    placed: _Placed, subspace: Subspace, hsi_repair: HsiRepair, settings: Settings, each: Mapper
+) -> tuple[Sensing, list[Comparison]]:
+    pair = placed.pair
+    wavelengths = [band.wavelength or 0 for band in pair.hsi.bands]
+    order = np.argsort(wavelengths, kind="stable") if all(wavelengths) else None
+    known = Known(pair.response, order, settings.register, settings.corrections)
+    msi_repair = MsiRepair(learn_band_filler([cell.msi for cell in placed.cells]))
+    sensing, sample = learn_sensing(placed.sample, subspace, hsi_repair, msi_repair, known, each)
+    return replace(sensing, follows_msi=settings.follow == "msi"), sample
+
+
+def _displacement(
+    pair: Pair,
+    placed: _Placed,
+    sample: list[Comparison],
+    sensing: Sensing,
+    settings: Settings,
+    progress: Progress,
+) -> Array | None:
+    """The scene is surveyed only if the sample shows that one shift will not do."""
+    fields = [one.patch.geometry.displacement for one in sample]
+    if fields[0] is None and not placed.turned:
+        return None
+    shape = pair.hsi.grid.window.shape
+    if fields[0] is not None and placed.cells[0].fine.overlap(pair.common) == pair.common:
+        return blend([Piece(placed.windows[0], fields[0])], shape)
+    return blend(survey(pair, sensing, settings.threads, progress), shape)
+
+
+def _too_few_pixels(pair: Pair, count: int) -> ClimbError:
+    return ClimbError(
+        f"{pair.names} share only {count} whole HSI pixels with data, and at least {LEAST_PIXELS} are needed. "
+        "Use a larger area, or mask less."
+    )

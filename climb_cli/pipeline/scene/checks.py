@@ -2,26 +2,31 @@
 
 import numpy as np
 
-from climb_cli.engine.sensing.calibration import Sensing
+from climb_cli.engine.sensing.shift import CHANCE_SIGNIFICANCE, MOST_SHIFT, SURE_SIGNIFICANCE
 from climb_cli.engine.tensor import Array, pixels
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.pair import Pair
+from climb_cli.pipeline.scene.band_choice import as_ranges
+from climb_cli.pipeline.scene.scene import Scene
 
-OTHER_PLACE, POOR_MATCH = 0.25, 0.6  # shares of the MSI's coarse detail that the HSI explains
-LARGE_SHIFT = 1.5  # HSI pixels
-MUCH_DISAGREEMENT = 0.1  # share of HSI pixels
+LARGE_SHIFT = 1.5  # HSI pixels: more than the agencies' stated accuracy
+STALE_SHARE = 0.2  # of a band that its offset makes negative. Water and shadow make a few per cent so
+# A given response is in doubt if it misses this many times what an estimated one does, and this much more.
+WRONG_SENSOR_FACTOR, WRONG_SENSOR_SHARE = 3.0, 0.02
+SOME_DISAGREEMENT = 0.02  # share of HSI pixels that is worth a word
+MUCH_DISAGREEMENT = 0.25  # and that puts the result in doubt, since it has no added detail there
+MUCH_DISAGREEMENT_FOLLOWING_MSI = 0.1  # less, since the spectra there are then a guess
 LITTLE_DETAIL = 0.1  # share of the HSI's detail that the MSI predicts
 
 
-def check_radiometry(pair: Pair, msi: list[Array]) -> None:
-    values = np.hstack([pixels(cube)[:, ::11] for cube in msi])
-    for band, stored in zip(pair.msi.bands, values, strict=True):
+def check_offset_tags(pair: Pair, msi: list[Array]) -> None:
+    some_values = np.hstack([pixels(cube)[:, ::11] for cube in msi])
+    for band, stored in zip(pair.msi.bands, some_values, strict=True):
         stored = stored[np.isfinite(stored)]
-        if (
-            band.offset < 0
-            and len(stored)
-            and (negative := np.mean(stored * band.scale + band.offset < 0)) > 0.2
-        ):
+        if band.offset >= 0 or not len(stored):
+            continue
+        negative = np.mean(stored * band.scale + band.offset < 0)
+        if negative > STALE_SHARE:
             warn(
                 "stale-offset",
                 f"{pair.msi.name}: its offset of {band.offset:g} makes {negative:.0%} of a band negative, "
@@ -31,33 +36,41 @@ def check_radiometry(pair: Pair, msi: list[Array]) -> None:
             return
 
 
-def check_sensing(pair: Pair, sensing: Sensing, asserted: bool) -> None:
-    """`asserted`: the user has vouched for the geometry, so a bad match is flagged and not refused."""
-    if sensing.shared_detail < POOR_MATCH:
-        finding = f"the HSI explains only {sensing.shared_detail:.0%} of the MSI's coarse detail"
-        if sensing.shared_detail < OTHER_PLACE and not asserted:
-            raise ClimbError(
-                f"{pair.names} do not seem to show the same place: {finding}, "
-                "at any shift up to 10 HSI pixels. "
-                "Check their georeferencing, dates and cloud cover. "
-                "To fuse them as they lie, pass --no-register."
-            )
+def check_place(pair: Pair, significance: float, vouched: bool) -> None:
+    """`vouched`: the user has answered for the geometry, so a bad match is flagged and not refused."""
+    if significance < CHANCE_SIGNIFICANCE and not vouched:
+        raise ClimbError(
+            f"{pair.names} do not seem to show the same place: their detail matches no better than chance, "
+            f"at any shift up to {MOST_SHIFT - 1} HSI pixels. "
+            "Check their georeferencing, dates and cloud cover. To fuse them as they lie, pass --no-register."
+        )
+    if significance < SURE_SIGNIFICANCE:
         warn(
             "poor-match",
-            f"{pair.names} match poorly: {finding}. They may not show the same place. "
-            "Do not trust the result.",
+            f"{pair.names} match so weakly that it could be chance ({significance:.1f} standard deviations). "
+            "They may not show the same place. Do not trust the result.",
         )
+
+
+def check_scene(scene: Scene) -> None:
+    pair, sensing = scene.pair, scene.sensing
     rows, columns = (blur.shift for blur in sensing.blurs)
     if np.hypot(rows, columns) > LARGE_SHIFT:
         warn(
             "large-shift",
-            f"{pair.hsi.name}: is displaced by {rows:+.2f} rows and {columns:+.2f} "
-            "columns of its own pixels. "
-            "This is corrected, and the output follows the MSI. Check which of the two is placed rightly.",
+            f"{pair.hsi.name}: is displaced by {rows:+.2f} rows and {columns:+.2f} columns of its own pixels. "
+            "This is corrected, and the output lies where the MSI does.",
+        )
+    if junk := [scene.live[band] + 1 for band in sensing.subspace.junk]:
+        warn(
+            "junk-bands",
+            f"{pair.hsi.name}: bands {as_ranges(junk)} hold little but noise. They stay in place, "
+            "and have no say in the other bands.",
         )
     given, best = sensing.radiometry.unexplained, sensing.best_radiometry.unexplained
-    if (misfits := np.flatnonzero(given > 3 * best + 0.02)).size:
-        names = ", ".join(pair.msi.bands[i].name or str(i + 1) for i in misfits)
+    misfits = np.flatnonzero(given > WRONG_SENSOR_FACTOR * best + WRONG_SENSOR_SHARE)
+    if misfits.size:
+        names = ", ".join(pair.msi.bands[band].name or str(band + 1) for band in misfits)
         warn(
             "sensor-mismatch",
             f"{pair.response_origin}: this sensor response does not fit the data in {pair.msi.name} "
@@ -67,13 +80,19 @@ def check_sensing(pair: Pair, sensing: Sensing, asserted: bool) -> None:
         )
 
 
-def check_result(pair: Pair, disagreement: float, predictable: float) -> None:
-    if disagreement > MUCH_DISAGREEMENT:
-        warn(
-            "disagreement",
-            f"{pair.names} disagree over {disagreement:.0%} of the area (cloud, change or misregistration). "
-            "The result follows the MSI there. --quality-map shows where, and --mask leaves places out.",
-        )
+def check_result(scene: Scene, disagreement: float, predictable: float) -> None:
+    pair, follows_msi = scene.pair, scene.sensing.follows_msi
+    outcome = (
+        "follows the MSI there" if follows_msi else "has the HSI's spectra there, and little added detail"
+    )
+    finding = (
+        f"{pair.names} disagree over {disagreement:.0%} of the area (cloud, shadow or change). "
+        f"The result {outcome}. --quality-map shows where, and --mask leaves places out."
+    )
+    if disagreement > (MUCH_DISAGREEMENT_FOLLOWING_MSI if follows_msi else MUCH_DISAGREEMENT):
+        warn("disagreement", finding)
+    elif disagreement > SOME_DISAGREEMENT:
+        warn("local-disagreement", finding)
     if predictable < LITTLE_DETAIL:
         warn(
             "no-gain",

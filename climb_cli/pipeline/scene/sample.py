@@ -1,75 +1,90 @@
-"""A bounded sample of a pair, and what it shows at first sight: blank bands and the whole-pixel shift."""
+"""A bounded sample of a pair, in cells that are spread over it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from climb_cli.engine.comparison import Comparison
 from climb_cli.engine.filters import fill_holes
-from climb_cli.engine.operators import Axis
-from climb_cli.engine.patch import MOST_BANDS_MISSING, Patch
-from climb_cli.engine.sensing.registration import MOST_SHIFT, find_shift
-from climb_cli.engine.tensor import Array, mode_product, pixels, principal_axes, spatial
+from climb_cli.engine.geometry import Geometry
+from climb_cli.engine.patch import MOST_BANDS_MISSING, Patch, count_gaps
+from climb_cli.engine.sensing.shift import MOST_SHIFT, Correlation, correlate
+from climb_cli.engine.subspace import Subspace
+from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.raster.grid import Window
 
-MOST_COARSE = 18_000  # HSI pixels in the sample
+MOST_COARSE = 18_000  # HSI pixels in the sample. Twice as many add under 0.03 dB
 AMPLE_COARSE, SAMPLED_SHARE = 9000, 0.04  # a scene of middle size is not worth the most
-MOST_FINE = 500_000  # MSI pixels in the sample
-CELL_SIDE = 40  # HSI pixels
-WHOLE_UP_TO = 100  # HSI pixels: a wider scene is cut into cells, each of which may drift
+LEAST_COARSE = 1000  # however fine the MSI is
+MOST_FINE = 500_000  # MSI pixels in the sample, which bounds the time at high ratios
+CELL_SIDE, LEAST_CELL_SIDE = 40, 16  # HSI pixels
+MOST_CELL_SIDE = 256  # MSI pixels
+LEAST_CELLS = 4  # that are kept, however empty
+FULLNESS_STEP = 200  # HSI pixels. Cells that differ by less keep their well-spread order
+WHOLE_UP_TO, WHOLE_SLACK = 100, 1.3  # a scene this many HSI pixels wide, and near the budget, is one cell
 LEAST_SIDE = 64  # HSI pixels to learn from, around small bounds
 WIDEST_BLUR = 2.0  # HSI pixels: the sample keeps this clear of its cells' edges
-_MARGIN = MOST_SHIFT + 2
+MARGIN = MOST_SHIFT + 2  # HSI pixels around a cell, which a shift may bring into it
+SHIFT_COMPONENTS = 6  # of the HSI, that whole-pixel shifts are sought with
+LEAST_COVERAGE = 0.8  # of a footprint, to take part in that search
 
 
 @dataclass(frozen=True)
 class Cell:
     fine: Window
     msi: Array
-    coarse: Window  # the HSI's nominal grid over `fine`; it may reach past the HSI
-    hsi: Array  # over `coarse`, grown by _MARGIN
-    valid: int  # about how many HSI pixels have data in both images
+    coarse: Window  # the HSI's nominal grid over `fine`, grown by MARGIN; it may reach past the HSI
+    hsi: Array
+    offsets: Array | None  # over `coarse`: see Geometry
 
-    def patch(self, pair: Pair) -> Patch:
-        wide = [
-            replace(axis, blur=replace(axis.blur, fwhm=WIDEST_BLUR)) for axis in (pair.rows, pair.columns)
-        ]
-        held = self.coarse.grown(_MARGIN)
-        coarse = Window(
-            *(axis.seen_within(part) for axis, part in zip(wide, self.fine, strict=True))
-        ).overlap(held)
-        coarse = coarse if coarse.size else Window(*(slice(part.start, part.start) for part in held))
-        rows, columns = (
-            axis.crop(c, f) for axis, c, f in zip((pair.rows, pair.columns), coarse, self.fine, strict=True)
-        )
-        return Patch(np.ascontiguousarray(self.hsi[:, *coarse.within(held)]), self.msi, rows, columns)
+    @property
+    def fullness(self) -> int:
+        """About how many HSI pixels have data in both images."""
+        some_bands = self.hsi[:: 1 + len(self.hsi) // 16, MARGIN:-MARGIN, MARGIN:-MARGIN]
+        has_hsi = np.isfinite(some_bands).any(0)
+        return int(np.ceil(has_hsi.size * min(has_hsi.mean(), np.isfinite(self.msi).any(0).mean())))
+
+    def compare(self, pair: Pair, subspace: Subspace) -> tuple[Window, Comparison]:
+        """The HSI pixels that the cell's MSI explains, where the pair puts them, and both images there."""
+        wide = [replace(axis, blur=replace(axis.blur, fwhm=WIDEST_BLUR)) for axis in pair.axes]
+        seen = Window(*(axis.seen_within(part) for axis, part in zip(wide, self.fine, strict=True)))
+        seen = seen.overlap(self.coarse)
+        if not seen.size:
+            seen = Window(*(slice(part.start, part.start + 1) for part in self.coarse))
+        part = seen.within(self.coarse)
+        offsets = None if self.offsets is None else np.nan_to_num(self.offsets[:, *part])
+        geometry = Geometry(*pair.cropped_axes(seen, self.fine), offsets=offsets)
+        patch = Patch(np.ascontiguousarray(self.hsi[:, *part]), self.msi, geometry)
+        return seen, Comparison(patch, subspace.project(patch.hsi), patch.comparable)
+
+
+def read_cell(pair: Pair, fine: Window) -> Cell:
+    coarse = pair.nominal(fine).grown(MARGIN)
+    hsi = pair.hsi.read(coarse)
+    if np.isnan(hsi).all():  # spares reading the MSI
+        msi = np.full((len(pair.msi.bands), *fine.shape), np.nan, np.float32)
+    else:
+        msi = pair.msi.read(fine)
+    return Cell(fine, msi, coarse, hsi, pair.offsets.read(coarse) if pair.offsets else None)
 
 
 def draw_cells(pair: Pair) -> list[Cell]:
     """Cells spread over the scene until the budget is spent, the fullest first."""
     in_proportion = max(AMPLE_COARSE, SAMPLED_SHARE * pair.common.size / pair.ratio**2)
-    budget = min(MOST_COARSE, in_proportion, max(MOST_FINE / pair.ratio**2, 1000))
+    budget = min(MOST_COARSE, in_proportion, max(MOST_FINE / pair.ratio**2, LEAST_COARSE))
     cells: list[Cell] = []
     has_hsi = False
     for window in _candidates(pair, budget):
-        coarse = Window(
-            *(_nominal(axis, part) for axis, part in zip((pair.rows, pair.columns), window, strict=True))
-        )
-        hsi = pair.hsi.read(coarse.grown(_MARGIN))
-        hsi_valid = np.isfinite(hsi[:: 1 + len(hsi) // 16, _MARGIN:-_MARGIN, _MARGIN:-_MARGIN]).any(0)
-        if not hsi_valid.any():
-            continue
-        has_hsi = True
-        msi = pair.msi.read(window)
-        if valid := int(hsi_valid.size * min(hsi_valid.mean(), np.isfinite(msi).any(0).mean()) + 0.999):
-            cells = sorted(
-                [*cells, Cell(window, msi, coarse, hsi, valid)], key=lambda cell: -(cell.valid // 200)
-            )
-            del cells[max(4, int(2 * budget / max(coarse.size, 1))) :]
-        if sum(cell.valid for cell in cells) >= budget:
+        cell = read_cell(pair, window)
+        has_hsi = has_hsi or bool(np.isfinite(cell.hsi[:, MARGIN:-MARGIN, MARGIN:-MARGIN]).any())
+        if cell.fullness:
+            most_cells = max(LEAST_CELLS, int(2 * budget * pair.ratio**2 / window.size))  # bounds the memory
+            cells = sorted([*cells, cell], key=lambda one: -(one.fullness // FULLNESS_STEP))[:most_cells]
+        if sum(one.fullness for one in cells) >= budget:
             break
     if not cells:
         name = pair.msi.name if has_hsi else pair.hsi.name
@@ -80,46 +95,34 @@ def draw_cells(pair: Pair) -> list[Cell]:
     return cells
 
 
-def register(pair: Pair, cells: list[Cell]) -> Pair:
-    """The pair with the HSI moved by the whole pixels that best match it to the MSI."""
-    spectra = np.hstack([pixels(cell.hsi)[:, ::7] for cell in cells])
-    present = np.isfinite(spectra)
-    present = present[:, present.mean(0) >= 1 - MOST_BANDS_MISSING]
-    if present.shape[1] < 3:
-        return pair
-    bands = present.mean(1) >= np.median(present.mean(1))
-    spectra = spectra[bands][:, np.isfinite(spectra[bands]).all(0)].astype(float)
-    leading = principal_axes(spectra @ spectra.T)[1][:, :6].T.astype(np.float32)
-    pairs = []
+def sampled_area(pair: Pair) -> Window:
+    """The MSI pixels that may be learned from: the bounds, widened if they are small."""
+    lacking = (max(0, int(LEAST_SIDE * pair.ratio) - size) // 2 for size in pair.bounds.shape)
+    under_hsi = Window(pair.rows.covered(), pair.columns.covered())
+    return under_hsi.overlap(pair.bounds.grown(*lacking))
+
+
+def correlate_cells(pair: Pair, cells: Sequence[Cell], subspace: Subspace) -> list[Correlation]:
+    """Each cell's two images, slid over each other."""
+    blurred, components = [], []
+    searched = slice(MARGIN - MOST_SHIFT, MOST_SHIFT - MARGIN)
+    leading = subspace.with_components(min(SHIFT_COMPONENTS, subspace.components))
     for cell in cells:
-        p1, p2 = (
-            a.crop(c, f).matrix
-            for a, c, f in zip((pair.rows, pair.columns), cell.coarse, cell.fine, strict=True)
-        )
+        axes = pair.cropped_axes(cell.coarse.grown(-MARGIN), cell.fine)
+        geometry = Geometry(*axes)
         valid = np.isfinite(cell.msi.sum(0))
-        blurred = spatial(fill_holes(cell.msi, valid), p1, p2)
-        blurred[:, spatial(valid[None].astype(np.float32), p1, p2)[0] < 0.8] = np.nan
-        inner = slice(_MARGIN - MOST_SHIFT, MOST_SHIFT - _MARGIN)
-        pairs.append(
-            (blurred, mode_product(cell.hsi if bands.all() else cell.hsi[bands], leading, 0)[:, inner, inner])
-        )
-    down, across = find_shift(pairs)
-    return replace(pair, rows=pair.rows.shifted(down), columns=pair.columns.shifted(across))
+        covered = geometry.degrade(valid[None].astype(np.float32))[0] >= LEAST_COVERAGE
+        blurred.append(np.where(covered, geometry.degrade(fill_holes(cell.msi, valid)), np.nan))
+        hsi = cell.hsi[:, searched, searched]
+        has_hsi = count_gaps(hsi) <= MOST_BANDS_MISSING * len(hsi)
+        components.append(np.where(has_hsi, leading.project(hsi), np.nan))
+    return correlate(blurred, components)
 
 
 def _candidates(pair: Pair, budget: float) -> Iterator[Window]:
-    ratio = pair.ratio
-    asked = pair.bounds.grown(*(max(0, int(LEAST_SIDE * ratio) - size) // 2 for size in pair.bounds.shape))
-    area = Window(pair.rows.covered(), pair.columns.covered()).overlap(asked)
-    whole = area.grown(int(_MARGIN * ratio)).overlap(asked).overlap(pair.msi.grid.window)
-    if whole.size <= 1.3 * budget * ratio**2 and max(area.shape) <= WHOLE_UP_TO * ratio:
+    area, ratio = sampled_area(pair), pair.ratio
+    lacking = (max(0, int(LEAST_SIDE * ratio) - size) // 2 for size in pair.bounds.shape)
+    whole = area.grown(int(MARGIN * ratio)).overlap(pair.bounds.grown(*lacking)).overlap(pair.msi.grid.window)
+    if whole.size <= WHOLE_SLACK * budget * ratio**2 and max(area.shape) <= WHOLE_UP_TO * ratio:
         return iter([whole])
-    return spread_cells(area, int(max(min(CELL_SIDE * ratio, 256), 16 * ratio)))
-
-
-def _nominal(axis: Axis, fine: slice) -> slice:
-    """The pixels of the HSI's grid, continued past its edges, whose centres lie in this stretch."""
-    ends = sorted(
-        (edge - axis.origin) / axis.step - 0.5 - axis.blur.shift for edge in (fine.start, fine.stop)
-    )
-    return slice(int(np.ceil(ends[0])), max(int(np.floor(ends[1])), int(np.ceil(ends[0]))) + 1)
+    return spread_cells(area, int(max(min(CELL_SIDE * ratio, MOST_CELL_SIDE), LEAST_CELL_SIDE * ratio)))

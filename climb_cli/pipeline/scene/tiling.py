@@ -4,16 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from climb_cli.engine.operators import Axis
+from climb_cli.engine.operators import FOOTPRINT_SLACK
 from climb_cli.engine.patch import MOST_BANDS_MISSING, Patch
-from climb_cli.engine.sensing.calibration import Observation
+from climb_cli.engine.sensing.observation import Observation
 from climb_cli.engine.tensor import Array
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.inputs.pair import Pair
+from climb_cli.pipeline.scene.scene import TILE_SIDE, Scene
 from climb_cli.raster.grid import Window
 
-TILE_SIDE = 256
-UNTILED_UP_TO = 384
-TRIAL_SIDE = 16  # HSI pixels
+UNTILED_UP_TO = 384  # MSI pixels: tiles would be mostly halo
+TRIAL_SIDE, MOST_TRIAL_SIDE = 16, 128  # of a patch to try parameters on: in HSI pixels, and in the MSI's
+LEAST_TRIAL_SHARE = 0.3  # of its HSI pixels, that must have data
 
 
 @dataclass(frozen=True)
@@ -22,8 +23,9 @@ class Tile:
     padded: Window  # the same with its halo: what the patch covers
     coarse: Window  # the patch's pixels on the HSI's grid
     patch: Patch
-    present: Array  # (HSI bands, rows, columns): where the HSI has data, over and around the window
+    present: Array  # (HSI bands, rows, columns): where the HSI has data, over the window
     owners: tuple[Array, Array]  # for each row and column of the window, its index in `present`
+    shift: tuple[float, float]  # HSI pixels down and across, that the patch's axes hold
 
     @property
     def core(self) -> Window:
@@ -33,18 +35,24 @@ class Tile:
         """From the grid of `present` to the window's."""
         return coarse.take(self.owners[0], -2).take(self.owners[1], -1)
 
-    def valid(self) -> Array:
-        """(rows, columns): where both inputs have data."""
-        valid: Array = (
-            self.under(self.present.mean(0) >= 1 - MOST_BANDS_MISSING) & self.patch.msi_valid[self.core]
-        )
-        return valid
+    def has_hsi(self) -> Array:
+        """(rows, columns)."""
+        if self.present.all():
+            return np.ones(self.window.shape, bool)
+        return self.under(self.present.mean(0) >= 1 - MOST_BANDS_MISSING)
+
+    def has_msi(self) -> Array:
+        """(rows, columns): where the MSI has any of its bands."""
+        has_any: Array = np.isfinite(self.patch.msi[:, *self.core]).any(0)
+        return has_any
 
     def owned(self) -> Array:
         """The patch's HSI pixels whose centres lie in the window, so that each counts in one tile."""
-        centres = (np.round(axis.centres, 6) for axis in (self.patch.rows, self.patch.columns))
-        inside = [(c >= part.start) & (c < part.stop) for c, part in zip(centres, self.core, strict=True)]
-        owned: Array = np.outer(*inside)
+        down, across = np.round(self.patch.geometry.centres, 4)
+        rows, columns = self.core
+        owned: Array = (
+            (down >= rows.start) & (down < rows.stop) & (across >= columns.start) & (across < columns.stop)
+        )
         return owned
 
 
@@ -55,46 +63,65 @@ def tile_side(window: Window, asked: int | None) -> int:
 def patch_shape(scene: Scene, asked: int | None) -> tuple[int, int]:
     """Rows and columns of the largest tile with its halo: what L and M are ranks of."""
     tiles = scene.window.tiles(tile_side(scene.window, asked))
-    rows, columns = np.max(
-        [tile.grown(scene.halo).overlap(scene.pair.msi.grid.window).shape for tile in tiles], 0
-    )
+    rows, columns = np.max([_padded(scene, tile).shape for tile in tiles], 0)
     return int(rows), int(columns)
 
 
 def read_tile(scene: Scene, window: Window) -> Tile:
-    pair = scene.pair
-    padded = window.grown(scene.halo).overlap(pair.msi.grid.window)
-    axes = (pair.rows, pair.columns)
-    seen = Window(*(axis.seen_within(part) for axis, part in zip(axes, padded, strict=True)))
-    owners = [_owners(axis)[part] for axis, part in zip(axes, window, strict=True)]
+    pair, padded = scene.pair, _padded(scene, window)
+    owners = [
+        np.clip(axis.owners()[part], -1, axis.coarse) for axis, part in zip(pair.axes, window, strict=True)
+    ]
+    under = Window(*(slice(int(one.min()), int(one.max()) + 1) for one in owners))
+    seen = pair.seen_within(padded)
     if not seen.size:  # the HSI's centres miss this window: use the pixels that lie over it
-        seen = Window(*(slice(int(o.min()), int(o.max()) + 1) for o in owners))
-        axes = (replace(pair.rows, given=None), replace(pair.columns, given=None))
-    hull = Window(
+        seen = under
+        pair = replace(pair, rows=replace(pair.rows, given=None), columns=replace(pair.columns, given=None))
+
+    sources = _sources(pair, under)
+    needed = Window(
         *(
-            slice(min(s.start, int(o.min())), max(s.stop, int(o.max()) + 1))
-            for s, o in zip(seen, owners, strict=True)
+            slice(min(part.start, int(source.min())), max(part.stop, int(source.max()) + 1))
+            for part, source in zip(seen, sources, strict=True)
         )
     )
-    hsi = pair.hsi.read(hull)
-    rows, columns = (axis.crop(c, f) for axis, c, f in zip(axes, seen, padded, strict=True))
-    patch = Patch(np.ascontiguousarray(hsi[:, *seen.within(hull)]), pair.msi.read(padded), rows, columns)
+    hsi = pair.hsi.read(needed)
+    if pair.displacement is None:
+        over_window = hsi[:, *under.within(needed)]
+    else:
+        over_window = hsi[:, sources[0] - needed.rows.start, sources[1] - needed.columns.start]
+    patch = Patch(
+        np.ascontiguousarray(hsi[:, *seen.within(needed)]), pair.msi.read(padded), pair.geometry(seen, padded)
+    )
+    down, across = pair.mean_displacement(padded)
     return Tile(
         window,
         padded,
         seen,
         patch,
-        np.isfinite(hsi),
-        (owners[0] - hull.rows.start, owners[1] - hull.columns.start),
+        np.isfinite(over_window),
+        (owners[0] - under.rows.start, owners[1] - under.columns.start),
+        (pair.rows.blur.shift + down, pair.columns.blur.shift + across),
     )
 
 
 def trial_patch(scene: Scene, side: int | None = None, rare_spectra: bool = False) -> Observation:
     """A well-filled piece of the scene to try parameters on; a small one unless `side` is given."""
-    tile = read_tile(scene, scene.around_focus(side or int(min(TRIAL_SIDE * scene.pair.ratio, 128))))
-    seen = scene.sensing.observe(tile.patch, rare_spectra)
-    return seen if seen.used.mean() > 0.3 else scene.sample[0]
+    side = side or int(min(TRIAL_SIDE * scene.pair.ratio, MOST_TRIAL_SIDE))
+    seen = scene.sensing.observe(read_tile(scene, scene.around_focus(side)).patch, rare_spectra)
+    return seen if seen.agreeing.mean() > LEAST_TRIAL_SHARE else scene.sample[0]
 
 
-def _owners(axis: Axis) -> Array:
-    return np.clip(axis.owners(), -1, axis.coarse)
+def _padded(scene: Scene, window: Window) -> Window:
+    return window.grown(scene.halo).overlap(scene.pair.msi.grid.window)
+
+
+def _sources(pair: Pair, under: Window) -> Array:
+    """(2, rows, columns): for each pixel of the HSI's nominal grid, the one that really looks there."""
+    places: Array = np.mgrid[under.rows, under.columns]
+    if pair.displacement is None:
+        return places
+    displacement = pair.displacement_at(under)
+    beyond_blur = displacement - np.clip(displacement, -FOOTPRINT_SLACK, FOOTPRINT_SLACK)
+    moved: Array = places - np.rint(beyond_blur).astype(int)
+    return moved

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from climb_cli.engine.sensing.calibration import Observation, Sensing
+from climb_cli.engine.sensing.observation import Observation, Sensing
 from climb_cli.engine.sums import Sums
 from climb_cli.engine.tensor import Array
 from climb_cli.metrics.consistency import ConsistencySums, consistency_sums
@@ -17,32 +17,26 @@ class AgreementSums(Sums):
     msi: ConsistencySums
     compared: int  # HSI pixels that both inputs show
     disagreeing: int
-    drift: float  # the squared local correction of the shift, in HSI pixels, summed over the compared ones
 
     @property
     def disagreement(self) -> float:
         return self.disagreeing / max(self.compared, 1)
 
-    @property
-    def rms_drift(self) -> float:
-        return float(np.sqrt(self.drift / max(self.compared, 1)))
-
 
 def agreement_sums(
     tile: Tile, seen: Observation, sensing: Sensing, as_hsi: Array, as_msi: Array
 ) -> AgreementSums:
-    """`as_hsi` is the fused patch blurred, and `as_msi` through the response; both in the HSI's units."""
-    patch, radiometry, scale = tile.patch, sensing.radiometry, sensing.subspace.scale
+    """`as_hsi` is the fused patch blurred, in the HSI's units.
+
+    `as_msi` is its core through the response, in the model's. The MSI is taken as it was repaired.
+    """
+    patch, radiometry = seen.patch, sensing.radiometry
     compared = tile.owned() & patch.comparable
-    gain, offset = (
-        values.astype(np.float32)[:, None, None] for values in (radiometry.gain, radiometry.offset)
-    )
-    predicted = as_msi[:, *tile.core] * gain + offset
-    moved = ((seen.patch.rows, patch.rows), (seen.patch.columns, patch.columns))
+    units, offset = (one.astype(np.float32)[:, None, None] for one in (radiometry.units, radiometry.offset))
+    has_both = tile.has_hsi() & tile.has_msi()
     return AgreementSums(
-        consistency_sums(patch.hsi, as_hsi, compared, scale),
-        consistency_sums(patch.msi[:, *tile.core], predicted, tile.valid(), scale * radiometry.gain),
+        consistency_sums(patch.hsi, as_hsi, compared, sensing.subspace.units),
+        consistency_sums(patch.msi[:, *tile.core], as_msi * units + offset, has_both, radiometry.units),
         int(compared.sum()),
-        int((compared & ~seen.used).sum()),
-        int(compared.sum()) * sum(((a.origin - b.origin) / a.step) ** 2 for a, b in moved),
+        int((compared & seen.disagreeing).sum()),
     )

@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 
 from climb_cli.engine.filters import average_with_gaps
-from climb_cli.engine.sensing.calibration import Sensing
+from climb_cli.engine.sensing.observation import Sensing
 from climb_cli.engine.sharpening.learning import Sharpening
 from climb_cli.engine.sums import accumulate
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 from climb_cli.metrics.reference import SSIM_MARGIN, ReferenceSums, Scores, reference_sums, spectral_angles
 from climb_cli.pipeline.options import Progress
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import Tile, read_tile
 from climb_cli.pipeline.scoring.agreement import AgreementSums, agreement_sums
 from climb_cli.pipeline.scoring.layers import ShownBands, input_layers, quality_layer
@@ -114,11 +114,16 @@ def _agree_tile(
     sensing: Sensing, sharpening: Sharpening, tile: Tile, cube: Array, shown: ShownBands | None, _: Heartbeat
 ) -> tuple[AgreementSums, Layers]:
     seen = sensing.observe(tile.patch)
-    as_hsi = average_with_gaps(cube, (None, seen.patch.rows.matrix, seen.patch.columns.matrix))
+    as_hsi = seen.patch.geometry.degrade_with_gaps(cube)
+    radiometry = sensing.radiometry
+    as_msi = average_with_gaps(cube[:, *tile.core], (radiometry.response, None, None))
     sums = agreement_sums(
-        tile, seen, sensing, as_hsi, average_with_gaps(cube, (sensing.radiometry.response, None, None))
+        tile, seen, sensing, as_hsi, as_msi * (radiometry.gain / radiometry.units)[:, None, None]
     )
     if shown is None:
         return sums, {}
-    layers = {"fused": cube[shown.hsi][:, *tile.core], "quality": quality_layer(tile, seen, sharpening)}
-    return sums, layers | input_layers(tile, seen, shown)
+    layers = {
+        "fused": cube[shown.hsi][:, *tile.core],
+        "quality": quality_layer(tile, seen, sharpening, tile.has_hsi() & tile.has_msi()),
+    }
+    return sums, layers | input_layers(tile, seen, sensing, shown)

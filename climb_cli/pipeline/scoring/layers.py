@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from climb_cli.engine.sensing.calibration import Observation
+from climb_cli.engine.sensing.observation import Observation, Sensing
 from climb_cli.engine.sharpening.learning import Sharpening
 from climb_cli.engine.sharpening.uncertainty import expected_error
 from climb_cli.engine.tensor import Array
-from climb_cli.pipeline.scene.calibration import Scene
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import Tile
 from climb_cli.pipeline.scoring.preview import CROP_SIDE, Layers, Preview, colour_bands
 from climb_cli.raster.grid import Window
@@ -40,21 +40,26 @@ def start_preview(scene: Scene) -> tuple[Preview, ShownBands]:
     return preview, ShownBands(in_hsi, in_msi)
 
 
-def input_layers(tile: Tile, seen: Observation, shown: ShownBands) -> Layers:
-    patch = tile.patch
-    msi = np.where(patch.msi_valid, seen.fine[shown.msi] * seen.subspace.scale, np.nan)
-    return {
-        "hsi": np.where(tile.valid(), patch.spread(patch.hsi[shown.hsi])[:, *tile.core], np.nan),
-        "msi": msi[:, *tile.core],
+def input_layers(tile: Tile, seen: Observation, sensing: Sensing, shown: ShownBands) -> Layers:
+    """Both inputs in the HSI's units, and the HSI's displacement in its own pixels."""
+    patch, geometry, radiometry = seen.patch, seen.patch.geometry, sensing.radiometry
+    in_hsi_units = radiometry.harmonise(patch.msi) * (radiometry.units / radiometry.gain)[:, None, None]
+    displacement = np.zeros((2, *geometry.shape), np.float32) + np.array(tile.shift)[:, None, None]
+    if geometry.displacement is not None:
+        displacement += geometry.displacement
+    on_hsi = {
+        "hsi": geometry.spread(tile.patch.hsi[shown.hsi]),
+        "displacement": geometry.interpolate(displacement),
     }
+    layers = {name: np.where(tile.has_hsi(), layer[:, *tile.core], np.nan) for name, layer in on_hsi.items()}
+    return {**layers, "msi": in_hsi_units[shown.msi][:, *tile.core]}
 
 
-def quality_layer(tile: Tile, seen: Observation, sharpening: Sharpening) -> Array:
-    """(2, rows, columns): the expected error, and 1 where the inputs disagree."""
-    both = np.stack(
-        [expected_error(seen, sharpening), tile.patch.spread(seen.disagreeing).astype(np.float32)]
-    )
-    return np.where(tile.valid(), both[:, *tile.core], np.nan)
+def quality_layer(tile: Tile, seen: Observation, sharpening: Sharpening, valid: Array) -> Array:
+    """(3, rows, columns): the expected error; 1 where the inputs disagree; and 1 where the MSI has no data."""
+    error = expected_error(seen, sharpening)[tile.core]
+    disagreeing = seen.patch.geometry.spread(seen.disagreeing)[tile.core] & tile.has_msi()
+    return np.where(valid, np.stack([error, disagreeing, ~tile.has_msi()], dtype=np.float32), np.nan)
 
 
 def add_spectra(preview: Preview, fused: Source, reference: Source | None, scene: Scene | None) -> None:

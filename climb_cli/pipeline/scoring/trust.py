@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from climb_cli.engine.sharpening.uncertainty import predictable_detail
-from climb_cli.pipeline.scene.calibration import Scene
 from climb_cli.pipeline.scene.checks import check_result
+from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scoring.agreement import AgreementSums
 
 
@@ -20,5 +20,5 @@ class Trust:
 def assess(scene: Scene, agreement: AgreementSums) -> Trust:
     """Also warns of what is doubtful."""
     per_band, overall = predictable_detail(scene.sensing.subspace, scene.sharpening)
-    check_result(scene.pair, agreement.disagreement, overall)
+    check_result(scene, agreement.disagreement, overall)
     return Trust(agreement, overall, per_band.tolist())

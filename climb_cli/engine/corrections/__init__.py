@@ -1,0 +1,1 @@
+"""What real sensors do to a pair, one effect per module: how it is found, and how it is taken out."""

@@ -1,0 +1,63 @@
+"""MSI bands that are not aligned with each other, as in a camera with one lens per band."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from climb_cli.engine.comparison import Comparison, details, leading
+from climb_cli.engine.tensor import Array, mode_product, spatial
+
+LEAST_SHIFT = 0.15  # MSI pixels. Less is absorbed by the spectral map, and not worth an interpolation
+LEAST_GAIN = 0.3  # share of a band's mismatch that its shift must remove
+AMPLE_PIXELS = 3000  # HSI pixels
+LOBES = 4  # of the Lanczos kernel, which keeps the finest detail better than a cubic one
+
+
+def refine_band_shifts(sample: Sequence[Comparison], response: Array, shifts: Array) -> Array:
+    """One Gauss–Newton step on (MSI bands, 2) shifts, which the sample has had applied already.
+
+    They are in MSI pixels down and across, and count from the median band. `response` is (MSI bands,
+    components). Each band is held against the HSI, since two bands need not look like each other.
+    """
+    sample = leading(sample, AMPLE_PIXELS)
+    slopes = []
+    for one in sample:
+        geometry = one.patch.geometry
+        coefficients = spatial(one.patch.msi_filled, *geometry.spline_blurs)
+        per_hsi_pixel = geometry.sample_with_slopes(coefficients)[1]
+        slopes.append([part / axis.step for part, axis in zip(per_hsi_pixel, geometry.axes, strict=True)])
+    down, across = (details(sample, parts) for parts in zip(*slopes, strict=True))
+    blurred = details(sample, (one.blurred for one in sample))
+    targets = details(sample, (mode_product(one.coarse, response, 0) for one in sample))
+
+    steps, shares_left = np.zeros_like(shifts), np.ones(len(shifts))
+    for band, target in enumerate(targets):
+        design = np.stack([target, -down[band], -across[band]], 1)
+        weights, moved, *_ = np.linalg.lstsq(design, blurred[band], rcond=1e-10)
+        unmoved = np.linalg.lstsq(design[:, :1], blurred[band], rcond=None)[1]
+        if len(moved) and unmoved.sum() > 0:
+            steps[band], shares_left[band] = weights[1:], moved[0] / unmoved[0]
+
+    # The geometry of the band that lies nearest to all the others is the MSI's.
+    total = shifts + steps
+    distances = np.linalg.norm(total[:, None] - total, axis=2).sum(1)
+    total -= total[distances.argmin()]
+    clear = (shares_left < 1 - LEAST_GAIN) | shifts.any(1)
+    refined: Array = total * (clear & (np.hypot(*total.T) > LEAST_SHIFT))[:, None]
+    return refined
+
+
+def shift_bands(msi: Array, shifts: Array) -> Array:
+    """Read each band of a cube without holes `shifts` (bands, 2) further on."""
+    moved = msi.copy()
+    for band in np.flatnonzero(shifts.any(1)):
+        rows, columns = (_lanczos(size, by) for size, by in zip(msi.shape[1:], shifts[band], strict=True))
+        moved[band] = spatial(msi[band][None], rows, columns)[0]
+    return moved
+
+
+def _lanczos(size: int, by: float) -> Array:
+    distance = np.arange(size) - np.clip(np.arange(size) + by, 0, size - 1)[:, None]
+    weights = np.sinc(distance) * np.sinc(distance / LOBES) * (np.abs(distance) < LOBES)
+    matrix: Array = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+    return matrix

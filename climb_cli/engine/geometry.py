@@ -1,0 +1,174 @@
+"""Where each HSI pixel of a patch looks on the MSI's grid."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import ndimage
+
+from climb_cli.engine import splines
+from climb_cli.engine.filters import WHOLE_COVERAGE, linear_interpolator
+from climb_cli.engine.operators import Axis, Blur
+from climb_cli.engine.tensor import Array, spatial
+
+# Spline nodes per HSI pixel. Two carry a blur of one HSI pixel or more, and a narrower one needs three.
+NODES_PER_PIXEL, NODES_PER_SHARP_PIXEL, SHARP_FWHM = 2, 3, 0.9
+SPARE_NODES = 2  # beyond each edge: the reach of a cubic spline
+EDGE_FWHMS = 0.8  # a footprint centred this near to the MSI's edge has over 3 % of its weight beyond it
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The paper's two separable operators, and what they cannot hold: a displacement per HSI pixel.
+
+    Both fields are (2, HSI rows, HSI columns), in HSI pixels down and across. A displaced HSI is never
+    resampled: the fine cube is blurred onto a spline, which is read where each pixel really looks.
+    """
+
+    rows: Axis
+    columns: Axis
+    displacement: Array | None = None  # estimated, and smooth
+    offsets: Array | None = None  # known: from the HSI's own pixels to the parallel grid that holds them
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        return self.rows, self.columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the HSI."""
+        return self.rows.coarse, self.columns.coarse
+
+    @property
+    def separable(self) -> bool:
+        return self.displacement is None and self.offsets is None
+
+    @property
+    def noise_gain(self) -> float:
+        """The share of white noise's variance that is left after the blur."""
+        return float(np.prod([(axis.matrix**2).sum(1).mean() for axis in self.axes]))
+
+    @cached_property
+    def departure(self) -> Array:
+        """Both fields together."""
+        fields = [field for field in (self.displacement, self.offsets) if field is not None]
+        return sum(fields, np.zeros((2, *self.shape), np.float32))
+
+    @cached_property
+    def centres(self) -> Array:
+        """(2, HSI rows, HSI columns): in MSI pixels from the patch's outer corner."""
+        down = self.rows.centres[:, None] + self.rows.step * self.departure[0]
+        across = self.columns.centres + self.columns.step * self.departure[1]
+        return np.stack([down, across])
+
+    @cached_property
+    def within_msi(self) -> Array:
+        """The HSI pixels that are centred on the MSI, or that a known operator ties to it."""
+        return self._clear_of_edges(-0.25) | (self.rows.given is not None or self.columns.given is not None)
+
+    @cached_property
+    def on_edge(self) -> Array:
+        """The HSI pixels that also see ground beyond the MSI."""
+        return ~self._clear_of_edges(EDGE_FWHMS)
+
+    @cached_property
+    def blurs(self) -> tuple[Array, Array]:
+        """Per axis, the (nodes, MSI pixels) matrix that comes before `sample`."""
+        if self.separable:
+            return self.rows.matrix, self.columns.matrix
+        return self.spline_blurs
+
+    @property
+    def spline_blurs(self) -> tuple[Array, Array]:
+        rows, columns = (_spline_blur(a.fine, a.ratio, replace(a.blur, shift=0)) for a in self.axes)
+        return rows, columns
+
+    def degrade(self, fine: Array) -> Array:
+        """A cube on the MSI's grid, as the HSI would see it."""
+        return self.sample(spatial(fine, *self.blurs))
+
+    def degrade_with_gaps(self, fine: Array) -> Array:
+        """Likewise, with NaN in and out."""
+        missing = np.isnan(fine)
+        if not missing.any():
+            return self.degrade(fine)
+        present = 1 - self.degrade(missing.astype(np.float32))
+        coarse: Array = self.degrade(np.where(missing, 0, fine)) / np.where(
+            present > WHOLE_COVERAGE, present, np.nan
+        )
+        return coarse
+
+    def sample(self, blurred: Array) -> Array:
+        return blurred if self.separable else self._sampler.read(blurred)
+
+    def scatter(self, coarse: Array) -> Array:
+        """The transpose of `sample`."""
+        return coarse if self.separable else self._sampler.scatter(coarse)
+
+    def sample_with_slopes(self, coefficients: Array) -> tuple[Array, Array]:
+        """From a cube that went through `spline_blurs`: what the HSI would see, (bands, rows, columns);
+        and its change per HSI pixel of displacement, (2, bands, rows, columns).
+        """
+        slopes = [
+            self._new_sampler(index).read(coefficients)
+            * np.float32(axis.step / _spacing(axis.ratio, axis.blur))
+            for index, axis in enumerate(self.axes)
+        ]
+        return self._sampler.read(coefficients), np.stack(slopes)
+
+    def straighten(self, coarse: Array) -> Array:
+        """Maps of the HSI's pixels, (maps, rows, columns), interpolated to where the axes alone look."""
+        if self.separable:
+            return coarse
+        places = np.indices(self.shape) - self.departure
+        return np.stack([ndimage.map_coordinates(one, places, order=1, mode="nearest") for one in coarse])
+
+    def interpolate(self, coarse: Array) -> Array:
+        """Maps of the HSI's pixels on the MSI's grid, bilinearly, so within the range of their values."""
+        lifts = (linear_interpolator(np.arange(axis.fine) + 0.5, axis.centres) for axis in self.axes)
+        return spatial(self.straighten(coarse.astype(np.float32, copy=False)), *lifts)
+
+    def nearest(self, coarse: Array) -> Array:
+        """Like `straighten`, but by whole pixels. Takes (..., rows, columns)."""
+        if self.displacement is None:
+            return coarse
+        rows, columns = np.rint(np.indices(self.shape) - self.displacement).astype(int)
+        return coarse[..., rows.clip(0, self.shape[0] - 1), columns.clip(0, self.shape[1] - 1)]
+
+    def spread(self, coarse: Array) -> Array:
+        """Give each MSI pixel the value of the nearest HSI pixel. Takes (..., rows, columns)."""
+        rows, columns = (np.clip(axis.owners(), 0, axis.coarse - 1) for axis in self.axes)
+        return self.nearest(coarse).take(rows, -2).take(columns, -1)
+
+    def with_blur(self, rows: Blur, columns: Blur) -> "Geometry":
+        return replace(self, rows=replace(self.rows, blur=rows), columns=replace(self.columns, blur=columns))
+
+    @cached_property
+    def _sampler(self) -> splines.Sampler:
+        return self._new_sampler(None)
+
+    def _new_sampler(self, slope: int | None) -> splines.Sampler:
+        spacings = np.array([_spacing(axis.ratio, axis.blur) for axis in self.axes])
+        rows, columns = self.spline_blurs
+        places = self.centres / spacings[:, None, None] + SPARE_NODES
+        return splines.Sampler(places, (len(rows), len(columns)), slope)
+
+    def _clear_of_edges(self, fwhms: float) -> Array:
+        clear = np.ones(self.shape, bool)
+        for axis, centres in zip(self.axes, self.centres, strict=True):
+            reach = fwhms * axis.blur.fwhm * axis.ratio
+            clear &= (centres >= reach) & (centres <= axis.fine - reach)
+        return clear
+
+
+def _spacing(ratio: float, blur: Blur) -> float:
+    """MSI pixels from one node to the next."""
+    return ratio / (NODES_PER_SHARP_PIXEL if blur.fwhm < SHARP_FWHM else NODES_PER_PIXEL)
+
+
+@lru_cache(maxsize=16)
+def _spline_blur(fine: int, ratio: float, blur: Blur) -> Array:
+    """(nodes, fine): from a line of MSI pixels to the spline through its blurred values."""
+    spacing = _spacing(ratio, blur)
+    nodes = (np.arange(int(fine / spacing) + 2 * SPARE_NODES + 2) - SPARE_NODES) * spacing
+    return splines.through(blur.weights(nodes, fine, ratio))

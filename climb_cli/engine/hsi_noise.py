@@ -1,0 +1,47 @@
+"""The HSI's noise, band by band."""
+
+import numpy as np
+
+from climb_cli.engine.tensor import Array
+
+MOST_PREDICTORS = 48  # neighbouring bands. Further ones lower the estimate by under 2 %
+PIXELS_PER_PREDICTOR = 6  # with fewer, the fit would follow the noise
+# A band that was interpolated from its neighbours, or is nearly constant, would seem free of noise and rule
+# every fit. No band's signal-to-noise ratio is taken to be more than this many times the median one.
+MOST_SNR_FACTOR = 4.0
+LEAST_NOISE = 1e-4  # of a band's RMS: about what single precision leaves after the fits
+JUNK_SHARE = 0.9  # of a band's variance: if this much is noise, the band shows next to nothing
+
+
+def band_noise(spectra: Array) -> Array:
+    """(bands,): standard deviations, from (bands, pixels) without gaps.
+
+    Noise is what a regression on the neighbouring bands leaves (Roger and Arnold, 1996, "Reliably estimating
+    the noise in AVIRIS hyperspectral images"). It scales with a band's units, so dividing by it removes them.
+    """
+    bands, count = spectra.shape
+    centred = spectra - spectra.mean(1, keepdims=True, dtype=float)
+    spread = np.sqrt(np.einsum("kp,kp->k", centred, centred) / count)
+    level = np.sqrt(spread**2 + spectra.mean(1, dtype=float) ** 2)
+    level[level == 0] = 1
+    centred /= np.maximum(spread, LEAST_NOISE * level)[:, None]
+    correlation = centred @ centred.T / count + LEAST_NOISE**2 * np.eye(bands)
+
+    predictors = min(MOST_PREDICTORS, count // PIXELS_PER_PREDICTOR, bands - 1)
+    first = np.clip(np.arange(bands) - predictors // 2, 0, bands - predictors - 1)
+    groups = first[:, None] + np.arange(predictors + 1)
+    itself = (groups == np.arange(bands)[:, None]).astype(float)
+    # A diagonal entry of the inverse correlation is one over the share that the other bands leave.
+    inverse = np.linalg.solve(correlation[groups[:, :, None], groups[:, None, :]], itself[..., None])
+    left = 1 / (inverse[..., 0] * itself).sum(1)
+    noise = spread * np.sqrt(left * count / max(count - predictors - 1, 1))
+
+    least = max(float(np.median(noise / level)) / MOST_SNR_FACTOR, LEAST_NOISE)
+    floored: Array = np.maximum(noise, least * level)
+    return floored
+
+
+def junk_bands(spectra: Array, noise: Array) -> list[int]:
+    """Positions of the bands that hold little but noise."""
+    variance = spectra.var(1, dtype=float)
+    return [int(band) for band in np.flatnonzero(noise**2 > JUNK_SHARE * variance)]

@@ -1,0 +1,173 @@
+"""Where the MSI shows what the HSI saw, and where it shows a cloud, a shadow or a change."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from climb_cli.engine.comparison import Comparison, count_agreeing, details, regress, typical_size, values
+from climb_cli.engine.corrections.light import Light, fit_light
+from climb_cli.engine.filters import smooth
+from climb_cli.engine.tensor import Array, mode_product
+
+EXPLAINING_COMPONENTS = 14  # of the HSI, from which each MSI band is predicted. Weaker ones add noise
+PIXELS_PER_COMPONENT = 6
+OUTLIER_FACTOR = 20.0  # times the typical squared mismatch: 4.5 standard deviations
+LEAST_SPREAD = 3e-3  # of a band's contrast. A smaller mismatch is no sign of change, even without noise
+TRIMMED_PIXELS = 100  # with fewer, none can be spared for a robust fit
+MIDDLE_SHARE = 0.85  # of the pixels, by brightness, from which the fit starts. Clouds lie at the extremes
+BEST_SHARE = 0.7  # of the pixels that it then keeps: up to 30 % of the sample may differ
+LIGHT_GAIN = 0.3  # share of the typical mismatch that a smooth light must remove. Of noise it removes 0.05
+ALIKE_DETAIL = 0.9  # local correlation at which ground is the same, whatever its light
+CLEAR_SHARE = 0.3  # of some MSI band's detail that the HSI must explain, for another to be judged by it
+FOREIGN_SHARE = 0.25  # of that. Even a band beyond the HSI's range shares about half its detail
+LIGHT_TURNS = 3  # light and disagreement each spoil the other's estimate
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """Of one patch. Maps are (HSI rows, HSI columns), and sizes are in typical mismatches, squared."""
+
+    expected: Array  # (MSI bands, HSI rows, HSI columns): the blurred MSI as the HSI predicts it
+    light: Light | None
+    mismatch: Array
+    usual: Array  # the mismatch that noise and the local contrast excuse
+    contrast: Array  # the energy of the local detail
+
+    @property
+    def surprising(self) -> Array:
+        surprising: Array = self.mismatch > OUTLIER_FACTOR * self.usual
+        return surprising
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How the HSI predicts the blurred MSI, and how well it does so where nothing is wrong."""
+
+    weights: Array  # (MSI bands, components)
+    intercept: Array  # (MSI bands,)
+    spread: Array  # (MSI bands,): typical mismatch
+    floor: float = 1.0  # typical squared mismatch on even ground, in units of `spread`
+    slope: float = 0.0  # and its growth with local contrast
+    light_varies: bool = False
+
+    def predict(self, coarse: Array) -> Array:
+        expected: Array = mode_product(coarse[: self.weights.shape[1]], self.weights, 0)
+        return expected + self.intercept[:, None, None]
+
+    def judge(self, one: Comparison) -> Judgement:
+        expected, comparable = self.predict(one.coarse), one.patch.comparable
+        judgement = self._compare(one, expected, None)
+        if self.light_varies:
+            alike = _local_correlation(one.blurred, expected, comparable) > ALIKE_DETAIL
+            for _ in range(LIGHT_TURNS):
+                agreeing = comparable & (alike | ~judgement.surprising)
+                judgement = self._compare(
+                    one, expected, fit_light(one.blurred, expected, self.spread, agreeing)
+                )
+                alike &= ~ndimage.binary_dilation(judgement.surprising)
+        return judgement
+
+    def apply(self, one: Comparison) -> Comparison:
+        """The comparison with its agreeing pixels chosen anew, and its MSI in the HSI's light."""
+        judgement = self.judge(one)
+        one = replace(one, agreeing=one.patch.comparable & ~judgement.surprising)
+        return (
+            one.with_msi(judgement.light.relight(one.patch.msi, one.patch.geometry))
+            if judgement.light
+            else one
+        )
+
+    def _compare(self, one: Comparison, expected: Array, light: Light | None) -> Judgement:
+        valid, spread = one.patch.hsi_valid, self.spread[:, None, None]
+        both = np.stack([light.relight_blurred(one.blurred) if light else one.blurred, expected]) / spread
+        energies = np.stack([((image - smooth(image, 1.0, valid)) ** 2).mean(0) for image in both])
+        # The lesser of the two, or a cloud's own edge would excuse it.
+        contrast = smooth(energies, 1.0, valid).min(0)
+        mismatch = ((both[0] - both[1]) ** 2).mean(0) * valid
+        return Judgement(expected, light, mismatch, np.maximum(self.floor, self.slope * contrast), contrast)
+
+
+def learn_agreement(sample: Sequence[Comparison], relight: bool) -> Agreement:
+    """From all the comparable pixels. `relight` allows for light that varies over the MSI."""
+    sample = [replace(one, agreeing=one.patch.comparable) for one in sample]
+    agreement = _with_tolerance(_robust_fit(sample), sample)
+    if not relight:
+        return agreement
+    relit = [replace(agreement, light_varies=True).apply(one) for one in sample]
+    relit = [replace(one, agreeing=one.patch.comparable) for one in relit]
+    refitted = _with_tolerance(_robust_fit(relit), relit)
+    if np.median((refitted.spread / agreement.spread) ** 2) > 1 - LIGHT_GAIN:
+        return agreement
+    return replace(refitted, light_varies=True)
+
+
+def shared_detail(sample: Sequence[Comparison]) -> Array:
+    """Per MSI band, the share of its blurred detail that the HSI explains, beyond chance."""
+    count = count_agreeing(sample)
+    hsi = details(sample, (_explaining(one.coarse, count) for one in sample), 0)
+    msi = details(sample, (one.blurred for one in sample), 0)
+    energy = (msi**2).sum(1)
+    unexplained = ((msi - regress(msi, hsi) @ hsi) ** 2).sum(1) / np.maximum(energy, 1e-300)
+    chance = min(3 * len(hsi) / count, 0.7)  # neighbours are alike, hence the 3
+    shares: Array = np.clip(1 - unexplained / (1 - chance), 0, 1) * (energy > 0)
+    return shares
+
+
+def foreign_layers(sample: Sequence[Comparison]) -> list[int]:
+    """Positions of the MSI's layers that share next to no detail with the HSI, while its bands do."""
+    shares = shared_detail(sample)
+    if shares.max() < CLEAR_SHARE:
+        return []
+    return [int(band) for band in np.flatnonzero(shares < FOREIGN_SHARE * shares.max())]
+
+
+def _robust_fit(sample: Sequence[Comparison]) -> Agreement:
+    """Fit on the better-matching part of the sample, then widen the fit to all that agrees with it."""
+    count = count_agreeing(sample)
+    hsi = np.vstack([values(sample, (_explaining(one.coarse, count) for one in sample)), np.ones(count)])
+    msi = values(sample, (one.blurred for one in sample))
+    contrast = np.maximum(typical_size(msi - np.median(msi, 1)[:, None]), 1e-3 * msi.std(1))
+    least_spread = LEAST_SPREAD * contrast + 1e-30
+
+    brightnesses = (hsi[0], (msi / least_spread[:, None]).sum(0))
+    extremity = np.maximum(*(_rank(np.abs(level - np.median(level))) for level in brightnesses))
+    can_trim = count >= TRIMMED_PIXELS
+    kept = extremity < MIDDLE_SHARE if can_trim else np.ones(count, bool)
+    for trimming in (True, True, True, False, False):
+        weights = regress(msi[:, kept], hsi[:, kept])
+        error = msi - weights @ hsi
+        spread = np.maximum(typical_size(error), least_spread)
+        mismatch = ((error / spread[:, None]) ** 2).mean(0)
+        kept = _rank(mismatch) < BEST_SHARE if trimming and can_trim else mismatch < OUTLIER_FACTOR
+    weights = weights.astype(np.float32)
+    return Agreement(weights[:, :-1], weights[:, -1], spread.astype(np.float32))
+
+
+def _with_tolerance(agreement: Agreement, sample: Sequence[Comparison]) -> Agreement:
+    judgements = [agreement.judge(one) for one in sample]
+    mismatch, contrast = values(sample, (np.stack([one.mismatch, one.contrast]) for one in judgements))
+    busy = contrast >= np.median(contrast)
+    slope = float(np.median(mismatch[busy] / np.maximum(contrast[busy], 1e-12)))
+    return replace(agreement, floor=max(float(np.median(mismatch)), 1.0), slope=slope)
+
+
+def _local_correlation(blurred: Array, expected: Array, valid: Array) -> Array:
+    one, other = (image - smooth(image, 1.0, valid) for image in (blurred, expected))
+    products = smooth(np.concatenate([one * other, one**2, other**2]), 1.5, valid).astype(float)
+    shared, one_energy, other_energy = np.split(products, 3)
+    correlation: Array = (shared / np.sqrt(one_energy * other_energy + 1e-300)).mean(0)
+    return correlation
+
+
+def _explaining(coarse: Array, count: int) -> Array:
+    """The HSI components that MSI bands are regressed on, for a fit to `count` pixels."""
+    return coarse[: max(2, min(EXPLAINING_COMPONENTS, count // PIXELS_PER_COMPONENT))]
+
+
+def _rank(sizes: Array) -> Array:
+    """From 0 for the least towards 1 for the greatest."""
+    ranks = np.empty(len(sizes))
+    ranks[np.argsort(sizes, kind="stable")] = np.arange(len(sizes)) / len(sizes)
+    return ranks

@@ -1,0 +1,155 @@
+"""Dense registration: a smooth field that says where each HSI pixel really looks.
+
+The field is a cubic B-spline with a bending penalty (Rueckert et al., 1999), fitted by Gauss–Newton from
+coarse to fine. The penalty's weight is the one with the most evidence (MacKay, 1992), so a pair that is
+only shifted gets a flat field.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import linalg
+
+from climb_cli.engine import splines
+from climb_cli.engine.comparison import Comparison
+from climb_cli.engine.filters import smooth
+from climb_cli.engine.tensor import Array, mode_product, principal_axes, spatial
+
+NODE_SPACING = 5  # HSI pixels. Closer nodes follow a building's parallax no better, and cost much time
+SMOOTHING_LEVELS = (1.0, 0.0)  # Gaussian sigmas in HSI pixels. The first catches a warp of about two pixels
+DETAIL_SIGMA = 1.5  # HSI pixels beyond that. Coarser differences are light, and not geometry
+MOST_STEPS = 5  # per level
+SETTLED = 0.015  # HSI pixels: the RMS step at which a level ends
+# Weights of the bending penalty, in 1 / (HSI pixels)². They allow from 0.002 to 0.3 pixels per node.
+STIFFNESSES = np.logspace(5.5, 1, 6)
+SLOPE_SHARE = 0.02  # of the stiffness, on slopes: a turn or a scale error is far likelier than a bend
+LOOSE_SHIFT = 0.25  # 1 / (HSI pixels)²: featureless ground stays within about two pixels of where it was
+ALIKE_NEIGHBOURS = 2.5  # pixels share their errors, so about this many count as one
+OUTLIER_SIGMAS = 2.0  # the scale of the Cauchy weights, which keep clouds and changes out
+BAND_FLOOR = 0.05  # of the bands' mean mismatch: no mix of bands is taken to match better than that
+
+
+@dataclass(frozen=True)
+class _Equations:
+    """The mismatch as a quadratic in the nodes' moves: those down, then those across."""
+
+    normal: Array  # (unknowns, unknowns)
+    pull: Array  # (unknowns,)
+
+
+def fit_displacement(one: Comparison, as_msi: Array) -> Array:
+    """(2, HSI rows, HSI columns): the patch's displacement, refined from the one that it has.
+
+    `as_msi` is the HSI through the response, (MSI bands, HSI rows, HSI columns), at any gain and offset.
+    """
+    geometry = one.patch.geometry
+    row_basis, column_basis = (_basis(size) for size in geometry.shape)
+    node_shape = (row_basis.shape[1], column_basis.shape[1])
+    nodes = np.zeros((2, *node_shape))
+    if geometry.displacement is not None:
+        nodes = spatial(geometry.displacement, _fitter(geometry.shape[0]), _fitter(geometry.shape[1]))
+    coefficients = spatial(one.patch.msi_filled, *geometry.spline_blurs)
+
+    for sigma in SMOOTHING_LEVELS:
+        stiffnesses = STIFFNESSES
+        for _ in range(MOST_STEPS):
+            moved = replace(geometry, displacement=spatial(nodes, row_basis, column_basis).astype(np.float32))
+            blurred, slopes = moved.sample_with_slopes(coefficients)
+            used = one.agreeing & moved.within_msi
+            if not used.any():
+                break
+            equations = _linearise(as_msi, blurred, slopes, used, sigma)
+            step, stiffness = _likeliest_step(equations, nodes, stiffnesses)
+            nodes = nodes + step
+            # As the images come together, the evidence can only favour a looser field.
+            stiffnesses = STIFFNESSES[stiffness >= STIFFNESSES][:2]
+            if np.sqrt(np.mean(spatial(step, row_basis, column_basis) ** 2)) < SETTLED * (1 + 4 * sigma):
+                break
+    return spatial(nodes, row_basis, column_basis).astype(np.float32)
+
+
+def _linearise(as_msi: Array, blurred: Array, slopes: Array, used: Array, sigma: float) -> _Equations:
+    stacked = np.concatenate([as_msi, blurred, *slopes])
+    finer = smooth(stacked, sigma, used) if sigma else stacked
+    detail = (finer - smooth(stacked, sigma + DETAIL_SIGMA, used)) * used
+    target, moving, down, across = np.split(detail, 4)
+    target_size, moving_size = (np.abs(part).sum((1, 2), keepdims=True) + 1e-30 for part in (target, moving))
+    error = (target / target_size - moving / moving_size) * used.sum()
+
+    weight = used.astype(np.float32)
+    for _ in range(2):  # the outliers inflate the first covariance
+        flat = (error * np.sqrt(weight))[:, used].astype(float)
+        power, axes = principal_axes(flat @ flat.T / weight.sum())
+        whitener = (axes / np.sqrt(power + BAND_FLOOR * power.mean() + 1e-12)).T.astype(np.float32)
+        whitened = mode_product(error, whitener, 0)
+        weight = used / (1 + (whitened**2).mean(0) / OUTLIER_SIGMAS**2)
+    weight /= ALIKE_NEIGHBOURS * (1 + 4 * sigma**2)
+    down, across = (mode_product(part / moving_size * used.sum(), whitener, 0) for part in (down, across))
+
+    row_basis, column_basis = (_basis(size) for size in used.shape)
+    mixed = _node_products(weight * (down * across).sum(0))
+    normal = np.block(
+        [
+            [_node_products(weight * (down**2).sum(0)), mixed],
+            [mixed, _node_products(weight * (across**2).sum(0))],
+        ]
+    )
+    pulls = np.stack([weight * (part * whitened).sum(0) for part in (down, across)])
+    return _Equations(normal, spatial(pulls, row_basis.T, column_basis.T).ravel())
+
+
+def _likeliest_step(equations: _Equations, nodes: Array, stiffnesses: Array) -> tuple[Array, float]:
+    """The nodes' moves, and the stiffness that gave them. The search ends when the evidence falls."""
+    now = nodes.ravel()
+    roughness = _roughness(*nodes.shape[1:])
+    damped = equations.normal + LOOSE_SHIFT / nodes[0].size * np.eye(len(now))
+    pull = equations.pull + damped @ now
+    best = (-np.inf, now, float(stiffnesses[0]))
+    for stiffness in stiffnesses:
+        factor = linalg.cho_factor(damped + stiffness * roughness, overwrite_a=True, check_finite=False)
+        solution = linalg.cho_solve(factor, pull, check_finite=False)
+        complexity = 2 * np.log(factor[0].diagonal()).sum() - (len(now) - 2) * np.log(stiffness)
+        evidence = pull @ solution - complexity
+        if evidence < best[0]:
+            break
+        best = (evidence, solution, float(stiffness))
+    _, solution, stiffness = best
+    return (solution - now).reshape(nodes.shape), stiffness
+
+
+def _node_products(weight: Array) -> Array:
+    """(nodes, nodes): for each two nodes' splines, the sum of their product times a (rows, columns) weight."""
+    rows, columns = (_basis(size) for size in weight.shape)
+    row_pairs, column_pairs = (np.einsum("pa,pb->pab", b, b).reshape(len(b), -1) for b in (rows, columns))
+    sums = row_pairs.T @ weight.astype(float) @ column_pairs
+    down, across = rows.shape[1], columns.shape[1]
+    products: Array = sums.reshape(down, down, across, across).transpose(0, 2, 1, 3)
+    return products.reshape(down * across, -1)
+
+
+@lru_cache(maxsize=16)
+def _basis(size: int) -> Array:
+    """(HSI pixels, nodes) along one axis."""
+    spans = max(round(size / NODE_SPACING), 1)
+    return splines.basis(1 + (np.arange(size) + 0.5) * spans / size, spans + 3).astype(float)
+
+
+def _fitter(size: int) -> Array:
+    """(nodes, HSI pixels): the least-squares spline of a line, continued straight past its ends."""
+    basis = _basis(size)
+    bends = np.diff(np.eye(basis.shape[1]), 2, axis=0)
+    fitter: Array = np.linalg.lstsq(basis.T @ basis + 1e-3 * bends.T @ bends, basis.T, rcond=None)[0]
+    return fitter
+
+
+@lru_cache(maxsize=4)
+def _roughness(rows: int, columns: int) -> Array:
+    """The thin-plate energy of both fields, and a little of their slopes, as a quadratic form."""
+
+    def energy(down: int, across: int) -> Array:
+        steps = (np.diff(np.eye(size), order, axis=0) for size, order in ((rows, down), (columns, across)))
+        return np.kron(*(step.T @ step for step in steps))
+
+    bending = energy(2, 0) + 2 * energy(1, 1) + energy(0, 2)
+    return np.kron(np.eye(2), bending + SLOPE_SHARE * (energy(1, 0) + energy(0, 1)))

@@ -1,0 +1,66 @@
+"""What the scene-wide map misses in the HSI, regressed on the MSI in small windows.
+
+This is the guided filter (He, Sun and Tang, 2013), fitted at the HSI's scale and applied at the MSI's.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from climb_cli.engine.comparison import Comparison, details
+from climb_cli.engine.filters import gaussian_weights, high_pass, linear_interpolator
+from climb_cli.engine.geometry import Geometry
+from climb_cli.engine.interpolation import masked_axes
+from climb_cli.engine.tensor import Array, mode_product, principal_axes, spatial
+
+WINDOW_SIGMA = 1.8  # HSI pixels
+WINDOW_SPACING = 3  # HSI pixels. Closer windows say the same
+RIDGE = 0.2  # against guides of unit variance: a window with less contrast changes little
+WHITENING_FLOOR = 0.002  # of the strongest guide's power, so that noise is not raised to its level
+MOST_COMPONENTS = 6  # of the residual. The weaker ones are mostly noise
+MOST_GUIDES = 6
+
+
+def learn_whitener(sample: Sequence[Comparison]) -> Array:
+    """(guides, MSI bands): turns the MSI into guides whose detail, at the HSI's scale, has unit variance."""
+    detail = details(sample, (one.blurred for one in sample), 0)
+    power, axes = principal_axes(detail @ detail.T / detail.shape[1])
+    whitener: Array = (axes / np.sqrt(power + WHITENING_FLOOR * power[0] + 1e-20)).T[:MOST_GUIDES]
+    return whitener.astype(np.float32)
+
+
+def local_correction(geometry: Geometry, residual: Array, used: Array, guides: Array, noise: float) -> Array:
+    """Lets each material's spectrum, and the trust in the MSI's detail, vary from place to place.
+
+    `residual` is (components, HSI rows, HSI columns) and `guides` (guides, MSI rows, MSI columns),
+    whitened. Returns (components, MSI rows, MSI columns).
+    """
+    power, axes = masked_axes(residual, used)
+    axes, power = axes[:, :MOST_COMPONENTS], power[:MOST_COMPONENTS]
+    count = len(guides)
+    blurred = geometry.degrade(guides)
+    stacked = np.concatenate([blurred, mode_product(residual, axes.T, 0)])
+    detail = np.zeros_like(stacked)
+    detail[:, used] = high_pass(stacked, used, 0)
+    if geometry.displacement is not None:
+        detail, blurred = geometry.nearest(detail), geometry.straighten(blurred)
+
+    windows, lifts = [], []
+    for axis in geometry.axes:
+        centres = np.linspace(0, axis.coarse - 1, axis.coarse // WINDOW_SPACING + 1)
+        windows.append(gaussian_weights(centres, axis.coarse, WINDOW_SIGMA))
+        lifts.append(linear_interpolator(np.arange(axis.fine) + 0.5, axis.centres[0] + centres * axis.step))
+    moments = np.stack([spatial(guide * detail, *windows) for guide in detail[:count]]).transpose(2, 3, 0, 1)
+    ridge = RIDGE * np.eye(count, dtype=np.float32)
+    slopes = np.linalg.solve(moments[..., :count] + ridge, moments[..., count:]).transpose(2, 3, 0, 1)
+    signal_share = 1 - noise / np.maximum(power, noise)
+    slopes = slopes * signal_share.astype(np.float32)[:, None, None]
+
+    # Only the guides' detail is used: what is smooth is left to the interpolation.
+    means = spatial(spatial(blurred, *windows), *lifts)
+    correction = np.zeros((axes.shape[1], *guides.shape[1:]), np.float32)
+    for guide, slope in zip(guides - means, slopes, strict=True):
+        lifted = spatial(np.ascontiguousarray(slope), *lifts)
+        lifted *= guide
+        correction += lifted
+    return mode_product(correction, axes, 0)

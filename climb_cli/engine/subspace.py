@@ -1,0 +1,159 @@
+"""The HSI's principal spectra, with each band weighed by its noise."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from climb_cli.engine.hsi_noise import band_noise, junk_bands
+from climb_cli.engine.patch import MOST_BANDS_MISSING, count_gaps
+from climb_cli.engine.tensor import Array, energy, pixels, principal_axes
+
+LEAST_COMPONENTS = 8  # weak ones cost little, and the MSI may predict what noise hides in the HSI
+MOST_COMPONENTS = 28  # time grows with their number, and more add under 0.02 dB
+AMPLE_COMPONENTS, AMPLE_POWER = 18, 2.5  # a further one must be this far above the noise to be worth its time
+PIXELS_PER_COMPONENT = 3
+MOST_RARE_SPECTRA = 4  # that one tile may add
+RARE_POWER = 5.0  # times the noise: far beyond what chance gives
+JITTER_BANDS = 15  # over which an estimate of the noise wavers by chance
+PEAK_QUANTILE = 0.999  # so that a glint does not set the scale
+LEAST_NOISE = 1e-7  # of the mean square: the resolution of single precision
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """A spectrum is `units` × (`basis` @ coefficients). Over `units`, all bands are equally noisy."""
+
+    axes: Array  # (bands, at least `components`), orthonormal
+    components: int
+    units: Array  # (bands,): each band's noise, times the factor that gives the scene a peak of 1
+    noise: float  # variance per band and pixel, over `units`²
+    eigenvalues: Array  # the mean square of each axis's coefficient
+    peak: float  # in the HSI's units
+    junk: list[int]  # positions of the bands that hold little but noise
+
+    @property
+    def basis(self) -> Array:
+        """(bands, components), orthonormal."""
+        return self.axes[:, : self.components]
+
+    @property
+    def spectra(self) -> Array:
+        """(bands, components): the basis in the HSI's units."""
+        spectra: Array = (self.basis * self.units[:, None]).astype(np.float32)
+        return spectra
+
+    @property
+    def unjittered_basis(self) -> Array:
+        """The basis with the bands' noise smoothed, so that a spectrum is as smooth in it as it really is."""
+        noise = np.log(self.units)
+        jitter = np.exp(noise - ndimage.median_filter(noise, JITTER_BANDS, mode="nearest"))
+        basis: Array = (self.basis * jitter[:, None]).astype(np.float32)
+        return basis
+
+    def project(self, hsi: Array) -> Array:
+        """(components, rows, columns), zero at nodata. A pixel short of bands is fitted on the rest."""
+        spectra, gaps = pixels(hsi), count_gaps(hsi).ravel()
+        projector = (self.basis.T / self.units).astype(np.float32)
+        coefficients: Array = projector @ spectra
+        valid = gaps <= MOST_BANDS_MISSING * len(hsi)
+        coefficients[:, ~valid] = 0
+        partial = np.flatnonzero(valid & (gaps > 0))
+        if len(partial):
+            present = ~np.isnan(spectra[:, partial])
+            moments = projector @ np.where(present, spectra[:, partial], 0)
+            prior = np.diag(self.noise / np.maximum(self.eigenvalues[: self.components], self.noise))
+            for pattern, members in gap_patterns(present):
+                basis = self.basis[pattern].astype(float)
+                fitted = np.linalg.solve(basis.T @ basis + prior, moments[:, members])
+                coefficients[:, partial[members]] = fitted
+        return coefficients.reshape(-1, *hsi.shape[1:])
+
+    def with_components(self, count: int) -> "Subspace":
+        return replace(self, components=min(count, self.axes.shape[1]))
+
+    def with_rare_spectra(self, hsi: Array) -> "Subspace":
+        """Add what stands well above the noise in this cube, yet is missing from the scene's basis."""
+        bands = len(self.units)
+        if bands < self.components + 4 * MOST_RARE_SPECTRA:
+            return self
+        spectra = pixels(hsi) * (1 / self.units).astype(np.float32)[:, None]
+        inside = self.basis.T @ spectra
+        with np.errstate(over="ignore", invalid="ignore"):
+            outside = np.einsum("kp,kp->p", spectra, spectra) - np.einsum("kp,kp->p", inside, inside)
+            odd = np.flatnonzero(outside > RARE_POWER * self.noise * (bands - self.components))
+        if not len(odd):
+            return self
+        left = (spectra[:, odd] - self.basis @ inside[:, odd]).astype(float)
+        power, axes = principal_axes(left @ left.T)
+        by_chance = self.noise * (len(odd) ** 0.5 + bands**0.5) ** 2
+        count = min(int((power > RARE_POWER * by_chance).sum()), MOST_RARE_SPECTRA)
+        return replace(
+            self,
+            axes=np.hstack([self.basis, axes[:, :count].astype(np.float32)]),
+            components=self.components + count,
+            eigenvalues=np.r_[self.eigenvalues[: self.components], power[:count] / len(odd)],
+        )
+
+
+def learn_subspace(spectra: Array, components: int | None = None) -> Subspace:
+    """Principal spectra of (bands, pixels), kept as far as they stand above the noise."""
+    spectra = without_gaps(spectra)
+    bands, count = spectra.shape
+    sigmas = band_noise(spectra)
+    units = sigmas * (_peak(spectra / sigmas[:, None]))
+    scaled = spectra / units[:, None]
+    power, axes = principal_axes(scaled @ scaled.T / count)
+    above_noise, noise = _count_above_noise(power, count)
+    noise = max(noise, LEAST_NOISE * energy(scaled) / scaled.size)
+    kept = min(components, bands) if components else above_noise
+    axes = axes[:, : max(kept, MOST_COMPONENTS)].astype(np.float32)
+    return Subspace(axes, kept, units, noise, power, _peak(spectra), junk_bands(spectra, sigmas))
+
+
+def gap_patterns(present: Array) -> list[tuple[Array, Array]]:
+    """For a (bands, pixels) mask: each distinct column, and the positions of the pixels that have it."""
+    packed = np.ascontiguousarray(np.packbits(present, 0).T)
+    kinds = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
+    groups = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
+    return [(present[:, members[0]], members) for members in groups]
+
+
+def without_gaps(spectra: Array) -> Array:
+    """The whole spectra if most are whole; else all, with each gap regressed on the leading components."""
+    present = ~np.isnan(spectra)
+    whole = present.all(0)
+    if whole.mean() > 0.5:
+        return spectra if whole.all() else spectra[:, whole]
+    filled = np.where(present, spectra, 0).astype(float)
+    filled += ~present * (filled.sum(1) / np.maximum(present.sum(1), 1))[:, None]
+    spread = filled.std(1, keepdims=True) + 1e-30
+    filled /= spread
+    for rank in (3, 6, 10):  # a high rank at once would keep the first guess
+        leading = principal_axes(filled @ filled.T)[1][:, :rank].T @ filled
+        for band in np.flatnonzero(~present.all(1)):
+            known = leading[:, present[band]]
+            weights = np.linalg.lstsq(known @ known.T, known @ filled[band, present[band]], rcond=1e-9)[0]
+            filled[band, ~present[band]] = weights @ leading[:, ~present[band]]
+    completed: Array = filled * spread
+    return completed
+
+
+def _peak(spectra: Array) -> float:
+    return float(np.quantile(np.abs(spectra).max(0), PEAK_QUANTILE)) or 1.0
+
+
+def _count_above_noise(power: Array, count: int) -> tuple[int, float]:
+    """The components worth keeping, and the noise variance, from the eigenvalues of `count` pixels."""
+    bands = len(power)
+    most = max(1, min(MOST_COMPONENTS, bands, count // PIXELS_PER_COMPONENT))
+    noise = float(power[-1])
+    for signal in range(1, min(most, bands - 1) + 1):
+        noise = float(power[signal:].sum() / ((bands - signal) * (1 - signal / max(count, 2))))
+        largest_by_chance = noise * (1 + (bands / count) ** 0.5) ** 2  # Marchenko and Pastur, 1967
+        if power[signal] < largest_by_chance:
+            most = min(most, max(signal + 2, LEAST_COMPONENTS))
+            break
+    while most > AMPLE_COMPONENTS and power[most - 1] < AMPLE_POWER * noise:
+        most -= 1
+    return most, noise

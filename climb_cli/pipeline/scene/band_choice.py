@@ -1,0 +1,65 @@
+"""Leaving out the bands that fusion cannot use."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from climb_cli.engine.comparison import Comparison
+from climb_cli.engine.sensing.agreement import foreign_layers
+from climb_cli.errors import ClimbError, warn
+from climb_cli.pipeline.inputs.live_bands import live_bands
+from climb_cli.pipeline.inputs.pair import Pair
+from climb_cli.pipeline.scene.sample import Cell
+from climb_cli.raster.bands import Band
+from climb_cli.raster.source import subset
+
+
+def without_blank_bands(pair: Pair, cells: list[Cell]) -> tuple[list[Band], list[int], Pair, list[Cell]]:
+    """The output's bands, the positions of the live ones among them, and the pair and cells with only those."""
+    hsi = live_bands([cell.hsi for cell in cells], [band.good for band in pair.hsi.bands])
+    msi = live_bands([cell.msi for cell in cells], [band.good for band in pair.msi.bands])
+    for source, live, fate in ((pair.hsi, hsi, "stay in place as nodata"), (pair.msi, msi, "are left out")):
+        if not live:
+            raise ClimbError(
+                f"{source.name}: every band is constant, blank or marked bad where the inputs overlap. "
+                "Check the file."
+            )
+        if blank := [band + 1 for band in range(len(source.bands)) if band not in live]:
+            warn(
+                "blank-bands",
+                f"{source.name}: bands {as_ranges(blank)} are blank, constant or marked bad, and {fate}.",
+            )
+    bands = [replace(band, good=index in hsi) for index, band in enumerate(pair.hsi.bands)]
+    return bands, hsi, *_with_bands(pair, cells, hsi, msi)
+
+
+def without_foreign_layers(
+    pair: Pair, cells: list[Cell], sample: Sequence[Comparison]
+) -> tuple[Pair, list[Cell]] | None:
+    """None if every layer of the MSI is a spectral band."""
+    foreign = foreign_layers(sample)
+    if not foreign:
+        return None
+    names = ", ".join(pair.msi.bands[band].name or str(band + 1) for band in foreign)
+    warn(
+        "foreign-layer",
+        f"{pair.msi.name}: bands {names} show nothing that the HSI shows, as with an aerosol or "
+        "water-vapour layer, and are left out.",
+    )
+    kept = [band for band in range(len(pair.msi.bands)) if band not in foreign]
+    return _with_bands(pair, cells, list(range(len(pair.hsi.bands))), kept)
+
+
+def as_ranges(numbers: Sequence[int]) -> str:
+    """Rising numbers as in "1-3, 7"."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def _with_bands(pair: Pair, cells: list[Cell], hsi: list[int], msi: list[int]) -> tuple[Pair, list[Cell]]:
+    if (len(hsi), len(msi)) == (len(pair.hsi.bands), len(pair.msi.bands)):
+        return pair, cells
+    response = None if pair.response is None else pair.response[np.ix_(msi, hsi)]
+    pair = replace(pair, hsi=subset(pair.hsi, hsi), msi=subset(pair.msi, msi), response=response)
+    return pair, [replace(cell, hsi=cell.hsi[hsi], msi=cell.msi[msi]) for cell in cells]

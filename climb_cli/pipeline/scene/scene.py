@@ -1,0 +1,69 @@
+"""A calibrated pair: all that its tiles share."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from climb_cli.engine.sensing.observation import Observation, Sensing
+from climb_cli.engine.sharpening.learning import Sharpening
+from climb_cli.pipeline.inputs.pair import Pair
+from climb_cli.raster.bands import Band
+from climb_cli.raster.grid import Grid, Window
+
+HALO_PIXELS, HALO_FWHMS = 2.5, 1.5  # of the HSI. With these, a tile's edge is as good as its middle
+TILE_SIDE = 256  # MSI pixels: the output's blocks, and about what a core's cache holds
+
+
+@dataclass(frozen=True)
+class FieldSize:
+    """Of the displacement that comes on top of the scene's shift, in HSI pixels."""
+
+    rms: float = 0.0
+    largest: float = 0.0
+    within_tile: float = 0.0  # the most by which it departs from a tile's mean
+
+
+@dataclass(frozen=True)
+class Scene:
+    pair: Pair  # with live bands only, and the geometry that was found
+    bands: list[Band]  # the output's: all of the HSI's, the blank ones marked as not good
+    live: list[int]  # positions of the pair's HSI bands among them
+    sensing: Sensing
+    sharpening: Sharpening
+    sample: list[Observation]
+    focus: Window  # a part of the MSI's grid that is rich in data
+    significance: float  # of the match between the two images: see engine.sensing.shift
+
+    @property
+    def window(self) -> Window:
+        return self.pair.output_window
+
+    @property
+    def grid(self) -> Grid:
+        return self.pair.msi.grid.crop(self.window)
+
+    @property
+    def halo(self) -> int:
+        """MSI pixels around a tile that bear on it."""
+        beyond_blur = HALO_PIXELS + self.field_size.within_tile
+        return max(math.ceil(a.ratio * (beyond_blur + HALO_FWHMS * a.blur.fwhm)) for a in self.pair.axes)
+
+    @cached_property
+    def field_size(self) -> FieldSize:
+        pair = self.pair
+        if pair.displacement is None:
+            return FieldSize()
+        length = np.hypot(*pair.displacement_under(self.window))
+        tiles = map(pair.displacement_under, self.window.tiles(TILE_SIDE))
+        within_tile = max(np.abs(field - field.mean((1, 2), keepdims=True)).max() for field in tiles)
+        return FieldSize(float(np.sqrt(np.mean(length**2))), float(length.max()), float(within_tile))
+
+    def around_focus(self, side: int) -> Window:
+        """A window of the output, at most `side` wide, as near the focus as fits."""
+        parts = []
+        for focus, limit in zip(self.focus, self.window, strict=True):
+            start = max(limit.start, min((focus.start + focus.stop - side) // 2, limit.stop - side))
+            parts.append(slice(start, min(start + side, limit.stop)))
+        return Window(*parts)
