@@ -10,7 +10,7 @@ from climb_cli.engine.tensor import Array, multi_product, spatial
 
 WHOLE_COVERAGE = 0.98  # of a footprint. What fills the rest then errs by less than the noise
 MOST_NEIGHBOURHOODS = 60_000
-HIGH_PASS_SIGMA, HIGH_PASS_KEEP = 1.0, 0.05
+HIGH_PASS_SIGMA, HIGH_PASS_KEEP = 0.6, 0.05
 
 
 def gaussian_weights(positions: Array, size: int, sigma: float) -> Array:

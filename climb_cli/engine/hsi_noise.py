@@ -10,20 +10,22 @@ PIXELS_PER_PREDICTOR = 6  # with fewer, the fit would follow the noise
 # every fit. No band's signal-to-noise ratio is taken to be more than this many times the median one.
 MOST_SNR_FACTOR = 4.0
 LEAST_NOISE = 1e-4  # of a band's RMS: about what single precision leaves after the fits
-JUNK_SHARE = 0.9  # of a band's variance: if this much is noise, the band shows next to nothing
+# A junk band's variance is mostly noise, and its level is not known to better than a fifth either.
+JUNK_SHARE, JUNK_SNR = 0.6, 5.0
 
 
 def band_noise(spectra: Array) -> Array:
-    """(bands,): standard deviations, from (bands, pixels) without gaps.
+    """(bands,): standard deviations, from (bands, pixels) without gaps, in which most pixels follow a neighbour.
 
-    Noise is what a regression on the neighbouring bands leaves (Roger and Arnold, 1996, "Reliably estimating
-    the noise in AVIRIS hyperspectral images"). It scales with a band's units, so dividing by it removes them.
+    Noise is what neither the neighbouring pixels nor the neighbouring bands predict (Roger and Arnold, 1996,
+    "Reliably estimating the noise in AVIRIS hyperspectral images"). It scales with a band's units, so dividing
+    by it removes them.
     """
-    bands, count = spectra.shape
-    centred = spectra - spectra.mean(1, keepdims=True, dtype=float)
-    spread = np.sqrt(np.einsum("kp,kp->k", centred, centred) / count)
-    level = np.sqrt(spread**2 + spectra.mean(1, dtype=float) ** 2)
+    level = np.sqrt(np.einsum("kp,kp->k", spectra, spectra, dtype=float) / spectra.shape[1])
     level[level == 0] = 1
+    centred = np.diff(spectra.astype(float), 2) / np.sqrt(6)  # leaves white noise as strong as it is
+    bands, count = centred.shape
+    spread = np.sqrt(np.einsum("kp,kp->k", centred, centred) / count)
     centred /= np.maximum(spread, LEAST_NOISE * level)[:, None]
     correlation = centred @ centred.T / count + LEAST_NOISE**2 * np.eye(bands)
 
@@ -43,5 +45,6 @@ def band_noise(spectra: Array) -> Array:
 
 def junk_bands(spectra: Array, noise: Array) -> list[int]:
     """Positions of the bands that hold little but noise."""
-    variance = spectra.var(1, dtype=float)
-    return [int(band) for band in np.flatnonzero(noise**2 > JUNK_SHARE * variance)]
+    variance, level = spectra.var(1, dtype=float), np.abs(spectra.mean(1, dtype=float))
+    junk = (noise**2 > JUNK_SHARE * variance) & (level < JUNK_SNR * noise)
+    return [int(band) for band in np.flatnonzero(junk)]

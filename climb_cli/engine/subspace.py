@@ -16,6 +16,7 @@ PIXELS_PER_COMPONENT = 3
 MOST_RARE_SPECTRA = 4  # that one tile may add
 RARE_POWER = 5.0  # times the noise: far beyond what chance gives
 JITTER_BANDS = 15  # over which an estimate of the noise wavers by chance
+MOSTLY_WHOLE = 0.9  # share of spectra without gaps, at which the rest are not worth completing
 PEAK_QUANTILE = 0.999  # so that a glint does not set the scale
 LEAST_NOISE = 1e-7  # of the mean square: the resolution of single precision
 
@@ -123,7 +124,7 @@ def without_gaps(spectra: Array) -> Array:
     """The whole spectra if most are whole; else all, with each gap regressed on the leading components."""
     present = ~np.isnan(spectra)
     whole = present.all(0)
-    if whole.mean() > 0.5:
+    if whole.mean() > MOSTLY_WHOLE:
         return spectra if whole.all() else spectra[:, whole]
     filled = np.where(present, spectra, 0).astype(float)
     filled += ~present * (filled.sum(1) / np.maximum(present.sum(1), 1))[:, None]

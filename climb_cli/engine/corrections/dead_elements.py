@@ -1,6 +1,6 @@
 """Detector elements of the HSI that are dead, or stuck at one value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class DeadElements:
 
     level: Array  # (bands, 1): each band's mean size, which takes the units out
     spread: Array  # (bands, 1): its typical departure from its neighbours, over `level`
+    dead_value: float | None = None  # what most dead elements give, if they agree
 
     def find(self, spectra: Array) -> Array:
         """A mask over (bands, pixels)."""
@@ -34,6 +35,11 @@ class DeadElements:
         for band in np.flatnonzero(stuck.sum(1) >= LEAST_REPEATS):
             candidates, repeats = np.unique(spectra[band, stuck[band]], return_counts=True)
             dead[band] |= stuck[band] & np.isin(spectra[band], candidates[repeats >= LEAST_REPEATS])
+        if (
+            self.dead_value is not None
+        ):  # on dark ground the jump is lost in the noise, but the value is exact
+            exact = spectra == self.dead_value
+            dead |= exact & ~_running_median(exact.view(np.uint8)).view(bool)
         return dead
 
 
@@ -45,7 +51,11 @@ def learn_dead_elements(spectra: Array) -> DeadElements | None:
     level = np.abs(spectra).mean(1, keepdims=True) + 1e-30
     padded = np.pad(spectra / level, ((1, 1), (0, 0)), "reflect")
     departures = [typical_size(padded[1:-1] - side) for side in (padded[:-2], padded[2:])]
-    return DeadElements(level.astype(np.float32), np.minimum(*departures).astype(np.float32)[:, None])
+    finder = DeadElements(level.astype(np.float32), np.minimum(*departures).astype(np.float32)[:, None])
+    values, repeats = np.unique(spectra[finder.find(spectra)], return_counts=True)
+    if len(values) and repeats.max() >= max(LEAST_REPEATS, repeats.sum() / 2):
+        return replace(finder, dead_value=float(values[repeats.argmax()]))
+    return finder
 
 
 def _running_median(spectra: Array) -> Array:

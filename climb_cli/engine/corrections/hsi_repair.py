@@ -13,6 +13,7 @@ from climb_cli.engine.subspace import Subspace, learn_subspace, without_gaps
 from climb_cli.engine.tensor import Array, pixels
 
 AMPLE_PIXELS = 20_000  # to learn the principal spectra from
+RUN = 25  # neighbouring pixels that are drawn together, since the noise is measured between neighbours
 STRIPE_CELLS = 4  # that are searched for stripes
 FIRST_COMPONENTS = 6  # that stripes are first measured against. Weaker ones may be stripes themselves
 LEAST_DEAD = 8  # values in one band of the sample. Fewer are no line, and may be the ground
@@ -69,7 +70,8 @@ def valid_spectra(cubes: Sequence[Array]) -> Array:
     """A bounded draw of the cubes' pixels that have data: (bands, pixels)."""
     masks = [count_gaps(cube) <= MOST_BANDS_MISSING * len(cube) for cube in cubes]
     stride = 1 + sum(int(mask.sum()) for mask in masks) // AMPLE_PIXELS
-    places = [np.flatnonzero(mask)[::stride] for mask in masks]
+    places = [np.flatnonzero(mask) for mask in masks]
+    places = [place[np.arange(len(place)) // RUN % stride == 0] for place in places]
     return np.hstack([pixels(cube).take(place, 1) for cube, place in zip(cubes, places, strict=True)])
 
 

@@ -106,6 +106,7 @@ def destripe(hsi: Array, angle: float, subspace: Subspace) -> Array:
     levels, means = (lines.sums(part) / counts for part in (model * valid, left))
     contrast = (model - levels[:, lines.of_pixel]) * valid
     noise = np.mean(typical_size(left - means[:, lines.of_pixel]) ** 2) or subspace.noise
+    means -= _shared_by_bands(means)
     stripe_power = np.maximum(np.mean(means**2 - noise / counts, 1, keepdims=True), 1e-3 * noise)
     offsets = means * stripe_power / (stripe_power + noise / counts)
     # If the stripes are gains, their size follows from the offsets that they give at the mean level.
@@ -114,3 +115,13 @@ def destripe(hsi: Array, angle: float, subspace: Subspace) -> Array:
     stripes = (offsets[:, lines.of_pixel] + gains[:, lines.of_pixel] * contrast) * units
     destriped: Array = (hsi - stripes.reshape(hsi.shape)).astype(np.float32)
     return destriped
+
+
+def _shared_by_bands(means: Array) -> Array:
+    """The part of (bands, lines) means that is of too low a rank for elements that err each for itself."""
+    size = np.sqrt(np.mean(means**2, 1, keepdims=True)) + 1e-30
+    left, strengths, right = np.linalg.svd(means / size, full_matrices=False)
+    by_chance = sum(np.sqrt(means.shape))  # Marchenko and Pastur, 1967
+    kept = np.maximum(strengths**2 - by_chance**2, 0) ** 0.5
+    shared: Array = (left * kept) @ right * size
+    return shared

@@ -13,9 +13,13 @@ from climb_cli.engine.tensor import Array, mode_product
 DEGREE = 4  # follows a gamma of 2.2, sRGB or an S-curve to about 0.3 % of the range
 RANGE_QUANTILES = (0.001, 0.999)  # beyond these the curve runs on straight
 LEAST_SLOPE = 0.03  # of the mean one, so that no range of tones is wiped out
-LEAST_GAIN = 0.6  # share of the mismatch that a curve must remove. Chance and noise remove under 0.1
+LEAST_GAIN = 0.25  # share of the mismatch that a curve must remove. Chance and noise remove under 0.1
 AMPLE_PIXELS = 3000  # HSI pixels
 LEVEL_SHARE = 0.3  # of the images' smooth part, which is kept in the fit: it ties dark ground to bright
+WIGGLE_COST = 2.0  # a second difference of the rises of 0.5 weighs as much as the whole mismatch
+DOUBT_POWER = (
+    1.5  # of the share of the mismatch that a curve leaves. Lower suits real pairs, higher clean ones
+)
 OUTLIER_SIGMAS = 3.0  # the scale of the Cauchy weights
 
 
@@ -71,11 +75,18 @@ def _fit_band(ramps: Array, target: Array) -> tuple[Array, float]:
     straight = ramps.mean(0)
     error = target - straight * (straight @ target) / max(straight @ straight, 1e-300)
     weight = 1 / np.sqrt(1 + error**2 / max(OUTLIER_SIGMAS**2 * np.mean(error**2), 1e-300))
-    rises, misfit = nnls(((ramps + LEAST_SLOPE * straight) * weight).T, target * weight)
+    design, wanted = ((ramps + LEAST_SLOPE * straight) * weight).T, target * weight
+    rises, misfit = nnls(design, wanted)
     if not rises.any():
         return np.full(DEGREE, 1 / DEGREE), 1.0
+    # The more is left unexplained, the less a wiggle in the curve is believed.
+    wiggles = np.diff(np.eye(DEGREE), 2, axis=0) * WIGGLE_COST * misfit / rises.sum()
+    rises = nnls(np.vstack([design, wiggles]), np.r_[wanted, np.zeros(len(wiggles))])[0]
+    share_left = ((design @ rises - wanted) ** 2).sum() / max(((error * weight) ** 2).sum(), 1e-300)
     rises += LEAST_SLOPE * rises.mean()
-    return rises / rises.sum(), misfit**2 / max(((error * weight) ** 2).sum(), 1e-300)
+    # A curve that explains little is followed only part of the way, since it may wipe out dark detail.
+    doubt = min(float(share_left), 1.0) ** DOUBT_POWER
+    return (1 - doubt) * rises / rises.sum() + doubt / DEGREE, float(share_left)
 
 
 def _ramps(band: Array, low: float, high: float) -> Array:

@@ -9,6 +9,7 @@ from scipy import ndimage
 from climb_cli.engine.comparison import Comparison, count_agreeing, details, regress, typical_size, values
 from climb_cli.engine.corrections.light import Light, fit_light
 from climb_cli.engine.filters import smooth
+from climb_cli.engine.patch import LEAST_PIXELS
 from climb_cli.engine.tensor import Array, mode_product
 
 EXPLAINING_COMPONENTS = 14  # of the HSI, from which each MSI band is predicted. Weaker ones add noise
@@ -22,6 +23,9 @@ LIGHT_GAIN = 0.3  # share of the typical mismatch that a smooth light must remov
 ALIKE_DETAIL = 0.9  # local correlation at which ground is the same, whatever its light
 CLEAR_SHARE = 0.3  # of some MSI band's detail that the HSI must explain, for another to be judged by it
 FOREIGN_SHARE = 0.25  # of that. Even a band beyond the HSI's range shares about half its detail
+STRONG_EDGE = 4.0  # times the typical detail
+LIGHT_SIGMA = 2.5  # HSI pixels: what is smoother may be light
+LIGHT_FITS = 2  # the first is made under a light that was fitted to biased weights
 LIGHT_TURNS = 3  # light and disagreement each spoil the other's estimate
 
 
@@ -48,6 +52,7 @@ class Agreement:
     weights: Array  # (MSI bands, components)
     intercept: Array  # (MSI bands,)
     spread: Array  # (MSI bands,): typical mismatch
+    least_spread: Array  # (MSI bands,): see LEAST_SPREAD
     floor: float = 1.0  # typical squared mismatch on even ground, in units of `spread`
     slope: float = 0.0  # and its growth with local contrast
     light_varies: bool = False
@@ -95,12 +100,15 @@ def learn_agreement(sample: Sequence[Comparison], relight: bool) -> Agreement:
     agreement = _with_tolerance(_robust_fit(sample), sample)
     if not relight:
         return agreement
-    relit = [replace(agreement, light_varies=True).apply(one) for one in sample]
-    relit = [replace(one, agreeing=one.patch.comparable) for one in relit]
-    refitted = _with_tolerance(_robust_fit(relit), relit)
-    if np.median((refitted.spread / agreement.spread) ** 2) > 1 - LIGHT_GAIN:
-        return agreement
-    return replace(refitted, light_varies=True)
+    lit = replace(agreement, light_varies=True)
+    for _ in range(LIGHT_FITS):
+        relit = [lit.apply(one) for one in sample]
+        if count_agreeing(relit) < LEAST_PIXELS:
+            return agreement
+        lit = _fit_on_detail(relit, lit)
+        if np.median((lit.spread / agreement.spread) ** 2) > 1 - LIGHT_GAIN:
+            return agreement
+    return _with_tolerance(lit, sample)
 
 
 def shared_detail(sample: Sequence[Comparison]) -> Array:
@@ -108,6 +116,10 @@ def shared_detail(sample: Sequence[Comparison]) -> Array:
     count = count_agreeing(sample)
     hsi = details(sample, (_explaining(one.coarse, count) for one in sample), 0)
     msi = details(sample, (one.blurred for one in sample), 0)
+    # Strong edges are toned down, or a cloud's rim would outweigh all the ground in the blue.
+    strength = ((msi / np.maximum(typical_size(msi), 1e-3 * msi.std(1) + 1e-300)[:, None]) ** 2).mean(0)
+    weight = 1 / np.sqrt(1 + (strength / STRONG_EDGE**2) ** 2)
+    hsi, msi = hsi * weight, msi * weight
     energy = (msi**2).sum(1)
     unexplained = ((msi - regress(msi, hsi) @ hsi) ** 2).sum(1) / np.maximum(energy, 1e-300)
     chance = min(3 * len(hsi) / count, 0.7)  # neighbours are alike, hence the 3
@@ -142,7 +154,22 @@ def _robust_fit(sample: Sequence[Comparison]) -> Agreement:
         mismatch = ((error / spread[:, None]) ** 2).mean(0)
         kept = _rank(mismatch) < BEST_SHARE if trimming and can_trim else mismatch < OUTLIER_FACTOR
     weights = weights.astype(np.float32)
-    return Agreement(weights[:, :-1], weights[:, -1], spread.astype(np.float32))
+    return Agreement(weights[:, :-1], weights[:, -1], spread.astype(np.float32), least_spread)
+
+
+def _fit_on_detail(relit: Sequence[Comparison], before: Agreement) -> Agreement:
+    """Fit anew without the images' smooth part, where the light would pass for a part of the spectra."""
+    count = before.weights.shape[1]
+    both = [np.concatenate([one.coarse[:count], one.blurred]) for one in relit]
+    levels = values(relit, both).mean(1)
+    detail = values(
+        relit, (b - smooth(b, LIGHT_SIGMA, one.agreeing) for b, one in zip(both, relit, strict=True))
+    )
+    weights = regress(detail[count:], detail[:count])
+    spread = np.maximum(typical_size(detail[count:] - weights @ detail[:count]), before.least_spread)
+    intercept = levels[count:] - weights @ levels[:count]
+    weights, intercept, spread = (one.astype(np.float32) for one in (weights, intercept, spread))
+    return replace(before, weights=weights, intercept=intercept, spread=spread)
 
 
 def _with_tolerance(agreement: Agreement, sample: Sequence[Comparison]) -> Agreement:

@@ -1,5 +1,10 @@
-"""The HSI's blur: that at which it best explains the blurred MSI."""
+"""The HSI's blur: that at which it best explains the blurred MSI.
 
+Detail that only one image has pulls the fit, and a blur that is 10 % too wide costs half a decibel and rings.
+So the less the two images share, the nearer the result stays to an ordinary sensor's blur.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,26 +13,36 @@ from scipy.optimize import least_squares
 
 from climb_cli.engine.comparison import Comparison, count_agreeing, details, leading
 from climb_cli.engine.filters import detail_noise_gain
-from climb_cli.engine.operators import Blur
+from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.tensor import Array, mode_product
 
-FWHM_RANGE = (0.4, 4.0)  # HSI pixels: from almost a point to an HSI that was enlarged
-SHAPE_RANGE = (1.3, 8.0)  # from long tails to a box
-SHIFT_RANGE = (-1.2, 1.2)  # HSI pixels
 AMPLE_PIXELS = 5000  # HSI pixels that are plenty for five parameters
-SHAPE_PIXELS = 100  # with fewer, the shape stays as it is
+# What two sensors do not share is systematic, and does not average out: any sample counts as this many pixels.
+INDEPENDENT_PIXELS = 10
 FIT_TOLERANCE = 3e-3  # relative. A blur that is this far off costs under 0.01 dB
 MOST_FIT_STEPS = 12
-PRIORS={"fwhm":(1.1,.3),"shape":(2,.1)}
-INDEPENDENT=30
-KEEP=0
+DIFFERENCE_STEP = 5e-3  # of an unknown, for the slopes: well above single precision
 
 
 @dataclass(frozen=True)
 class _Unknown:
-    axes: tuple[int, ...]  # 0 for rows and 1 for columns
-    field: str  # of Blur
-    limits: tuple[float, float]
+    usual: float
+    spread: float  # of the prior around that
+    low: float
+    high: float
+
+
+UNKNOWNS = {
+    # The logarithm of the mean FWHM in HSI pixels: from almost a point to an HSI that was resampled.
+    "width": _Unknown(0.0, 0.2, math.log(0.4), math.log(4.0)),
+    # Half the logarithm of the rows' FWHM over the columns'. Motion stretches a footprint along the track.
+    "stretch": _Unknown(0.0, 0.06, -0.6, 0.6),
+    # The logarithm of the exponent: from long tails to a box.
+    "shape": _Unknown(math.log(2), 0.15, math.log(1.3), math.log(8.0)),
+    # In HSI pixels, and only where the dense registration does not find them.
+    "down": _Unknown(0.0, 1.0, -1.2, 1.2),
+    "across": _Unknown(0.0, 1.0, -1.2, 1.2),
+}
 
 
 def estimate_blur(
@@ -39,60 +54,90 @@ def estimate_blur(
     would favour a wide blur, which averages it away. `move` frees the sub-pixel shifts.
     """
     sample = leading(sample, AMPLE_PIXELS)
-    count, axes = count_agreeing(sample), sample[0].patch.geometry.axes
-    free = tuple(index for index, axis in enumerate(axes) if axis.given is None)
-    unknowns = [_Unknown((index,), "fwhm", FWHM_RANGE) for index in free]
-    unknowns += [_Unknown((index,), "shift", SHIFT_RANGE) for index in free if move]
-    unknowns += [_Unknown(free, "shape", SHAPE_RANGE)] if free and count >= SHAPE_PIXELS else []
-    if not unknowns:
-        return axes[0].blur, axes[1].blur
+    rows, columns = sample[0].patch.geometry.axes
+    names = _free_unknowns(rows, columns, move)
+    if not names:
+        return rows.blur, columns.blur
+    unknowns = [UNKNOWNS[name] for name in names]
+    usual, spreads = np.array([(one.usual, one.spread) for one in unknowns]).T
+    low, high = np.array([(one.low, one.high) for one in unknowns]).T
+    now = _as_unknowns(rows.blur, columns.blur)
+    start = np.clip([now[name] for name in names], low + 1e-6, high - 1e-6)
+    mismatch = _Mismatch(sample, response, noise)
 
-    expected = details(sample, (mode_product(one.coarse, response, 0) for one in sample), KEEP)
-    expected /= np.maximum(np.linalg.norm(expected, axis=1, keepdims=True), 1e-300)
-    band_weights = 1 / np.maximum(details(sample, (one.blurred for one in sample), 0).std(1), 1e-30)
-    noise_energy = count * float(noise @ band_weights**2)
+    def blurs_at(values: Array) -> tuple[Blur, Blur]:
+        found = _as_blurs(now | dict(zip(names, values.tolist(), strict=True)))
+        return (
+            found[0] if rows.given is None else rows.blur,
+            found[1] if columns.given is None else columns.blur,
+        )
 
-    # The fit counts each unknown from 1 at its start, since SciPy's finite differences are relative.
-    start = np.array([getattr(axes[unknown.axes[0]].blur, unknown.field) for unknown in unknowns])
-    low, high = np.array([unknown.limits for unknown in unknowns]).T - start + 1
-
-    def blurs_at(point: Array) -> tuple[Blur, Blur]:
-        blurs = [axis.blur for axis in axes]
-        for unknown, value in zip(unknowns, start + point - 1, strict=True):
-            for index in unknown.axes:
-                blurs[index] = replace(blurs[index], **{unknown.field: float(value)})
-        return blurs[0], blurs[1]
-
-    def compare(point: Array) -> tuple[Array, float]:
-        """What is left unexplained, and the energy that the MSI's noise should have in it."""
-        geometries = [one.patch.geometry.with_blur(*blurs_at(point)) for one in sample]
-        cubes = (g.degrade(one.patch.msi_filled) for g, one in zip(geometries, sample, strict=True))
-        blurred = details(sample, cubes, KEEP) * band_weights[:, None]
-        explained = (blurred * expected).sum(1, keepdims=True) * expected
-        norm = max(float(np.linalg.norm(blurred)), 1e-30)
-        gain = detail_noise_gain(geometries[0].rows.matrix, geometries[0].columns.matrix)
-        return (blurred - explained).ravel() / norm, noise_energy * gain / norm**2
-
-    first = np.ones(len(unknowns))
-    left, from_noise = compare(first)
+    left, from_noise = mismatch.at(blurs_at(start))
     other_error = max(float(left @ left) - from_noise, 1e-30)
+    # Noise does average out.
+    noise_share = from_noise / (from_noise + other_error)
+    independent = 1 / ((1 - noise_share) / INDEPENDENT_PIXELS + noise_share / count_agreeing(sample))
 
-    has_prior = np.array([unknown.field in PRIORS for unknown in unknowns])
-    usual, spreads = np.array([PRIORS[one.field] for one in unknowns if one.field in PRIORS]).T
-    independent = INDEPENDENT
-
-    def misfit(point: Array) -> Array:
-        left, from_noise = compare(point)
-        surprises = np.log((start + point - 1)[has_prior] / usual) / spreads
+    def misfit(steps: Array) -> Array:
+        values = start + steps - 1  # SciPy's finite differences are relative, so each unknown starts at 1
+        left, from_noise = mismatch.at(blurs_at(values))
+        surprises = (values - usual) / spreads
         return np.r_[left / np.sqrt(from_noise + other_error), surprises / np.sqrt(independent)]
 
     fit = least_squares(
         misfit,
-        first,
-        bounds=(np.minimum(low, 1 - 1e-6), np.maximum(high, 1 + 1e-6)),
-        diff_step=5e-3,
+        np.ones(len(names)),
+        bounds=(low - start + 1, high - start + 1),
+        diff_step=DIFFERENCE_STEP,
         xtol=FIT_TOLERANCE,
         ftol=FIT_TOLERANCE,
         max_nfev=MOST_FIT_STEPS,
     )
-    return blurs_at(fit.x)
+    return blurs_at(start + fit.x - 1)
+
+
+class _Mismatch:
+    """Between the detail of the blurred MSI and that of the HSI, as a function of the blur."""
+
+    def __init__(self, sample: Sequence[Comparison], response: Array, noise: Array) -> None:
+        self._sample = sample
+        expected = details(sample, (mode_product(one.coarse, response, 0) for one in sample), 0)
+        self._expected = expected / np.maximum(np.linalg.norm(expected, axis=1, keepdims=True), 1e-300)
+        contrast = details(sample, (one.blurred for one in sample), 0).std(1)
+        self._band_weights = 1 / np.maximum(contrast, 1e-30)
+        self._noise_energy = count_agreeing(sample) * float(noise @ self._band_weights**2)
+
+    def at(self, blurs: tuple[Blur, Blur]) -> tuple[Array, float]:
+        """What is left unexplained, and the energy that the MSI's noise should have in it."""
+        geometries = [one.patch.geometry.with_blur(*blurs) for one in self._sample]
+        cubes = (g.degrade(one.patch.msi_filled) for g, one in zip(geometries, self._sample, strict=True))
+        blurred = details(self._sample, cubes, 0) * self._band_weights[:, None]
+        explained = (blurred * self._expected).sum(1, keepdims=True) * self._expected
+        norm = max(float(np.linalg.norm(blurred)), 1e-30)
+        gain = detail_noise_gain(geometries[0].rows.matrix, geometries[0].columns.matrix)
+        return (blurred - explained).ravel() / norm, self._noise_energy * gain / norm**2
+
+
+def _free_unknowns(rows: Axis, columns: Axis, move: bool) -> list[str]:
+    free = [name for name, axis in (("down", rows), ("across", columns)) if axis.given is None]
+    if not free:
+        return []
+    return ["width", "shape", *(["stretch"] if len(free) == 2 else []), *(free if move else [])]
+
+
+def _as_unknowns(rows: Blur, columns: Blur) -> dict[str, float]:
+    return {
+        "width": math.log(rows.fwhm * columns.fwhm) / 2,
+        "stretch": math.log(rows.fwhm / columns.fwhm) / 2,
+        "shape": math.log(max(rows.shape, columns.shape)),
+        "down": rows.shift,
+        "across": columns.shift,
+    }
+
+
+def _as_blurs(values: dict[str, float]) -> tuple[Blur, Blur]:
+    shape = math.exp(values["shape"])
+    return (
+        Blur(math.exp(values["width"] + values["stretch"]), values["down"], shape),
+        Blur(math.exp(values["width"] - values["stretch"]), values["across"], shape),
+    )

@@ -11,8 +11,10 @@ from climb_cli.engine.interpolation import interpolate
 from climb_cli.engine.sensing.agreement import Judgement
 from climb_cli.engine.tensor import Array
 
-EXCUSED = 6.0  # times the usual squared mismatch, which costs no trust
-HALF_TRUST = 1.0  # the excess mismatch, over the energy of the local detail, at which trust is one half
+EXCUSED = 15.0  # times the usual squared mismatch costs no trust: on real pairs its tails are long
+# The excess mismatch, over the energy of the local detail, at which trust is one half. Most of a mismatch is
+# smooth, and the HSI's residual takes that part out without any fading.
+HALF_TRUST = 12.0
 FULL_TRUST = 0.9  # a patch that is trusted this far everywhere is left as it is
 LEAST_COVERAGE = 0.4  # of a footprint, for the MSI to be judged by it
 HOLE_SIGMA = 1.5  # MSI pixels: how far a hole's rim tells of what is in it
@@ -25,6 +27,7 @@ class Trust:
 
     level: Array  # from 0 to 1: how much of the MSI's detail is passed on
     measured: Array  # the HSI pixels that the result must give back
+    differing: Array  # those where the MSI shows something else: the mismatch is more than the local detail
 
 
 def weigh_trust(one: Comparison, judgement: Judgement) -> Trust:
@@ -38,7 +41,9 @@ def weigh_trust(one: Comparison, judgement: Judgement) -> Trust:
     level = 1 / (1 + ndimage.maximum_filter(ratio * whole, 3))
     partial = ~whole & (patch.coverage > LEAST_COVERAGE)
     astray = partial & judgement.surprising & (level > 0.5)
-    return Trust(level.astype(np.float32), patch.hsi_valid & patch.geometry.within_msi & ~astray)
+    measured = patch.hsi_valid & patch.geometry.within_msi & ~astray
+    differing = (whole & (excess > judgement.contrast)) | (patch.comparable & (level < 0.5))
+    return Trust(level.astype(np.float32), measured, differing)
 
 
 def make_guide(one: Comparison, judgement: Judgement, trust: Array, spread: Array) -> Array:

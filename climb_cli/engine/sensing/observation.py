@@ -28,12 +28,7 @@ class Observation:
     response: Array  # (MSI bands, components)
     used: Array  # the HSI pixels that the result must give back
     agreeing: Array  # those that both sensors saw whole and alike, which are the ones to learn from
-    trust: Array  # from 0 to 1: how well the MSI there shows what the HSI saw
-
-    @property
-    def disagreeing(self) -> Array:
-        flagged: Array = self.trust < 0.5
-        return flagged
+    disagreeing: Array  # those where the MSI shows a cloud, a shadow or a change
 
     def straightened(self, estimate: Array) -> "Observation":
         """As the paper's separable operators need it: with an HSI that is not displaced.
@@ -86,11 +81,11 @@ class Sensing:
         if judgement.light:
             one = one.with_msi(judgement.light.relight(one.patch.msi, one.patch.geometry))
         patch = one.patch
-        agreeing = patch.comparable & ~judgement.surprising & (trust.level >= 0.5)
+        agreeing = patch.comparable & ~judgement.surprising & ~trust.differing
         if self.follows_msi:
             guide, used = patch.msi_filled, ~judgement.surprising & (patch.coverage > LEAST_COVERAGE)
         else:
             guide, used = make_guide(one, judgement, trust.level, self.agreement.spread), trust.measured
         fine = self.radiometry.harmonise(guide)
         response = on_components(self.radiometry.response, subspace)
-        return Observation(patch, subspace, one.coarse, fine, response, used, agreeing, trust.level)
+        return Observation(patch, subspace, one.coarse, fine, response, used, agreeing, trust.differing)
