@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from climb_cli.engine.filters import fill_holes
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.operators import Axis
 from climb_cli.engine.tensor import Array, contract, mode_product, pixels, principal_axes, spatial
@@ -14,6 +15,9 @@ COVARIANCE_REACH = 10  # correlation lengths. Cutting there keeps the matrices b
 # No blur is known exactly, and each sensor aliases. Taking this share of a cube as that error bounds the
 # gain of the deconvolution, which would ring otherwise.
 MODEL_ERROR = 0.003
+# The mixes that a residual is held against: shares of white error, and of ground without any correlation.
+WHITE_SHARES, ROUGH_SHARES = (0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9), (0.0, 0.3, 1.0)
+WHITE_EVIDENCE, INDEPENDENT_PIXELS = 4.0, 400  # a white part must be two standard deviations clear of none
 LEAST_SIGNAL = 0.1  # of the noise variance, for a component to be worth interpolating
 MOST_STEPS, SOLVED = 20, 1e-3  # of the conjugate gradients, and the share of the misfit at which they stop
 
@@ -26,48 +30,81 @@ class _Prior:
 
     gains: Array  # the eigenvalues of P K Pᵀ
     modes: Array  # its eigenvectors
+    rough_gains: Array  # the diagonal of P Pᵀ in those: the gains for ground without any correlation
     lift: Array  # K Pᵀ, with P as far as the spline's nodes if the HSI is displaced
     between_nodes: Array  # P K Pᵀ, likewise
 
 
-def interpolate(geometry: Geometry, coarse: Array, used: Array, noise: float) -> Array:
-    """Wiener interpolation through the blur, of the `used` pixels of a cube with a mean near zero.
+@dataclass(frozen=True)
+class Residual:
+    """A coarse cube with a mean near zero, on its principal axes."""
 
-    Takes (components, HSI rows, HSI columns), and gives (components, rows, columns).
-    """
-    power, axes = masked_axes(coarse, used)
-    signal = power - noise
-    worthwhile = signal > LEAST_SIGNAL * noise
-    if not worthwhile.any():
-        return np.zeros((len(coarse), geometry.rows.fine, geometry.columns.fine), np.float32)
-    axes, signal = axes[:, worthwhile], signal[worthwhile]
-    rows, columns = map(_prior, geometry.axes, geometry.blurs)
-    gains = np.outer(rows.gains, columns.gains)
-    floor = (gains.mean() * (noise / signal + MODEL_ERROR)).astype(np.float32)[:, None, None]
-
-    def covariance_times(cube: Array) -> Array:
-        spread = spatial(geometry.scatter(cube), rows.between_nodes, columns.between_nodes)
-        product: Array = (geometry.sample(spread) + floor * cube) * used
-        return product
-
-    def regular_solve(cube: Array) -> Array:
-        """Exact without holes or displacement, and close with them."""
-        spectrum = spatial(cube, rows.modes.T, columns.modes.T) / (gains + floor)
-        solved: Array = spatial(spectrum, rows.modes, columns.modes) * used
-        return solved
-
-    target = mode_product(coarse, axes.T, 0) * used
-    if used.all() and geometry.separable:
-        weights = regular_solve(target)
-    else:
-        weights = _conjugate_gradients(covariance_times, regular_solve, target)
-    return mode_product(spatial(geometry.scatter(weights), rows.lift, columns.lift), axes, 0)
+    axes: Array  # (components, directions)
+    values: Array  # (directions, HSI rows, HSI columns), zero outside `used`
+    used: Array  # (HSI rows, HSI columns)
+    power: Array  # (directions,): mean squares
+    error: Array  # (directions,): the part of those that is the HSI's own error, and white
 
 
-def masked_axes(cube: Array, used: Array) -> tuple[Array, Array]:
-    """The mean squares and directions of a cube's principal components, over the `used` pixels."""
-    masked = cube * used
-    return principal_axes(contract(masked, masked, 0) / max(int(used.sum()), 1))
+class Interpolator:
+    """Wiener interpolation through one patch's blur."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        self._rows, self._columns = map(_prior, geometry.axes, geometry.blurs)
+        self._gains = np.outer(self._rows.gains, self._columns.gains)
+
+    def analyse(self, coarse: Array, used: Array, noise: float) -> Residual:
+        """Keeps the directions of (components, HSI rows, HSI columns) that stand above the noise."""
+        masked = coarse * used
+        power, axes = principal_axes(contract(masked, masked, 0) / max(int(used.sum()), 1))
+        worthwhile = power > (1 + LEAST_SIGNAL) * noise
+        power, axes = power[worthwhile], axes[:, worthwhile]
+        values = mode_product(masked, axes.T, 0)
+        white = power * self._white_share(values, used) if len(power) else power
+        return Residual(axes, values, used, power, np.maximum(white, noise))
+
+    def __call__(self, residual: Residual) -> Array:
+        """(components, rows, columns)."""
+        geometry, rows, columns, used = self._geometry, self._rows, self._columns, residual.used
+        if not len(residual.power):
+            return np.zeros((len(residual.axes), geometry.rows.fine, geometry.columns.fine), np.float32)
+        error_over_signal = residual.error / (residual.power - residual.error)
+        floor = (self._gains.mean() * (error_over_signal + MODEL_ERROR)).astype(np.float32)[:, None, None]
+
+        def covariance_times(cube: Array) -> Array:
+            spread = spatial(geometry.scatter(cube), rows.between_nodes, columns.between_nodes)
+            product: Array = (geometry.sample(spread) + floor * cube) * used
+            return product
+
+        def regular_solve(cube: Array) -> Array:
+            """Exact without holes or displacement, and close with them."""
+            spectrum = spatial(cube, rows.modes.T, columns.modes.T) / (self._gains + floor)
+            solved: Array = spatial(spectrum, rows.modes, columns.modes) * used
+            return solved
+
+        if used.all() and geometry.separable:
+            weights = regular_solve(residual.values)
+        else:
+            weights = _conjugate_gradients(covariance_times, regular_solve, residual.values)
+        return mode_product(spatial(geometry.scatter(weights), rows.lift, columns.lift), residual.axes, 0)
+
+    def _white_share(self, cube: Array, used: Array) -> Array:
+        """Per component, the likeliest share that is whiter than any ground can be after the blur.
+
+        That is noise, and what an earlier resampling, such as a map projection, did to the HSI's pixels.
+        """
+        rough = np.outer(self._rows.rough_gains, self._columns.rough_gains)
+        spectra = np.stack([self._gains.ravel(), rough.ravel(), np.ones(rough.size)]).clip(1e-9)
+        spectra /= spectra.mean(1, keepdims=True)
+        white, roughness = (grid.ravel() for grid in np.meshgrid(WHITE_SHARES, ROUGH_SHARES))
+        mixes = np.stack([(1 - white) * (1 - roughness), (1 - white) * roughness, white], 1)
+        variances = (mixes @ spectra).astype(np.float32)
+        power = pixels(spatial(fill_holes(cube, used), self._rows.modes.T, self._columns.modes.T)) ** 2
+        surprise = np.log(power @ (1 / variances).T + 1e-30) + np.log(variances).mean(1)
+        surprise += WHITE_EVIDENCE * (white > WHITE_SHARES[0]) / min(int(used.sum()), INDEPENDENT_PIXELS)
+        shares: Array = white[surprise.argmin(1)]
+        return shares
 
 
 def _conjugate_gradients(apply: Operator, precondition: Operator, target: Array) -> Array:
@@ -99,4 +136,5 @@ def _prior(axis: Axis, blur: Array) -> _Prior:
     lift = covariance @ blur.T
     between_nodes = blur @ lift
     regular = between_nodes if blur is axis.matrix else axis.matrix @ covariance @ axis.matrix.T
-    return _Prior(*principal_axes(regular), lift, between_nodes)
+    gains, modes = principal_axes(regular)
+    return _Prior(gains, modes, ((modes.T @ axis.matrix) ** 2).sum(1), lift, between_nodes)

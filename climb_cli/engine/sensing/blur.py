@@ -21,6 +21,7 @@ AMPLE_PIXELS = 5000  # HSI pixels that are plenty for five parameters
 INDEPENDENT_PIXELS = 10
 FIT_TOLERANCE = 3e-3  # relative. A blur that is this far off costs under 0.01 dB
 MOST_FIT_STEPS = 12
+WIDTH_STEP = 0.2  # in the logarithm, of the search that comes before the fit
 DIFFERENCE_STEP = 5e-3  # of an unknown, for the slopes: well above single precision
 
 
@@ -72,6 +73,17 @@ def estimate_blur(
             found[1] if columns.given is None else columns.blur,
         )
 
+    def with_width(width: float) -> Array:
+        return np.r_[width, start[1:]]
+
+    def unexplained(width: float) -> float:
+        return float((mismatch.at(blurs_at(with_width(width)))[0] ** 2).sum())
+
+    # The prior's weight is set by what no width explains, or it would trap a blur that is really wide.
+    width, least = start[0], unexplained(start[0])
+    while width + WIDTH_STEP < high[0] and (wider := unexplained(width + WIDTH_STEP)) < least:
+        width, least = width + WIDTH_STEP, wider
+    start = with_width(width)
     left, from_noise = mismatch.at(blurs_at(start))
     other_error = max(float(left @ left) - from_noise, 1e-30)
     # Noise does average out.
@@ -81,7 +93,7 @@ def estimate_blur(
     def misfit(steps: Array) -> Array:
         values = start + steps - 1  # SciPy's finite differences are relative, so each unknown starts at 1
         left, from_noise = mismatch.at(blurs_at(values))
-        surprises = (values - usual) / spreads
+        surprises = np.arcsinh((values - usual) / spreads)  # long tails: clear evidence outweighs any prior
         return np.r_[left / np.sqrt(from_noise + other_error), surprises / np.sqrt(independent)]
 
     fit = least_squares(

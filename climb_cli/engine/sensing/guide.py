@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from climb_cli.engine.comparison import Comparison
 from climb_cli.engine.filters import fill_holes, smooth
-from climb_cli.engine.interpolation import interpolate
+from climb_cli.engine.interpolation import Interpolator
 from climb_cli.engine.sensing.agreement import Judgement
 from climb_cli.engine.tensor import Array
 
@@ -55,9 +55,9 @@ def make_guide(one: Comparison, judgement: Judgement, trust: Array, spread: Arra
     if not known.any():
         return patch.msi_filled
     mean, spread = judgement.expected[:, known].mean(1)[:, None, None], spread[:, None, None]
-    from_hsi = mean + spread * interpolate(
-        patch.geometry, (judgement.expected - mean) / spread, known, PREDICTION_NOISE
-    )
+    interpolate = Interpolator(patch.geometry)
+    prediction = interpolate.analyse((judgement.expected - mean) / spread, known, PREDICTION_NOISE)
+    from_hsi = mean + spread * interpolate(prediction)
     detail = patch.msi - from_hsi
     if not patch.msi_valid.all():
         near_rim = smooth(patch.msi_valid[None].astype(np.float32), HOLE_SIGMA)

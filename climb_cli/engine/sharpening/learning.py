@@ -7,7 +7,7 @@ import numpy as np
 
 from climb_cli.engine.comparison import Comparison, Mapper
 from climb_cli.engine.geometry import Geometry
-from climb_cli.engine.interpolation import interpolate
+from climb_cli.engine.interpolation import Interpolator
 from climb_cli.engine.sharpening.denoise import Denoiser, learn_denoiser
 from climb_cli.engine.sharpening.features import learn_features
 from climb_cli.engine.sharpening.local_fit import learn_whitener, local_correction
@@ -34,8 +34,10 @@ class Sharpening:
         cube = self.spectral_map(fine, len(coarse))
         if used.any():
             guides = mode_product(fine, self.whitener, 0)
-            cube += local_correction(geometry, coarse - geometry.degrade(cube), used, guides, noise)
-            cube += interpolate(geometry, coarse - geometry.degrade(cube), used, noise)
+            interpolate = Interpolator(geometry)
+            residual = interpolate.analyse(coarse - geometry.degrade(cube), used, noise)
+            cube += local_correction(geometry, residual, guides)
+            cube += interpolate(interpolate.analyse(coarse - geometry.degrade(cube), used, noise))
         return cube
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from climb_cli.engine.comparison import Comparison, details
 from climb_cli.engine.filters import gaussian_weights, high_pass, linear_interpolator
 from climb_cli.engine.geometry import Geometry
-from climb_cli.engine.interpolation import masked_axes
+from climb_cli.engine.interpolation import Residual
 from climb_cli.engine.tensor import Array, mode_product, principal_axes, spatial
 
 WINDOW_SIGMA = 1.8  # HSI pixels
@@ -19,6 +19,7 @@ RIDGE = 0.2  # against guides of unit variance: a window with less contrast chan
 WHITENING_FLOOR = 0.002  # of the strongest guide's power, so that noise is not raised to its level
 MOST_COMPONENTS = 6  # of the residual. The weaker ones are mostly noise
 MOST_GUIDES = 6
+WHITE_DETAIL = 0.33  # the share of white noise's variance that the high-pass keeps
 
 
 def learn_whitener(sample: Sequence[Comparison]) -> Array:
@@ -29,17 +30,17 @@ def learn_whitener(sample: Sequence[Comparison]) -> Array:
     return whitener.astype(np.float32)
 
 
-def local_correction(geometry: Geometry, residual: Array, used: Array, guides: Array, noise: float) -> Array:
+def local_correction(geometry: Geometry, residual: Residual, guides: Array) -> Array:
     """Lets each material's spectrum, and the trust in the MSI's detail, vary from place to place.
 
-    `residual` is (components, HSI rows, HSI columns) and `guides` (guides, MSI rows, MSI columns),
-    whitened. Returns (components, MSI rows, MSI columns).
+    `guides` is (guides, MSI rows, MSI columns), whitened. Returns (components, MSI rows, MSI columns).
     """
-    power, axes = masked_axes(residual, used)
-    axes, power = axes[:, :MOST_COMPONENTS], power[:MOST_COMPONENTS]
+    axes, used = residual.axes[:, :MOST_COMPONENTS], residual.used
+    if not axes.size:
+        return np.zeros((len(axes), *guides.shape[1:]), np.float32)
     count = len(guides)
     blurred = geometry.degrade(guides)
-    stacked = np.concatenate([blurred, mode_product(residual, axes.T, 0)])
+    stacked = np.concatenate([blurred, residual.values[:MOST_COMPONENTS]])
     detail = np.zeros_like(stacked)
     detail[:, used] = high_pass(stacked, used, 0)
     if geometry.displacement is not None:
@@ -53,7 +54,8 @@ def local_correction(geometry: Geometry, residual: Array, used: Array, guides: A
     moments = np.stack([spatial(guide * detail, *windows) for guide in detail[:count]]).transpose(2, 3, 0, 1)
     ridge = RIDGE * np.eye(count, dtype=np.float32)
     slopes = np.linalg.solve(moments[..., :count] + ridge, moments[..., count:]).transpose(2, 3, 0, 1)
-    signal_share = 1 - noise / np.maximum(power, noise)
+    error = WHITE_DETAIL * residual.error[:MOST_COMPONENTS]
+    signal_share = 1 - error / np.maximum((detail[count:] ** 2).sum((1, 2)) / used.sum(), error)
     slopes = slopes * signal_share.astype(np.float32)[:, None, None]
 
     # Only the guides' detail is used: what is smooth is left to the interpolation.
