@@ -21,7 +21,7 @@ EDGE_FWHMS = 0.8  # a footprint centred this near to the MSI's edge has over 3 %
 class Geometry:
     """The paper's two separable operators, and what they cannot hold: a displacement per HSI pixel.
 
-    Both fields are (2, HSI rows, HSI columns), in HSI pixels down and across. A displaced HSI is never
+    The fields are (2, HSI rows, HSI columns), in HSI pixels down and across. A displaced HSI is never
     resampled: the fine cube is blurred onto a spline, which is read where each pixel really looks.
     """
 
@@ -29,6 +29,7 @@ class Geometry:
     columns: Axis
     displacement: Array | None = None  # estimated, and smooth
     offsets: Array | None = None  # known: from the HSI's own pixels to the parallel grid that holds them
+    jitter: Array | None = None  # estimated, pixel by pixel: what a nearest-neighbour projection left
 
     @property
     def axes(self) -> tuple[Axis, Axis]:
@@ -41,7 +42,7 @@ class Geometry:
 
     @property
     def separable(self) -> bool:
-        return self.displacement is None and self.offsets is None
+        return self.displacement is None and self.offsets is None and self.jitter is None
 
     @property
     def noise_gain(self) -> float:
@@ -50,8 +51,8 @@ class Geometry:
 
     @cached_property
     def departure(self) -> Array:
-        """Both fields together."""
-        fields = [field for field in (self.displacement, self.offsets) if field is not None]
+        """All three fields together."""
+        fields = [field for field in (self.displacement, self.offsets, self.jitter) if field is not None]
         return sum(fields, np.zeros((2, *self.shape), np.float32))
 
     @cached_property

@@ -17,7 +17,8 @@ COVARIANCE_REACH = 10  # correlation lengths. Cutting there keeps the matrices b
 MODEL_ERROR = 0.003
 # The mixes that a residual is held against: shares of white error, and of ground without any correlation.
 WHITE_SHARES, ROUGH_SHARES = (0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9), (0.0, 0.3, 1.0)
-WHITE_EVIDENCE, INDEPENDENT_PIXELS = 4.0, 400  # a white part must be two standard deviations clear of none
+WHITE_EVIDENCE, INDEPENDENT_PIXELS = 12.0, 400  # a white part must be 3.5 standard deviations clear of none
+COARSE_SHARE = 0.2  # of the frequencies, which are no evidence: the fit of the light has emptied them
 LEAST_SIGNAL = 0.1  # of the noise variance, for a component to be worth interpolating
 MOST_STEPS, SOLVED = 20, 1e-3  # of the conjugate gradients, and the share of the misfit at which they stop
 
@@ -95,12 +96,15 @@ class Interpolator:
         That is noise, and what an earlier resampling, such as a map projection, did to the HSI's pixels.
         """
         rough = np.outer(self._rows.rough_gains, self._columns.rough_gains)
+        finer = (self._gains <= np.quantile(self._gains, 1 - COARSE_SHARE)).ravel()
         spectra = np.stack([self._gains.ravel(), rough.ravel(), np.ones(rough.size)]).clip(1e-9)
         spectra /= spectra.mean(1, keepdims=True)
         white, roughness = (grid.ravel() for grid in np.meshgrid(WHITE_SHARES, ROUGH_SHARES))
         mixes = np.stack([(1 - white) * (1 - roughness), (1 - white) * roughness, white], 1)
-        variances = (mixes @ spectra).astype(np.float32)
-        power = pixels(spatial(fill_holes(cube, used), self._rows.modes.T, self._columns.modes.T)) ** 2
+        variances = (mixes @ spectra[:, finer]).astype(np.float32)
+        power = (
+            pixels(spatial(fill_holes(cube, used), self._rows.modes.T, self._columns.modes.T))[:, finer] ** 2
+        )
         surprise = np.log(power @ (1 / variances).T + 1e-30) + np.log(variances).mean(1)
         surprise += WHITE_EVIDENCE * (white > WHITE_SHARES[0]) / min(int(used.sum()), INDEPENDENT_PIXELS)
         shares: Array = white[surprise.argmin(1)]

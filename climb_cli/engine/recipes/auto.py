@@ -9,9 +9,10 @@ from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
 from climb_cli.engine.lmn.split import split_by_noise, split_by_ranks
 from climb_cli.engine.recipes.recipe import Parameters, coupled_objective
 from climb_cli.engine.sensing.observation import Observation, Sensing
+from climb_cli.engine.sharpening.darkness import Darkness
 from climb_cli.engine.sharpening.learning import Sharpening
 from climb_cli.engine.sharpening.materials import Classes, colours
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.tensor import Array, energy
 
 TERM_SOFTNESS = 1.0  # harder than in the regression, so that each term is one material
 PROXIMAL = 1.5
@@ -23,6 +24,7 @@ class AutoRecipe:
     sharpening: Sharpening
     materials: Classes
     band_weights: Array  # (MSI bands,): how far each is believed, against the HSI's 1
+    darkness: Darkness
     proximal: float = PROXIMAL
     spatial_factors: bool = True  # False holds A and B at the identity, unless ranks are given
     adapts: bool = True
@@ -30,7 +32,11 @@ class AutoRecipe:
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         fine = self.sharpening.denoiser(seen.fine)
         geometry, noise = seen.patch.geometry, seen.subspace.noise
-        cube = self.sharpening.closed_form(geometry, fine, seen.coarse, seen.used, noise)
+        darkness = self.darkness.for_patch(seen.patch.hsi, seen.subspace)
+        cube = self.sharpening.closed_form(geometry, fine, seen.coarse, seen.used, noise, darkness)
+        # What the closed form has left of the HSI beyond its noise, it left for a reason: no sweep should chase it.
+        left = (seen.coarse - geometry.degrade(cube))[:, seen.used]
+        held = max(energy(left) / max(left.size, 1) / noise, 1.0)
         seen = seen.straightened(cube)
         terms, missed = self.split(seen, fine, cube)
         if self.parameters.blind:
@@ -38,7 +44,7 @@ class AutoRecipe:
                 term.with_coarse_factors(seen.patch.rows.matrix, seen.patch.columns.matrix) for term in terms
             ]
         # The more the given ranks cut from the start, the less it deserves to be held.
-        proximal = self.proximal * (noise / (noise + missed)) ** 2
+        proximal = self.proximal * held * (noise / (noise + missed)) ** 2
         weights = self.band_weights[:, None]
         objective = coupled_objective(
             seen, fine * weights[..., None], seen.response * weights, self.parameters

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from climb_cli.engine.comparison import Comparison, count_agreeing, details, regress, typical_size, values
+from climb_cli.engine.corrections.jitter import with_jitter
 from climb_cli.engine.corrections.light import Light, fit_light
 from climb_cli.engine.filters import smooth
 from climb_cli.engine.patch import LEAST_PIXELS
@@ -83,6 +84,9 @@ class Agreement:
             if judgement.light
             else one
         )
+
+    def unjittered(self, one: Comparison) -> Comparison:
+        return with_jitter(one, self.predict(one.coarse), self.spread)
 
     def _compare(self, one: Comparison, expected: Array, light: Light | None) -> Judgement:
         valid, spread = one.patch.hsi_valid, self.spread[:, None, None]

@@ -33,6 +33,7 @@ class Known:
     order: Array | None = None  # sorts the HSI's bands by wavelength
     register: bool = True
     correct: bool = True
+    jittered: bool = False  # see corrections.jitter
 
 
 def learn_sensing(
@@ -51,6 +52,8 @@ def learn_sensing(
     dense = known.register and all(axis.given is None for axis in sample[0].patch.geometry.axes)
     agreement = learn_agreement(sample, relight=False)
     for turn in range(MOST_TURNS):
+        if known.jittered:
+            sample = list(each(agreement.unjittered, sample))
         relit = list(each(agreement.apply, sample))
         response = on_components(estimate_response(relit, subspace, known.order), subspace)
         if dense:
@@ -80,7 +83,7 @@ def learn_sensing(
     blurs = (rows.blur, columns.blur)
     shared = shared_detail(relit)
     return Sensing(
-        subspace, hsi_repair, msi_repair, blurs, agreement, radiometry, best, noise, shared
+        subspace, hsi_repair, msi_repair, blurs, agreement, radiometry, best, noise, shared, known.jittered
     ), sample
 
 

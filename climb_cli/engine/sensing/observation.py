@@ -63,6 +63,7 @@ class Sensing:
     best_radiometry: Radiometry  # with the estimated response, even where one is given
     msi_noise: Array  # (MSI bands,): variances, in the model's units
     shared_detail: Array  # (MSI bands,): see agreement.shared_detail
+    jittered: bool = False  # see corrections.jitter
     follows_msi: bool = False  # where the two differ, leave the HSI out and keep the MSI
 
     def compare(self, patch: Patch, rare_spectra: bool = False) -> tuple[Comparison, Subspace]:
@@ -76,6 +77,8 @@ class Sensing:
         return self.observe_repaired(*self.compare(patch, rare_spectra))
 
     def observe_repaired(self, one: Comparison, subspace: Subspace) -> Observation:
+        if self.jittered:
+            one = self.agreement.unjittered(one)
         judgement = self.agreement.judge(one)
         trust = weigh_trust(one, judgement)
         if judgement.light:

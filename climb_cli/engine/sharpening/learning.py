@@ -7,7 +7,8 @@ import numpy as np
 
 from climb_cli.engine.comparison import Comparison, Mapper
 from climb_cli.engine.geometry import Geometry
-from climb_cli.engine.interpolation import Interpolator
+from climb_cli.engine.interpolation import Interpolator, Residual
+from climb_cli.engine.sharpening.darkness import Darkness
 from climb_cli.engine.sharpening.denoise import Denoiser, learn_denoiser
 from climb_cli.engine.sharpening.features import learn_features
 from climb_cli.engine.sharpening.local_fit import learn_whitener, local_correction
@@ -16,6 +17,7 @@ from climb_cli.engine.sharpening.spectral_map import MATERIAL_COUNTS, SpectralMa
 from climb_cli.engine.tensor import Array, mode_product
 
 AMPLE_PIXELS = 40_000  # MSI pixels, for the statistics of its colours
+FEW_LIFTED = 0.005  # share of a patch's pixels. Lifting fewer leaves the HSI's fit as good as it was
 DARK_QUANTILE = 0.001  # the scene's darkest, but for noise
 
 
@@ -26,18 +28,34 @@ class Sharpening:
     shades: Array  # (MSI bands, pixels): a sample of the denoised MSI's colours
     whitener: Array  # (guides, MSI bands): see local_fit.learn_whitener
 
-    def closed_form(self, geometry: Geometry, fine: Array, coarse: Array, used: Array, noise: float) -> Array:
+    def closed_form(
+        self,
+        geometry: Geometry,
+        fine: Array,
+        coarse: Array,
+        used: Array,
+        noise: float,
+        darkness: Darkness | None = None,
+    ) -> Array:
         """(components, rows, columns): a cube that gives back the `used` HSI pixels to within their noise.
 
         `fine` is the denoised MSI, and `coarse` the HSI as (components, HSI rows, HSI columns).
         """
         cube = self.spectral_map(fine, len(coarse))
-        if used.any():
-            guides = mode_product(fine, self.whitener, 0)
-            interpolate = Interpolator(geometry)
-            residual = interpolate.analyse(coarse - geometry.degrade(cube), used, noise)
-            cube += local_correction(geometry, residual, guides)
-            cube += interpolate(interpolate.analyse(coarse - geometry.degrade(cube), used, noise))
+        if not used.any():
+            return cube
+        interpolate = Interpolator(geometry)
+
+        def residual() -> Residual:
+            return interpolate.analyse(coarse - geometry.degrade(cube), used, noise)
+
+        cube += local_correction(geometry, residual(), mode_product(fine, self.whitener, 0))
+        cube += interpolate(residual())
+        if (
+            darkness and darkness.lift(cube) > FEW_LIFTED
+        ):  # what that adds must be taken from the pixels around
+            cube += interpolate(residual())
+            darkness.lift(cube)
         return cube
 
 

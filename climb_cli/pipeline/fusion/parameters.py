@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from climb_cli.engine.lmn.solver import Stopping
 from climb_cli.engine.recipes.auto import AutoRecipe, weigh_bands
 from climb_cli.engine.recipes.recipe import Parameters, Recipe
+from climb_cli.engine.sharpening.darkness import learn_darkness
 from climb_cli.engine.sharpening.materials import count_materials, learn_classes
 from climb_cli.errors import warn
 from climb_cli.pipeline.fusion.overrides import given_penalties, given_ranks, given_stopping
@@ -54,7 +55,11 @@ def _auto(scene: Scene, settings: Settings) -> Choice:
         settings.method == "bclimb",
     )
     materials = learn_classes(shades, terms, settings.seed)
-    recipe = AutoRecipe(parameters, scene.sharpening, materials, weigh_bands(scene.sensing, scene.sharpening))
+    hsi = [seen.patch.hsi for seen in scene.sample]
+    darkness = learn_darkness(hsi, scene.sensing.subspace, scene.sharpening.spectral_map.error_covariance)
+    recipe = AutoRecipe(
+        parameters, scene.sharpening, materials, weigh_bands(scene.sensing, scene.sharpening), darkness
+    )
     # L and M come out near the tile's side, and such factors would double a large scene's time.
     recipe = replace(recipe, spatial_factors=max(scene.window.shape) <= UNTILED_UP_TO)
     if ranks is None and settings.max_sweeps is None and settings.tolerance is None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from climb_cli.engine.comparison import Comparison, Mapper
 from climb_cli.engine.corrections.band_gaps import learn_band_filler
+from climb_cli.engine.corrections.enlargement import find_enlargement, has_repeats
 from climb_cli.engine.corrections.hsi_repair import HsiRepair, learn_hsi_repair, valid_spectra
 from climb_cli.engine.corrections.msi_repair import MsiRepair
 from climb_cli.engine.patch import LEAST_PIXELS
@@ -21,6 +22,7 @@ from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Progress, Settings, no_progress
 from climb_cli.pipeline.scene import checks
 from climb_cli.pipeline.scene.band_choice import without_blank_bands, without_foreign_layers
+from climb_cli.pipeline.scene.native_size import at_native_size
 from climb_cli.pipeline.scene.sample import MARGIN, Cell, correlate_cells, draw_cells
 from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.survey import Piece, blend, own_shift, survey
@@ -46,6 +48,11 @@ class _Placed:
 def calibrate(pair: Pair, settings: Settings, progress: Progress = no_progress) -> Scene:
     progress("Calibrating", None)
     bands, live, pair, cells = without_blank_bands(pair, draw_cells(pair))
+    enlargement = find_enlargement(*_as_stored(cells)) if _may_move_pixels(pair, settings) else None
+    if enlargement:
+        pair = at_native_size(pair, enlargement)
+        cells = draw_cells(pair)
+    jittered = _may_move_pixels(pair, settings) and settings.register and has_repeats(*_as_stored(cells))
     checks.check_offset_tags(pair, [cell.msi for cell in cells])
     hsi_repair, subspace, cells = _learn_spectra(pair, cells, settings)
 
@@ -56,7 +63,7 @@ def calibrate(pair: Pair, settings: Settings, progress: Progress = no_progress) 
     checks.check_place(pair, placed.significance, vouched=not _registers(pair, settings))
 
     with ThreadPoolExecutor(settings.threads or core_count()) as pool:
-        sensing, sample = _learn_sensing(placed, subspace, hsi_repair, settings, pool.map)
+        sensing, sample = _learn_sensing(placed, subspace, hsi_repair, jittered, settings, pool.map)
         observed = list(pool.map(lambda one: sensing.observe_repaired(one, subspace), sample))
         learnable = [one for one in observed if one.patch.valid_under(one.agreeing).any()]
         if not learnable:
@@ -79,6 +86,14 @@ def calibrate(pair: Pair, settings: Settings, progress: Progress = no_progress) 
 
 def _registers(pair: Pair, settings: Settings) -> bool:
     return settings.register and all(axis.given is None for axis in pair.axes)
+
+
+def _may_move_pixels(pair: Pair, settings: Settings) -> bool:
+    return settings.corrections and all(axis.given is None for axis in pair.axes)
+
+
+def _as_stored(cells: list[Cell]) -> tuple[list[Array], list[Array | None]]:
+    return [cell.hsi for cell in cells[:4]], [cell.offsets for cell in cells[:4]]
 
 
 def _learn_spectra(
@@ -126,12 +141,17 @@ def _place(pair: Pair, cells: list[Cell], subspace: Subspace, settings: Settings
 
 
 def _learn_sensing(
-    placed: _Placed, subspace: Subspace, hsi_repair: HsiRepair, settings: Settings, each: Mapper
+    placed: _Placed,
+    subspace: Subspace,
+    hsi_repair: HsiRepair,
+    jittered: bool,
+    settings: Settings,
+    each: Mapper,
 ) -> tuple[Sensing, list[Comparison]]:
     pair = placed.pair
     wavelengths = [band.wavelength or 0 for band in pair.hsi.bands]
     order = np.argsort(wavelengths, kind="stable") if all(wavelengths) else None
-    known = Known(pair.response, order, settings.register, settings.corrections)
+    known = Known(pair.response, order, settings.register, settings.corrections, jittered)
     msi_repair = MsiRepair(learn_band_filler([cell.msi for cell in placed.cells]))
     sensing, sample = learn_sensing(placed.sample, subspace, hsi_repair, msi_repair, known, each)
     return replace(sensing, follows_msi=settings.follow == "msi"), sample
