@@ -1,28 +1,24 @@
 """Running tile functions on threads or on a Dask cluster, with results in order and few tiles in flight."""
 
-import importlib
 import os
 import threading
-import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
-from uuid import uuid4
 
 from threadpoolctl import threadpool_limits
 
-from climb_cli.errors import ClimbError
+from climb_cli.pipeline.cluster import connect as connect
 from climb_cli.pipeline.options import Progress
 
 Result = TypeVar("Result")
 Heartbeat = Callable[[float], None]
 Job = Callable[[Heartbeat], Result]  # reports the share of itself that is done; the call raises to stop it
 
-CONNECT_SECONDS = 15
-MOST_ON_CLUSTER = 64  # tiles in flight, each held by the scheduler until it is done
+PROGRESS_SECONDS = 0.5  # between reports on jobs that are still running
 
 
 def core_count() -> int:
@@ -74,7 +70,7 @@ def _on_threads(jobs: Iterable[Job[Any]], threads: int) -> Generator[tuple[Any, 
             raise CancelledError
 
     def oldest() -> Iterator[tuple[Any, float | None]]:
-        while not wait([flight[0][0]], 0.5).done:
+        while not wait([flight[0][0]], PROGRESS_SECONDS).done:
             yield None, sum(state[0] for _, state in flight)
         yield flight.popleft()[0].result(), None
 
@@ -93,58 +89,6 @@ def _on_threads(jobs: Iterable[Job[Any]], threads: int) -> Generator[tuple[Any, 
 
 
 def _on_cluster(jobs: Iterable[Job[Any]], address: str) -> Generator[tuple[Any, None], None, None]:
-    """Each job carries its own pixels, so workers need no shared disk, and a lost job can run again."""
-    with connect(address) as client, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        flight: deque[Any] = deque()
-
-        def oldest() -> tuple[Any, None]:
-            try:
-                return flight.popleft().result(), None
-            except Exception as error:
-                raise ClimbError(
-                    f"{address}: a tile failed on the cluster ({type(error).__name__}: {error}). "
-                    "Check that the workers are up, have enough memory, and run this version of climb."
-                ) from error
-
-        for job in jobs:
-            flight.append(
-                client.submit(partial(_run_remotely, job), key=f"climb-tile-{uuid4().hex}", retries=2)
-            )
-            while len(flight) > min(2 * max(sum(client.nthreads().values()), 1), MOST_ON_CLUSTER):
-                yield oldest()
-        while flight:
-            yield oldest()
-
-
-@contextmanager
-def connect(address: str) -> Iterator[Any]:
-    try:
-        distributed = importlib.import_module("distributed")
-    except ImportError as error:
-        raise ClimbError("--scheduler needs Dask. In climb's checkout, run: pip install '.[dask]'") from error
-    try:
-        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ClimbError(
-            f"{address}: no Dask scheduler answers ({error}). Start one with 'dask scheduler'."
-        ) from error
-    try:
-        try:
-            client.wait_for_workers(1, timeout=CONNECT_SECONDS)
-        except TimeoutError as error:
-            raise ClimbError(
-                f"{address}: the scheduler has no workers. Start one with 'dask worker {address}'."
-            ) from error
-        yield client
-    except OSError as error:
-        raise ClimbError(
-            f"{address}: the connection to the scheduler was lost ({error}). Restart it."
-        ) from error
-    finally:
-        client.close()
-
-
-def _run_remotely(job: Job[Result]) -> Result:
-    threadpool_limits(1)  # not undone afterwards: the worker's other threads may be in mid-tile
-    return job(lambda done: None)
+    with connect(address) as cluster:
+        for result in cluster.run(jobs):
+            yield result, None
