@@ -1,14 +1,31 @@
-"""Products and norms of three-way tensors, each as one BLAS call where the layout allows."""
+"""Products and norms of three-way tensors, each as one BLAS call where the layout allows.
+
+Cubes are (bands, rows, columns). The paper puts bands last, so its modes 1, 2 and 3 are axes 1, 2 and 0 here.
+Terms are those of Kolda and Bader, "Tensor Decompositions and Applications" (2009).
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-BLOCK_ROWS = 32
+BANDS, ROWS, COLUMNS = 0, 1, 2
+TINY = 1e-30  # stands in for a divisor of zero, and is still a normal number in float32
+
+BLOCK_ROWS = 32  # of a banded matrix: enough to keep BLAS at speed, and few enough to skip most zeros
+GRAM_POWERS = (1, 4, 16)  # whose norms bound an eigenvalue; each is the one before, squared twice
+BOUND_SLACK = 1.05  # a bound this near is good enough: it shortens a gradient step by as much
+ABOVE_SUBNORMAL = 1e-9  # added before squaring, since subnormal numbers slow a product a hundredfold
+
+
+class _Block(NamedTuple):
+    """Part of a (new, old) matrix."""
+
+    new: slice
+    old: slice
 
 
 def pixels(cube: Array) -> Array:
@@ -17,90 +34,114 @@ def pixels(cube: Array) -> Array:
 
 
 def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
-    """Apply a (new, old) matrix along one axis."""
-    if axis == 0:
+    """Apply a (new, old) matrix along one axis: the paper's ×ₙ."""
+    if axis == BANDS:
         spectral: Array = (matrix @ pixels(tensor)).reshape(len(matrix), *tensor.shape[1:])
         return spectral
     shape = list(tensor.shape)
     shape[axis] = len(matrix)
     product = np.empty(shape, np.result_type(tensor, matrix))
-    source, target = (cube.reshape(-1, cube.shape[2]) if axis == 2 else cube for cube in (tensor, product))
-    for new, old in _blocks(matrix):
-        if axis == 1:
-            np.matmul(matrix[new, old], source[:, old], out=target[:, new])
-        else:
+    if axis == ROWS:
+        for new, old in _blocks(matrix):
+            np.matmul(matrix[new, old], tensor[:, old], out=product[:, new])
+    else:
+        source, target = _lines(tensor), _lines(product)
+        for new, old in _blocks(matrix):
             np.matmul(source[:, old], np.ascontiguousarray(matrix[new, old].T), out=target[:, new])
     return product
 
 
-def _blocks(matrix: Array) -> list[tuple[slice, slice]]:
-    """Rows and columns of blocks that hold all of a matrix's weight. Blurs are banded, and mostly zero."""
-    if min(matrix.shape) < 2 * BLOCK_ROWS or (matrix[0, 0] and matrix[0, -1]):
-        return [(slice(None), slice(None))]
-    height = BLOCK_ROWS if len(matrix) >= matrix.shape[1] else BLOCK_ROWS // 2
-    starts = range(0, len(matrix), height)
-    padded = np.zeros((len(starts) * height, matrix.shape[1]), bool)
-    np.not_equal(matrix, 0, out=padded[: len(matrix)])
-    used = np.asarray(padded.reshape(len(starts), height, -1).any(1))
-    spans = zip(used.argmax(1).tolist(), (matrix.shape[1] - used[:, ::-1].argmax(1)).tolist(), strict=True)
-    return [(slice(start, start + height), slice(*span)) for start, span in zip(starts, spans, strict=True)]
-
-
 def multi_product(tensor: Array, matrices: Sequence[Array | None]) -> Array:
     """Apply one matrix per axis (None skips it), in the order that costs least."""
-    steps = [(axis, matrix) for axis, matrix in enumerate(matrices) if matrix is not None]
-    for axis, matrix in sorted(steps, key=lambda step: 1 / step[1].shape[1] - 1 / step[1].shape[0]):
-        tensor = mode_product(tensor, matrix, axis)
+    given = {axis: matrix for axis, matrix in enumerate(matrices) if matrix is not None}
+
+    def growth(axis: int) -> float:
+        """Sorting by this minimises the multiplications: what shrinks the tensor most comes first."""
+        new, old = given[axis].shape
+        return float(1 / old - 1 / new)
+
+    for axis in sorted(given, key=growth):
+        tensor = mode_product(tensor, given[axis], axis)
     return tensor
 
 
 def spatial(cube: Array, rows: Array, columns: Array) -> Array:
-    """rows @ band @ columns.T for every band."""
+    """rows @ band @ columns.T for every band: the paper's eq. (2.1)."""
     return multi_product(cube, (None, rows, columns))
 
 
 def contract(left: Array, right: Array, axis: int) -> Array:
     """The product of two unfoldings along `axis`: (left.shape[axis], right.shape[axis])."""
     product: Array
-    if axis == 0:
+    if axis == BANDS:
         product = pixels(left) @ pixels(right).T
-    elif axis == 1:
+    elif axis == ROWS:
         product = (left @ right.transpose(0, 2, 1)).sum(0)
     else:
-        product = left.reshape(-1, left.shape[2]).T @ right.reshape(-1, right.shape[2])
+        product = _lines(left).T @ _lines(right)
     return product
 
 
 def principal_axes(gram: Array) -> tuple[Array, Array]:
-    """Eigenvalues of a Gram matrix, largest first, and its eigenvectors as columns."""
+    """Eigenvalues of a Gram matrix, largest first, and its eigenvectors as columns.
+
+    Each eigenvector sums to zero or more, so that its sign does not depend on the LAPACK in use.
+    """
     values, vectors = np.linalg.eigh(gram)
-    vectors = vectors[:, ::-1] * np.where(vectors[:, ::-1].sum(0) < 0, -1, 1).astype(gram.dtype)
-    return np.maximum(values[::-1], 0), vectors
+    values, vectors = values[::-1], vectors[:, ::-1]
+    signs = np.where(vectors.sum(0) < 0, -1, 1).astype(gram.dtype)
+    return np.maximum(values, 0), vectors * signs
 
 
 def eigenvalue_bound(gram: Array) -> float:
     """An upper bound on a Gram matrix's largest eigenvalue, usually within 5 %.
 
-    Norms of its powers close in on the eigenvalue from both sides, at a fraction of LAPACK's cost.
+    Norms of its powers close in on the eigenvalue from both sides (Gelfand's formula), at a fraction of
+    LAPACK's cost. The 1-norm and the Frobenius norm lie above it, and the longest column below.
     """
     bound = 1.0
-    for power in (1, 4, 16):
-        upper = float(np.abs(gram).sum(0).max())
-        if upper == 0:
+    for power in GRAM_POWERS:
+        one_norm = float(np.abs(gram).sum(0).max())
+        if one_norm == 0:
             return 0.0
-        gram = gram * (1 / upper)
+        gram = gram * (1 / one_norm)
+        bound *= one_norm ** (1 / power)
         column_energy = np.einsum("ij,ij->j", gram, gram)
-        bound *= upper ** (1 / power)
-        tighter = min(1.0, float(column_energy.sum()) ** 0.5)
-        if power == 16 or tighter < 1.05**power * float(column_energy.max()) ** 0.5:
+        upper = min(1.0, float(column_energy.sum()) ** 0.5)
+        lower = float(column_energy.max()) ** 0.5
+        if power == GRAM_POWERS[-1] or upper < BOUND_SLACK**power * lower:
             break
-        gram += 1e-9  # subnormal numbers would slow the products a hundredfold
+        gram += ABOVE_SUBNORMAL
         gram = gram @ gram
         gram = gram @ gram
-    return float(bound * tighter ** (1 / power))
+    return float(bound * upper ** (1 / power))
 
 
 def energy(array: Array) -> float:
     """The sum of squares, added up in double precision."""
-    lines = array.reshape(-1, array.shape[-1])
+    lines = _lines(array)
     return float(np.einsum("ij,ij->i", lines, lines).sum(dtype=np.float64))
+
+
+def _lines(array: Array) -> Array:
+    """(..., columns) as (all else, columns)."""
+    return array.reshape(-1, array.shape[-1])
+
+
+def _blocks(matrix: Array) -> list[_Block]:
+    """Blocks that hold all of a matrix's weight. Blurs are banded, and mostly zero."""
+    new, old = matrix.shape
+    is_small = min(new, old) < 2 * BLOCK_ROWS
+    if is_small or (matrix[0, 0] and matrix[0, -1]):  # the second: its first row is as wide as it is
+        return [_Block(slice(None), slice(None))]
+    height = BLOCK_ROWS if new >= old else BLOCK_ROWS // 2  # a downsampler's rows span more columns
+    tops = range(0, new, height)
+    has_weight = np.zeros((len(tops) * height, old), bool)
+    np.not_equal(matrix, 0, out=has_weight[:new])
+    used = np.asarray(has_weight.reshape(len(tops), height, old).any(1))  # (blocks, old)
+    firsts = used.argmax(1).tolist()
+    ends = (old - used[:, ::-1].argmax(1)).tolist()
+    return [
+        _Block(slice(top, top + height), slice(first, end))
+        for top, first, end in zip(tops, firsts, ends, strict=True)
+    ]

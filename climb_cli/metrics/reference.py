@@ -1,6 +1,11 @@
-"""Scores against a reference cube."""
+"""Scores against a reference cube.
+
+Those of the paper's Section 5.1.3, and PSNR. For RSNR, CC, ERGAS and SAM see Loncan et al., "Hyperspectral
+Pansharpening: A Review" (2015). SSIM is that of Wang, Bovik, Sheikh and Simoncelli (2004).
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +13,11 @@ from climb_cli.engine.sums import Sums
 from climb_cli.engine.tensor import Array, spatial
 from climb_cli.metrics.decibels import decibels, per_band
 
-SSIM_MARGIN = 5  # the window is 11 × 11
+# Wang et al.'s window, an 11 × 11 Gaussian, and their two stabilisers, as shares of the peak.
+SSIM_MARGIN = 5
 SSIM_SIGMA = 1.5
+SSIM_K1, SSIM_K2 = 0.01, 0.03
+ROUNDING = 1e-13  # a variance under this share of the squared mean is float64's rounding, in a constant band
 UNITS = {
     "rsnr": "dB",
     "psnr": "dB, at the reference's peak",
@@ -43,38 +51,40 @@ class Scores:
 
 @dataclass(frozen=True)
 class ReferenceSums(Sums):
-    """Per band, but for the last three. x is the reference and y the estimate."""
+    """Totals over the values that both cubes have. x is the reference, and y the estimate."""
 
-    count: Array
+    count: Array  # this and the next seven are (bands,)
     x: Array
     y: Array
     xx: Array
     yy: Array
-    error: Array
-    ssim: Array
-    windows: Array
-    angle: float
-    angles: int
-    pixels: int
+    error: Array  # (x − y)²
+    ssim: Array  # over the windows without a hole
+    windows: Array  # how many those are
+    angle: float  # radians, over the pixels where neither spectrum is zero
+    angles: int  # how many those are
+    pixels: int  # with a value in any band
 
     def scores(self, ratio: float, peak: float) -> Scores:
+        """`ratio` is that of the pixel sizes, for ERGAS. `peak` is the reference's, for PSNR and SSIM."""
         known = self.count > 0
         count = np.maximum(self.count, 1)
-        mean_x, mean_y, mse = self.x / count, self.y / count, self.error / count
-        var_x, var_y = (
-            np.where(s / count - m**2 > 1e-13 * m**2, s / count - m**2, 0)
-            for s, m in ((self.xx, mean_x), (self.yy, mean_y))
-        )
-        covariance = (var_x + var_y - mse + (mean_x - mean_y) ** 2) / 2
-        spread = np.sqrt(var_x * var_y)
-        # A constant band has no correlation: it counts as 1 if it is matched exactly, else 0.
-        cc = np.clip(np.where(spread > 0, covariance / np.where(spread > 0, spread, 1), mse == 0), -1, 1)
-        whole = _ssim(mean_x, mean_y, var_x + var_y, covariance, peak)  # for bands too small for a window
-        ssim = np.where(self.windows > 0, self.ssim / np.maximum(self.windows, 1), whole)
-        has_mean = known & (mean_x != 0)
-        relative = mse / np.where(has_mean, mean_x, 1) ** 2
-        relative_rmse = float(np.sqrt(relative[has_mean].mean())) if has_mean.any() else 0.0
+        mean_x, mean_y = self.x / count, self.y / count
+        mse = self.error / count
         total_mse = self.error.sum() / self.count.sum()
+
+        variance_x = _variance(self.xx / count, mean_x)
+        variance_y = _variance(self.yy / count, mean_y)
+        covariance = (variance_x + variance_y - mse + (mean_x - mean_y) ** 2) / 2
+        cc = _correlation(covariance, np.sqrt(variance_x * variance_y), mse)
+
+        # A band too small for a window is taken as one window.
+        whole_band_ssim = _ssim(mean_x, mean_y, variance_x + variance_y, covariance, peak)
+        ssim = np.where(self.windows > 0, self.ssim / np.maximum(self.windows, 1), whole_band_ssim)
+
+        has_mean = known & (mean_x != 0)
+        relative_mse = mse / np.where(has_mean, mean_x, 1) ** 2
+        relative_rmse = float(np.sqrt(relative_mse[has_mean].mean())) if has_mean.any() else 0.0
         return Scores(
             rsnr=float(decibels(self.xx.sum(), self.error.sum())),
             psnr=float(decibels(peak**2, total_mse)),
@@ -93,53 +103,104 @@ class ReferenceSums(Sums):
                 "psnr": per_band(decibels(peak**2, mse), known),
                 "ssim": per_band(ssim, known),
                 "cc": per_band(cc, known),
-                "ergas": per_band(100 / ratio * np.sqrt(relative), has_mean),
+                "ergas": per_band(100 / ratio * np.sqrt(relative_mse), has_mean),
                 "rmse": per_band(np.sqrt(mse), known),
             },
         )
 
 
+class _BandSums(NamedTuple):
+    """One band's entries in ReferenceSums."""
+
+    values: float
+    x: float
+    y: float
+    xx: float
+    yy: float
+    error: float
+    ssim: float
+    windows: float
+
+
 def reference_sums(estimate: Array, reference: Array, peak: float) -> ReferenceSums:
-    """Totals for one tile. Both cubes carry a margin of SSIM_MARGIN, which is NaN beyond the image."""
+    """Totals for one tile. Both are (bands, rows, columns) with a margin of SSIM_MARGIN; NaN is missing."""
     inner = (slice(SSIM_MARGIN, -SSIM_MARGIN),) * 2
-    windows = [_window_matrix(size) for size in reference.shape[1:]]
-    dots = np.zeros((3, *reference[0][inner].shape))
-    any_valid = np.zeros(dots.shape[1:], bool)
-    totals = []
+    row_window, column_window = (_window_matrix(size) for size in reference.shape[1:])
+    inner_shape = reference[0][inner].shape
+    pixel_xx, pixel_yy, pixel_xy = np.zeros((3, *inner_shape))
+    any_valid = np.zeros(inner_shape, bool)
+    bands = []
     for band_x, band_y in zip(reference, estimate, strict=True):  # a band at a time stays in cache
         valid = np.isfinite(band_x) & np.isfinite(band_y)
-        x, y = np.where(valid, band_x, 0).astype(float), np.where(valid, band_y, 0).astype(float)
+        x = np.where(valid, band_x, 0).astype(float)
+        y = np.where(valid, band_y, 0).astype(float)
         xx, yy, xy = x * x, y * y, x * y
-        mean_x, mean_y, squares, products, holes = spatial(np.stack([x, y, xx + yy, xy, ~valid]), *windows)
+
+        local_means = spatial(np.stack([x, y, xx + yy, xy, ~valid]), row_window, column_window)
+        mean_x, mean_y, mean_squares, mean_xy, holes = local_means
+        variances = mean_squares - mean_x**2 - mean_y**2
+        ssim = _ssim(mean_x, mean_y, variances, mean_xy - mean_x * mean_y, peak)
         whole = holes == 0
-        ssim = _ssim(mean_x, mean_y, squares - mean_x**2 - mean_y**2, products - mean_x * mean_y, peak)
-        dots += [xx[inner], yy[inner], xy[inner]]
+
+        pixel_xx += xx[inner]
+        pixel_yy += yy[inner]
+        pixel_xy += xy[inner]
         any_valid |= valid[inner]
-        totals.append(
-            [*(a[inner].sum() for a in (valid, x, y, xx, yy, (x - y) ** 2)), ssim[whole].sum(), whole.sum()]
-        )
-    angles = spectral_angles(*dots)
-    count, x, y, xx, yy, error, ssim, whole = np.array(totals).T
-    angle, defined = float(np.nansum(angles)), int(np.isfinite(angles).sum())
-    return ReferenceSums(count, x, y, xx, yy, error, ssim, whole, angle, defined, int(any_valid.sum()))
+        totals = (image[inner].sum() for image in (valid, x, y, xx, yy, (x - y) ** 2))
+        bands.append(_BandSums._make([*totals, ssim[whole].sum(), whole.sum()]))
+
+    def each_band(name: str) -> Array:
+        return np.array([getattr(band, name) for band in bands], float)
+
+    angles = spectral_angles(pixel_xx, pixel_yy, pixel_xy)
+    return ReferenceSums(
+        count=each_band("values"),
+        x=each_band("x"),
+        y=each_band("y"),
+        xx=each_band("xx"),
+        yy=each_band("yy"),
+        error=each_band("error"),
+        ssim=each_band("ssim"),
+        windows=each_band("windows"),
+        angle=float(np.nansum(angles)),
+        angles=int(np.isfinite(angles).sum()),
+        pixels=int(any_valid.sum()),
+    )
 
 
 def spectral_angles(xx: Array, yy: Array, xy: Array) -> Array:
-    """Radians, from per-pixel sums of products; NaN where either spectrum is zero."""
+    """Radians, from each pixel's sums of products over the bands; NaN where either spectrum is zero."""
     norms = np.sqrt(xx * yy)
-    return np.where(norms > 0, np.arccos(np.clip(xy / np.where(norms > 0, norms, 1), -1, 1)), np.nan)
+    cosines = xy / np.where(norms > 0, norms, 1)
+    return np.where(norms > 0, np.arccos(np.clip(cosines, -1, 1)), np.nan)
+
+
+def _variance(mean_square: Array, mean: Array) -> Array:
+    variance = mean_square - mean**2
+    return np.where(variance > ROUNDING * mean**2, variance, 0)
+
+
+def _correlation(covariance: Array, spread: Array, mse: Array) -> Array:
+    """Pearson's. A constant band has none: it counts as 1 if it is matched exactly, else as 0."""
+    varies = spread > 0
+    correlation = np.where(varies, covariance / np.where(varies, spread, 1), mse == 0)
+    return np.clip(correlation, -1, 1)
 
 
 def _ssim(mean_x: Array, mean_y: Array, variances: Array, covariance: Array, peak: float) -> Array:
-    c1, c2 = (0.01 * peak) ** 2, (0.03 * peak) ** 2
-    similarity: Array = (
-        (2 * mean_x * mean_y + c1) * (2 * covariance + c2) / ((mean_x**2 + mean_y**2 + c1) * (variances + c2))
-    )
+    """`variances` is the sum of x's and y's."""
+    c1, c2 = (SSIM_K1 * peak) ** 2, (SSIM_K2 * peak) ** 2
+    numerator = (2 * mean_x * mean_y + c1) * (2 * covariance + c2)
+    denominator = (mean_x**2 + mean_y**2 + c1) * (variances + c2)
+    similarity: Array = numerator / denominator
     return similarity
 
 
 def _window_matrix(size: int) -> Array:
-    offsets = np.arange(size) - np.arange(SSIM_MARGIN, size - SSIM_MARGIN)[:, None]
-    weights = np.exp(-0.5 * (np.clip(offsets, -9, 9) / SSIM_SIGMA) ** 2) * (np.abs(offsets) <= SSIM_MARGIN)
+    """(size less both margins, size): SSIM's window along one axis, around each inner pixel."""
+    centres = np.arange(SSIM_MARGIN, size - SSIM_MARGIN)
+    distance = np.abs(np.arange(size) - centres[:, None])
+    gaussian = np.exp(-0.5 * (np.minimum(distance, SSIM_MARGIN) / SSIM_SIGMA) ** 2)
+    weights = np.where(distance <= SSIM_MARGIN, gaussian, 0)
     normalised: Array = weights / weights.sum(1, keepdims=True)
     return normalised

@@ -1,11 +1,11 @@
-"""The LMN model: a sum of terms D ×₁ A ×₂ B ×₃ C, each with ranks of its own."""
+"""The LMN model of eq. (3.5): a sum of terms D ×₁ A ×₂ B ×₃ C, each with ranks of its own."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from climb_cli.engine.tensor import Array, mode_product, multi_product
+from climb_cli.engine.tensor import BANDS, Array, mode_product, multi_product
 
 
 class Ranks(NamedTuple):
@@ -26,13 +26,13 @@ class Ranks(NamedTuple):
 
 @dataclass(frozen=True)
 class Term:
-    """One material. The core is stored band-first, as cubes are."""
+    """One material, eq. (3.4). The core is stored band-first, as cubes are."""
 
     core: Array  # D: (N, L, M)
     spectra: Array  # C: (bands, N)
     rows: Array | None = None  # A: (rows, L). None is the identity: full rank, and no product to pay for
     columns: Array | None = None  # B: (columns, M), likewise
-    coarse_rows: Array | None = None  # BCLIMB's free Ã: (HSI rows, L)
+    coarse_rows: Array | None = None  # BCLIMB's free Ã of eq. (3.9): (HSI rows, L)
     coarse_columns: Array | None = None  # BCLIMB's free B̃: (HSI columns, M)
 
     @property
@@ -52,12 +52,14 @@ class Term:
         return Term(self.core, self.spectra, self.rows[rows], self.columns[columns])
 
     def with_coarse_factors(self, p1: Array, p2: Array) -> "Term":
-        """Start BCLIMB's free factors as blurred copies of the fine ones."""
-        rows, columns = (p if f is None else p @ f for p, f in ((p1, self.rows), (p2, self.columns)))
+        """Start BCLIMB's free factors at Ã = P₁A and B̃ = P₂B. The operators are (coarse, fine)."""
+        rows = p1 if self.rows is None else p1 @ self.rows
+        columns = p2 if self.columns is None else p2 @ self.columns
         return replace(self, coarse_rows=rows, coarse_columns=columns)
 
 
 def reconstruct(terms: list[Term]) -> Array:
     """The model's cube: (bands, rows, columns)."""
     images = np.concatenate([multi_product(term.core, (None, term.rows, term.columns)) for term in terms])
-    return mode_product(images, np.hstack([term.spectra for term in terms]), 0)
+    spectra = np.hstack([term.spectra for term in terms])  # side by side, so that one product sums the terms
+    return mode_product(images, spectra, BANDS)
