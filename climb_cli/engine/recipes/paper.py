@@ -1,17 +1,32 @@
-"""CLIMB and BCLIMB as published: an SVD and VCA start, then sweeps with no other prior."""
+"""CLIMB and BCLIMB as published: the start of the paper's Section 5.1.4, then sweeps with no other prior.
+
+The cores' start is a departure. The paper takes it from Li et al. (2018), who fit sparse cores to both
+images. benchmarks/core_start.py runs that start beside ours.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from climb_cli.engine.lmn.model import Ranks, Term
+from climb_cli.engine.lmn.model import Term
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
 from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.recipes.recipe import Parameters, coupled_objective
 from climb_cli.engine.sensing.calibration import Observation
-from climb_cli.engine.tensor import Array, contract, mode_product, principal_axes, spatial
+from climb_cli.engine.tensor import (
+    BANDS,
+    COLUMNS,
+    ROWS,
+    TINY,
+    Array,
+    contract,
+    mode_product,
+    principal_axes,
+    spatial,
+)
 
-CORE_START = 0.001  # spread of the random cores; CLIMB ends lower from least-squares ones
+CORE_START = 0.001  # spread of the random cores, at a peak of 1: near zero, but no saddle point
+CORE_RIDGE = 1e-3  # share of the endmembers' energy; a few MSI bands cannot tell R × N of them apart
 
 
 @dataclass(frozen=True)
@@ -26,18 +41,20 @@ class PaperRecipe:
         return solve(objective, self.start(seen), self.parameters.stopping, on_sweep=on_sweep)
 
     def start(self, seen: Observation) -> list[Term]:
+        """A and B from the MSI's singular vectors, C from the HSI's endmembers, and small random cores."""
         assert self.parameters.ranks is not None
-        ranks: Ranks = self.parameters.ranks.within(len(seen.coarse), *seen.fine.shape[1:])
+        ranks = self.parameters.ranks.within(len(seen.coarse), *seen.fine.shape[1:])
         rng = np.random.default_rng(self.seed)
-        rows, columns = (
-            np.ascontiguousarray(principal_axes(contract(seen.fine, seen.fine, axis))[1][:, :rank])
-            for axis, rank in ((1, ranks.L), (2, ranks.M))
-        )
+        rows = _singular_vectors(seen.fine, ROWS, ranks.L)
+        columns = _singular_vectors(seen.fine, COLUMNS, ranks.M)
         endmembers = vertex_components(self.spectra, ranks.R * ranks.N, rng)
         cores = CORE_START * rng.standard_normal((ranks.R * ranks.N, ranks.L, ranks.M), np.float32)
         if self.parameters.blind:  # the HSI ties its cores only loosely, so they must start near the answer
-            endmembers = _grouped(endmembers, vertex_components(self.spectra, ranks.R, rng))
-            cores += _least_squares_cores(spatial(seen.fine, rows.T, columns.T), seen.response @ endmembers)
+            materials = vertex_components(self.spectra, ranks.R, rng)
+            endmembers = _grouped(endmembers, materials)
+            projected_msi = spatial(seen.fine, rows.T, columns.T)
+            cores += _least_squares_cores(projected_msi, seen.response @ endmembers)
+
         parts = zip(np.split(cores, ranks.R), np.hsplit(endmembers, ranks.R), strict=True)
         terms = [Term(core, spectra, rows, columns) for core, spectra in parts]
         if self.parameters.blind:
@@ -47,7 +64,7 @@ class PaperRecipe:
 
 
 def vertex_components(spectra: Array, count: int, rng: np.random.Generator) -> Array:
-    """Vertex component analysis (Nascimento and Bioucas-Dias): `count` extreme columns of `spectra`.
+    """Vertex component analysis (Nascimento and Bioucas-Dias, 2005): `count` extreme columns of `spectra`.
 
     `spectra` is (principal components, pixels). The search starts afresh when it runs out of dimensions.
     """
@@ -62,23 +79,34 @@ def vertex_components(spectra: Array, count: int, rng: np.random.Generator) -> A
     return spectra[:, chosen]
 
 
+def _singular_vectors(msi: Array, axis: int, count: int) -> Array:
+    """(size along `axis`, count): the leading left singular vectors of that unfolding."""
+    _, vectors = principal_axes(contract(msi, msi, axis))
+    return np.ascontiguousarray(vectors[:, :count])
+
+
 def _default_blur(axis: Axis) -> Array:
-    """BCLIMB is told no more than which pixels overlap."""
+    """(coarse, fine). BCLIMB is told no more than which pixels overlap."""
     return replace(axis, blur=Blur(shift=round(axis.blur.shift)), given=None).matrix
 
 
-def _grouped(endmembers: Array, vertices: Array) -> Array:
-    """The endmembers in equal groups, one per vertex. Each vertex in turn picks the one most like it."""
-    likeness = vertices.T @ endmembers / np.maximum(np.linalg.norm(endmembers, axis=0), 1e-30)
-    picks = []
+def _grouped(endmembers: Array, materials: Array) -> Array:
+    """The (components, R × N) endmembers in equal groups, one for each of the (components, R) materials.
+
+    Each material in turn picks the endmember most like it.
+    """
+    likeness = materials.T @ endmembers / np.maximum(np.linalg.norm(endmembers, axis=0), TINY)
+    groups: list[list[int]] = [[] for _ in likeness]
     for turn in range(endmembers.shape[1]):
-        picks.append(int(likeness[turn % len(likeness)].argmax()))
-        likeness[:, picks[-1]] = -np.inf
-    return endmembers[:, np.reshape(picks, (-1, len(likeness))).T.ravel()]
+        material = turn % len(groups)
+        pick = int(likeness[material].argmax())
+        groups[material].append(pick)
+        likeness[:, pick] = -np.inf
+    return endmembers[:, np.ravel(groups)]
 
 
 def _least_squares_cores(msi: Array, spectra: Array) -> Array:
     """The smallest cores that explain the projected MSI (MSI bands, L, M) by (MSI bands, R × N) spectra."""
     gram = spectra @ spectra.T
-    ridge = (1e-3 * gram.trace() + 1e-20) * np.eye(len(gram), dtype=gram.dtype)
-    return mode_product(msi, np.linalg.solve(gram + ridge, spectra).T, 0)
+    ridge = (CORE_RIDGE * gram.trace() + TINY) * np.eye(len(gram), dtype=gram.dtype)
+    return mode_product(msi, np.linalg.solve(gram + ridge, spectra).T, BANDS)

@@ -23,7 +23,7 @@ from climb_cli.pipeline.scene.tiling import patch_shape, trial_patch
 from climb_cli.pipeline.workers import run_jobs
 
 PAPER_COMPONENTS = 16  # principal spectra that the HSI is projected on, which makes a sweep cheap
-TERMS = 4  # R: the materials that the paper counts in Jasper Ridge, Urban and Pavia
+TERMS = 4  # R, as the paper takes for its Urban scene
 SPATIAL_SHARE = 0.9  # L and M, as a share of the tile's side: real ground is of nearly full spatial rank
 SPECTRAL_RANK = {"climb": 6, "bclimb": 5}  # N; BCLIMB learns less from the HSI, so it can afford less
 SMOOTHNESS = {
@@ -68,7 +68,7 @@ def _first_choice(scene: Scene, settings: Settings) -> Parameters:
     """The user's values where they are given, else those at the top of this file."""
     subspace = scene.sensing.subspace
     rows, columns = patch_shape(scene, settings.tile_size)
-    spectral_rank = min(SPECTRAL_RANK[settings.method], len(subspace.power))
+    spectral_rank = min(SPECTRAL_RANK[settings.method], subspace.basis.shape[1])
     full_ranks = Ranks(TERMS, rows, columns, spectral_rank)
     ranks = given_ranks(scene, settings) or _scaled(full_ranks, SPATIAL_SHARE, SPATIAL_SHARE)
     smoothness = SMOOTHNESS[settings.method] * subspace.noise
@@ -91,7 +91,7 @@ def _neighbours(scene: Scene, first: Parameters, settings: Settings) -> list[Par
             penalties = given_penalties(settings, factor * first.penalties.spatial, CORE_PENALTY)
             neighbours.append(replace(first, penalties=penalties))
     if settings.ranks is None:
-        components = len(scene.sensing.subspace.power)
+        components = scene.sensing.subspace.basis.shape[1]
         narrower = _scaled(first.ranks, NARROWER_SHARE, NARROWER_SHARE)
         wider = first.ranks._replace(N=min(first.ranks.N + WIDER_BY, components))
         neighbours += [replace(first, ranks=narrower), replace(first, ranks=wider)]
