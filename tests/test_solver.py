@@ -105,6 +105,16 @@ def test_noise_free_data_inside_the_theorems_is_recovered(blind, theorem):
     assert np.linalg.norm(reconstruct(found) - cube) < 1e-3 * np.linalg.norm(cube)
 
 
+@pytest.mark.parametrize("blind", [False, True])
+def test_the_history_is_the_objective_and_falls_below_the_truths(blind):
+    objective, truth = problem([(3, 3, 2), (2, 3, 3)], blind, ALL_PENALTIES, holes=True)
+    start = disturbed(truth, 0.3)
+    found = solve(objective, start, Stopping(60, 0))
+    assert found.objective[0] == pytest.approx(objective.value(start))
+    assert found.objective[-1] == pytest.approx(objective.value(found.terms))
+    assert found.objective[-1] < objective.value(truth) < found.objective[0]
+
+
 def test_the_solver_stops_at_its_tolerance():
     objective, terms = problem([(3, 3, 2)], False, ALL_PENALTIES)
     history = np.array(solve(objective, disturbed(terms, 0.3), Stopping(500, 1e-3)).objective)

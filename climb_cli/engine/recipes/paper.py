@@ -12,6 +12,7 @@ from climb_cli.engine.lmn.model import Term
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
 from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.recipes.recipe import Parameters, coupled_objective
+from climb_cli.engine.recipes.vca import vertex_components
 from climb_cli.engine.sensing.calibration import Observation
 from climb_cli.engine.tensor import (
     BANDS,
@@ -20,6 +21,7 @@ from climb_cli.engine.tensor import (
     TINY,
     Array,
     contract,
+    energy,
     mode_product,
     principal_axes,
     spatial,
@@ -47,10 +49,12 @@ class PaperRecipe:
         rng = np.random.default_rng(self.seed)
         rows = _singular_vectors(seen.fine, ROWS, ranks.L)
         columns = _singular_vectors(seen.fine, COLUMNS, ranks.M)
-        endmembers = vertex_components(self.spectra, ranks.R * ranks.N, rng)
+        snr = _signal_to_noise(self.spectra, seen)
+        endmembers = vertex_components(self.spectra, ranks.R * ranks.N, rng, snr)
+        endmembers = _at_usual_brightness(endmembers, self.spectra)
         cores = CORE_START * rng.standard_normal((ranks.R * ranks.N, ranks.L, ranks.M), np.float32)
         if self.parameters.blind:  # the HSI ties its cores only loosely, so they must start near the answer
-            materials = vertex_components(self.spectra, ranks.R, rng)
+            materials = vertex_components(self.spectra, ranks.R, rng, snr)
             endmembers = _grouped(endmembers, materials)
             projected_msi = spatial(seen.fine, rows.T, columns.T)
             cores += _least_squares_cores(projected_msi, seen.response @ endmembers)
@@ -63,20 +67,22 @@ class PaperRecipe:
         return terms
 
 
-def vertex_components(spectra: Array, count: int, rng: np.random.Generator) -> Array:
-    """Vertex component analysis (Nascimento and Bioucas-Dias, 2005): `count` extreme columns of `spectra`.
+def _signal_to_noise(spectra: Array, seen: Observation) -> float:
+    """In dB, over all the HSI's bands, of a sample of (components, pixels)."""
+    signal = energy(spectra) / spectra.shape[1]
+    noise = seen.subspace.noise * len(seen.subspace.basis)
+    return float(10 * np.log10(max(signal, TINY) / max(noise, TINY)))
 
-    `spectra` is (principal components, pixels). The search starts afresh when it runs out of dimensions.
+
+def _at_usual_brightness(endmembers: Array, spectra: Array) -> Array:
+    """Each (components,) column at the RMS length of the pixels `spectra`.
+
+    VCA fixes only a direction, and often picks a pixel in shade. The columns of C share one step size, so a
+    dim one would hardly be used.
     """
-    size = min(count, len(spectra))
-    leading = spectra[:size].astype(float)
-    chosen: list[int] = []
-    for index in range(count):
-        found = leading[:, chosen[index - index % size :]]
-        direction = rng.standard_normal(size)
-        direction -= found @ np.linalg.pinv(found) @ direction
-        chosen.append(int(np.abs(direction @ leading).argmax()))
-    return spectra[:, chosen]
+    usual = (energy(spectra) / spectra.shape[1]) ** 0.5
+    scaled: Array = endmembers / np.maximum(np.linalg.norm(endmembers, axis=0), TINY) * usual
+    return scaled
 
 
 def _singular_vectors(msi: Array, axis: int, count: int) -> Array:
