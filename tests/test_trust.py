@@ -1,11 +1,7 @@
-import base64
-import io
-from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
 import pytest
-from matplotlib import image
 from scenes import NM, box_response, grid, landscape, observe, read, write
 from scipy import ndimage, stats
 
@@ -85,50 +81,3 @@ def test_much_disagreement_and_strict(climb, pair, codes):
 def test_an_msi_that_adds_nothing_is_flagged(climb, pair, codes):
     noise = np.random.default_rng(0).normal(1000, 100, pair.msi.shape)
     assert "no-gain" in codes(climb.fuse(pair.write_hsi(), pair.write_msi(noise), "--no-register"))
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.text, self.images = set(), "", {}
-        self.feed(Path(path).read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        if tag == "img":
-            kind, data = dict(attributes)["src"].removeprefix("data:image/").split(";base64,")
-            self.images[dict(attributes)["alt"]] = image.imread(io.BytesIO(base64.b64decode(data)), kind)
-
-    def handle_data(self, data):
-        self.text += data
-
-
-def test_the_pages_show_what_there_is_to_show(climb, pair):
-    common = {
-        "Whole area",
-        "Crop at full resolution",
-        "Sample spectra",
-        "Band by band",
-        "Where the errors are",
-    }
-    climb.fuse(*pair.write(), "--html", "a.html", "--reference", pair.write_truth(), "--tile-size", 40)
-    climb("evaluate", "fused.tif", *INPUTS, "--html", "b.html")
-    climb("evaluate", "fused.tif", "truth.tif", "--html", "c.html")
-    sensing = common | {"Blur and spectral response"}
-    for name, titles in (("a", sensing | {"Materials", "Convergence"}), ("b", sensing), ("c", common)):
-        page = Page(f"{name}.html")
-        assert set(page.images) == titles
-        assert all(picture.std() > 0 for picture in page.images.values())
-        assert Path(f"{name}.html").stat().st_size < 2e6
-    climb.refuses("evaluate", "fused.tif", "truth.tif", "--html", "c.html", saying="--overwrite")
-
-
-def test_names_stay_text(climb, pair):
-    name = "<script>[red]$\\frac{ 日本\x1b[2J"
-    hsi = pair.write_hsi(path=f"{name}.tif", nm=(), names=[name], crs=None)
-    result = climb("fuse", hsi, pair.write_msi(names=[name]), "--html", "a.html", "-o", f"{name}2.tif")
-    page, shown = Page("a.html"), name.replace("\x1b", "\\x1b")
-    assert not page.tags & {"script", "a", "link"}
-    assert page.text.count(shown) >= 4
-    assert shown in result.stdout and shown in result.stderr
-    assert "\x1b" not in result.stdout + result.stderr

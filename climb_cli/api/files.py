@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from climb_cli.engine.lmn.abundance import MaterialSums
 from climb_cli.errors import ClimbError, Notice, collect_notices, warn
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.options import (
@@ -22,11 +23,11 @@ from climb_cli.pipeline.runs.degrade import degrade_file
 from climb_cli.pipeline.runs.estimate_ranks import advise
 from climb_cli.pipeline.runs.evaluate import EvaluateRun
 from climb_cli.pipeline.runs.fuse import FuseRun
+from climb_cli.pipeline.scoring.preview import Preview
 from climb_cli.pipeline.workers import one_blas_thread
 from climb_cli.raster.staging import Staging
 from climb_cli.report.documents import evaluation_body, fusion_body, inputs_section, plan_body
 from climb_cli.report.material_csv import write_spectra
-from climb_cli.report.page import write_page
 from climb_cli.report.ranks import ranks_body
 from climb_cli.report.sections import Report, envelope, raster_section, to_json
 
@@ -64,8 +65,8 @@ def fuse_files(
         if files.spectra and fusion.totals.materials:
             write_spectra(staging.stage(files.spectra), fusion.scene.bands, fusion.totals.materials)
         if files.html and fusion.preview:
-            progress("Drawing the page", None)
-            write_page(staging.stage(files.html), str(files.cube.path), report, fusion.preview)
+            page = staging.stage(files.html)
+            _draw_page(page, files.cube.path, report, fusion.preview, fusion.totals.materials, progress)
     return report
 
 
@@ -104,8 +105,7 @@ def evaluate_files(
         inputs = {"fused": str(fused), "reference": reference and str(reference), **inputs_section(reading)}
         report = envelope("evaluate", {"inputs": inputs, **evaluation_body(evaluation)}, notices)
         if html and evaluation.preview:
-            progress("Drawing the page", None)
-            write_page(staging.stage(html), str(fused), report, evaluation.preview)
+            _draw_page(staging.stage(html), fused, report, evaluation.preview, None, progress)
     return report
 
 
@@ -137,3 +137,17 @@ def estimate_ranks(inputs: Inputs, settings: Settings, progress: Progress) -> Re
         pair, _ = stack.enter_context(Opener()).pair(inputs)
         body = ranks_body(advise(pair, settings, progress), settings)
     return envelope("estimate-ranks", {"inputs": inputs_section(inputs), **body}, notices)
+
+
+def _draw_page(
+    path: Path,
+    cube: Path,
+    report: Report,
+    preview: Preview,
+    materials: MaterialSums | None,
+    progress: Progress,
+) -> None:
+    progress("Drawing the page", None)
+    from climb_cli.report.page import write_page  # Matplotlib takes most of a second to load
+
+    write_page(path, str(cube), report, preview, materials)

@@ -83,4 +83,5 @@ def evaluation_body(evaluation: Evaluation) -> Report:
     body["bands"] = sections.bands_section(evaluation.bands)
     if evaluation.scene and evaluation.trust:
         body |= sections.trust_sections(evaluation.scene, evaluation.trust)
+        body["no_reference"] = evaluation.no_reference and asdict(evaluation.no_reference)
     return body

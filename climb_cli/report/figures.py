@@ -1,242 +1,154 @@
-"""The page's pictures. They hold no text of the user's, so they need no escaping and no special fonts."""
+"""The page's plots. They hold no text of the user's, so they need no escaping and no special fonts.
+
+Each is about as wide as a phone, so that its labels are never shrunk.
+"""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from climb_cli.engine.tensor import Array
-from climb_cli.pipeline.scoring.preview import Layers, Preview
+from climb_cli.raster.bands import Band
+from climb_cli.report import markup
+from climb_cli.report.markup import Html
 from climb_cli.report.sections import Report
 
-WIDTH = 11.0  # inches, at 100 dots each
-_IMAGES = {"hsi": "HSI", "msi": "MSI", "fused": "Result", "reference": "Reference"}
-_MOST_MATERIALS = 8
+WIDTH, HEIGHT = 3.9, 2.7  # inches
+DOTS_PER_INCH = 180  # sharp on a phone's dense screen
+GAP_STEPS = 4  # a step in wavelength this many times the usual one is a gap, which no line should bridge
+USUAL_STEP_QUANTILE = 0.8  # above the median, since a sensor's two spectrometers have different steps
+BLUR_REACH = 2  # widths at half maximum, on each side
+MOST_LEGEND_BANDS = 12
+ARROWS_ACROSS = 10
+MOST_MARKED_SWEEPS = 30
+LOG_SCALE_FALL = 20  # an objective that falls by more than this factor is drawn on a log scale
 
 
 @dataclass(frozen=True)
-class Picture:
-    title: str
-    caption: str
-    kind: str  # png or jpeg
-    data: bytes
+class BandAxis:
+    """Where the bands lie along a plot."""
+
+    label: str
+    positions: Array  # (bands,): wavelengths if the good bands all have one, else band numbers
+    runs: list[Array]  # indices of the good bands, in order, split at bad bands and at gaps in the spectrum
+
+    @classmethod
+    def of(cls, bands: Sequence[Band]) -> "BandAxis":
+        has_wavelengths = all(band.wavelength for band in bands if band.good)
+        if has_wavelengths:
+            label, positions = "wavelength, nm", np.array([band.wavelength for band in bands], float)
+        else:
+            label, positions = "band", np.arange(1.0, len(bands) + 1)
+        order = np.argsort(positions, kind="stable")
+        good = np.array([bands[index].good for index in order])
+        steps = np.nan_to_num(np.diff(positions[order]))
+        usual_step = np.quantile(steps, USUAL_STEP_QUANTILE) if steps.size else 0
+        breaks = (steps > GAP_STEPS * usual_step) | (good[1:] != good[:-1])
+        runs = np.split(order, np.flatnonzero(breaks) + 1)
+        return cls(label, positions, [run for run in runs if bands[run[0]].good])
+
+    def line(self, values: Any) -> tuple[Array, Array]:
+        """x and y for one value per band, with NaN between the runs."""
+        indices = np.concatenate([[-1], *(np.append(run, -1) for run in self.runs)])
+        return np.append(self.positions, np.nan)[indices], np.append(np.array(values, float), np.nan)[indices]
 
 
-def pictures(report: Report, preview: Preview) -> Iterator[Picture]:
-    stretch = _stretch(preview.overviews)
-    true, false = (
-        ", ".join(_band_label(preview, band) for band in preview.shown[part])
-        for part in (slice(3), slice(3, 6))
-    )
-    caption = f"Above, true colour ({true}); below, false colour ({false}). All share one stretch."
-    yield _picture("Whole area", caption, _colour_panels(preview.overviews, stretch, []), "jpeg")
-    top, left = (part.start for part in preview.crop.within(preview.area))
-    points = [(row - top, column - left) for row, column in preview.points]
-    caption = f"{preview.crop.shape[0]} × {preview.crop.shape[1]} pixels from row {top}, column {left}."
-    yield _picture("Crop at full resolution", caption, _colour_panels(preview.crops, stretch, points), "jpeg")
-    if preview.points:
-        yield _picture(
-            "Sample spectra",
-            "At the points marked in the crop. The HSI's is that of the coarse pixel.",
-            _spectra(preview),
-        )
-    yield _picture(
-        "Band by band",
-        "Higher is better in each. Detail that the MSI cannot predict is missing from the result.",
-        _curves(report, preview),
-    )
-    if maps := _error_maps(preview.overviews):
-        yield _picture(
-            "Where the errors are",
-            "Errors are in stored units, as the RMS over the bands.",
-            _maps(maps),
-            "jpeg",
-        )
-    if "estimated" in report:
-        yield _picture(
-            "Blur and spectral response",
-            "How the two sensors saw the scene.",
-            _sensing(report["estimated"], preview),
-        )
-    if "abundance" in preview.overviews:
-        shares = preview.overviews["abundance"][:_MOST_MATERIALS]
-        maps = [(f"Material {i}", share, 1.0, "viridis") for i, share in enumerate(shares, 1)]
-        yield _picture("Materials", "Each term's share of the pixel's spectrum.", _maps(maps), "jpeg")
-    if "model" in report:
-        yield _picture(
-            "Convergence", "The objective, summed over the tiles.", _convergence(report["model"]["objective"])
-        )
+def band_curve(title: str, axis: BandAxis, values: Sequence[float | None], unit: str) -> Html:
+    """One score per band. A `unit` of % is drawn from 0 to 100, for values from 0 to 1."""
+    figure, plot = _plot(axis.label, unit)
+    x, y = axis.line(values)
+    if unit == "%":
+        y = 100 * y
+        plot.set_ylim(0, 102)
+    plot.plot(x, y, linewidth=1.2)
+    return _panel(title, figure)
 
 
-def _picture(title: str, caption: str, figure: Figure, kind: str = "png") -> Picture:
-    buffer = io.BytesIO()
-    figure.savefig(
-        buffer, format=kind, dpi=100, pil_kwargs={"quality": 88, "subsampling": 0} if kind == "jpeg" else None
-    )
-    return Picture(title, caption, kind, buffer.getvalue())
+def material_spectrum(title: str, axis: BandAxis, mean: Array, spread: Array) -> Html:
+    """Both are (bands,)."""
+    figure, plot = _plot(axis.label, "stored value")
+    x, y = axis.line(mean)
+    _, width = axis.line(spread)
+    plot.fill_between(x, y - width, y + width, alpha=0.25, linewidth=0)
+    plot.plot(x, y, linewidth=1.2)
+    return _panel(title, figure)
 
 
-def _grid(rows: int, columns: int, height: float) -> tuple[Figure, Any]:
-    figure = Figure((WIDTH, height), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False)
-
-
-def _image_grid(rows: int, columns: int, shape: Sequence[int], share: float = 1.0) -> tuple[Figure, Any]:
-    figure, axes = _grid(
-        rows, columns, rows * (min(max(share * WIDTH / columns * shape[0] / shape[1], 0.6), 4.2) + 0.35)
-    )
-    for panel in axes.flat:
-        panel.set_axis_off()
-    return figure, axes
-
-
-def _stretch(layers: Layers) -> tuple[Array, Array]:
-    values = np.nan_to_num(layers["fused"][:, np.isfinite(layers["fused"]).any(0)])
-    low, high = (
-        np.quantile(values, (0.01, 0.99), axis=1)[..., None, None] if values.size else np.zeros((2, 6, 1, 1))
-    )
-    return low, np.maximum(high - low, 1e-30)
-
-
-def _colour_panels(layers: Layers, stretch: tuple[Array, Array], points: list[tuple[int, int]]) -> Figure:
-    names = [name for name in _IMAGES if name in layers]
-    figure, axes = _image_grid(2, len(names), layers["fused"].shape[1:])
-    for column, name in enumerate(names):
-        scaled = np.clip((layers[name] - stretch[0]) / stretch[1], 0, 1) ** 0.75
-        for panel, bands in zip(axes[:, column], (scaled[:3], scaled[3:]), strict=True):
-            panel.imshow(
-                np.dstack([*np.nan_to_num(bands), np.isfinite(bands).any(0)]), interpolation="nearest"
-            )
-        axes[0, column].set_title(_IMAGES[name])
-    for number, (row, column) in enumerate(points, 1):
-        panel = axes[0, names.index("fused")]
-        panel.plot(
-            column,
-            row,
-            "o",
-            markerfacecolor="none",
-            markeredgecolor="yellow",
-            markersize=9,
-            scalex=False,
-            scaley=False,
-        )
-        panel.annotate(
-            str(number), (column, row), (6, 4), textcoords="offset points", color="yellow", weight="bold"
-        )
-    return figure
-
-
-def _band_label(preview: Preview, index: int) -> str:
-    wavelength = preview.bands[index].wavelength
-    return f"{wavelength:.0f} nm" if wavelength else f"band {index + 1}"
-
-
-def _plot_bands(panel: Any, preview: Preview, values: Any, **style: Any) -> None:
-    """In order of wavelength, with breaks at bad bands and at gaps in the spectrum."""
-    known = all(band.wavelength for band in preview.bands if band.good)
-    x = np.array(
-        [band.wavelength for band in preview.bands] if known else range(1, len(preview.bands) + 1), float
-    )
-    y = np.where([band.good for band in preview.bands], np.array(values, float), np.nan)
-    order = np.argsort(x)
-    steps = np.nan_to_num(np.diff(x[order]))
-    gaps = np.flatnonzero(steps > 4 * np.quantile(np.r_[steps, 0], 0.8)) + 1
-    panel.plot(np.insert(x[order], gaps, np.nan), np.insert(y[order], gaps, np.nan), linewidth=1.2, **style)
-    panel.set_xlabel("wavelength, nm" if known else "band")
-    panel.grid(True, alpha=0.25)
-
-
-def _spectra(preview: Preview) -> Figure:
-    figure, axes = _grid(1, len(preview.points), 2.9)
-    for index, panel in enumerate(axes.flat):
-        for name, colour in (("hsi", "0.65"), ("reference", "black"), ("fused", "C3")):
-            if name in preview.spectra:
-                _plot_bands(panel, preview, preview.spectra[name][index], color=colour, label=_IMAGES[name])
-        panel.set_title(f"Point {index + 1}")
-    axes[0, 0].set_ylabel("stored value")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    return figure
-
-
-def _curves(report: Report, preview: Preview) -> Figure:
-    curves = {}
-    if "consistency" in report:
-        curves["Share of detail that the MSI predicts"] = report["predictable_detail"]["per_band"]
-        curves["Agreement with the HSI: RSNR, dB"] = report["consistency"]["hsi"]["per_band"]["rsnr"]
-    if scores := (report.get("scores") or report).get("per_band"):
-        curves["Against the reference: RSNR, dB"], curves["Against the reference: SSIM"] = (
-            scores["rsnr"],
-            scores["ssim"],
-        )
-    figure, axes = _grid(len(curves) // 2, 2, 1.5 * len(curves))
-    for panel, (title, values) in zip(axes.flat, curves.items(), strict=True):
-        _plot_bands(panel, preview, values)
-        panel.set_title(title)
-        if title.startswith("Share"):
-            panel.set_ylim(0, 1.02)
-    return figure
-
-
-def _error_maps(layers: Layers) -> list[tuple[str, Array, float, str]]:
-    def top(image: Array) -> float:
-        return float(np.quantile(np.nan_to_num(image), 0.995)) or 1.0
-
-    maps = []
-    if "quality" in layers:
-        expected, disagreeing = layers["quality"]
-        maps += [
-            ("Expected error", expected, top(expected), "magma"),
-            ("Inputs disagree", disagreeing, 1.0, "Reds"),
-        ]
-    for name, title in (("residual", "Residual to the reference"), ("sam", "SAM, radians")):
-        if name in layers:
-            maps.append((title, layers[name][0], top(layers[name]), "magma"))
-    return maps
-
-
-def _maps(maps: list[tuple[str, Array, float, str]]) -> Figure:
-    rows = -(-len(maps) // 4)
-    figure, axes = _image_grid(rows, -(-len(maps) // rows), maps[0][1].shape, 0.78)
-    for panel, (title, image, top, colours) in zip(axes.flat, maps, strict=False):
-        figure.colorbar(
-            panel.imshow(image, colours, vmin=0, vmax=top, interpolation="nearest"), ax=panel, shrink=0.8
-        )
-        panel.set_title(title)
-    return figure
-
-
-def _sensing(estimated: Report, preview: Preview) -> Figure:
-    figure = Figure((WIDTH, 3.2), layout="constrained")
-    spatial, spectral = figure.subplots(1, 2, width_ratios=(1, 2))
+def point_spread(estimated: Report) -> Html:
+    figure, plot = _plot("HSI pixels from the nominal centre", "weight")
     for name, blur in estimated["blur"].items():
-        offsets = np.linspace(-2, 2, 200) * blur["fwhm"]
+        offsets = np.linspace(-BLUR_REACH, BLUR_REACH, 201) * blur["fwhm"]
         weights = 0.5 ** (2 * np.abs(offsets) / blur["fwhm"]) ** blur["shape"]
-        spatial.plot(
-            offsets + estimated["shift"][name], weights, label=name + " (given; sketched)" * blur["given"]
-        )
-    spatial.set(xlabel="HSI pixels from the nominal centre", title="HSI point spread")
-    spatial.legend(fontsize="small")
-    for number, curve in enumerate(estimated["response"]["matrix"], 1):
-        _plot_bands(spectral, preview, curve, label=str(number))
-    spectral.set(
-        ylabel="weight",
-        title="MSI response, " + ("given" if estimated["response"]["given_by"] else "estimated"),
-    )
-    if len(estimated["response"]["matrix"]) <= 16:
-        spectral.legend(title="MSI band", fontsize="small", ncols=4)
-    return figure
+        label = f"{name} (given; sketched)" if blur["given"] else name
+        plot.plot(offsets + estimated["shift"][name], weights, label=label)
+    plot.legend(fontsize="small")
+    return _panel("The HSI's blur", figure)
 
 
-def _convergence(objective: list[float]) -> Figure:
-    figure, axes = _grid(1, 1, 2.4)
-    axes[0, 0].plot(objective, marker="o" if len(objective) < 30 else None)
-    axes[0, 0].set(
-        xlabel="sweep",
-        ylabel="objective",
-        yscale="log" if max(objective) > 20 * min(objective) > 0 else "linear",
+def spectral_response(response: Report, axis: BandAxis) -> Html:
+    figure, plot = _plot(axis.label, "weight")
+    for number, curve in enumerate(response["matrix"], 1):
+        plot.plot(*axis.line(curve), linewidth=1.2, label=str(number))
+    if len(response["matrix"]) <= MOST_LEGEND_BANDS:
+        figure.legend(loc="outside upper center", ncols=6, frameon=False, handlelength=1, columnspacing=1)
+    return _panel(f"The MSI's bands, {'as given' if response['given_by'] else 'as estimated'}", figure)
+
+
+def displacement_field(field: Array, unit: str) -> Html:
+    """`field` is (2, rows, columns): down the rows, then along the columns."""
+    down, right = field
+    size = np.hypot(down, right)
+    largest = float(np.nanmax(size, initial=0)) or 1.0
+    figure = Figure((WIDTH, WIDTH), layout="compressed")
+    plot = figure.subplots()
+    plot.set_axis_off()
+    colours = plot.imshow(size, "YlGnBu", vmin=0, vmax=largest, interpolation="nearest")
+    figure.colorbar(colours, location="bottom", label=unit, pad=0.03)
+
+    spacing = max(max(size.shape) // ARROWS_ACROSS, 1)
+    rows, columns = (np.arange(min(spacing, length) // 2, length, spacing) for length in size.shape)
+    picked = np.ix_(rows, columns)
+    # On the image's own axes, where rows run down. The longest arrow nearly reaches its neighbour.
+    plot.quiver(
+        columns,
+        rows,
+        np.ma.masked_invalid(right[picked]),
+        np.ma.masked_invalid(down[picked]),
+        angles="xy",
+        scale_units="xy",
+        scale=largest / (0.8 * spacing),
+        pivot="middle",
+        color="white",
+        edgecolor="black",
+        linewidth=0.5,
+        width=0.012,
     )
-    axes[0, 0].xaxis.get_major_locator().set_params(integer=True)
-    return figure
+    return _panel("The HSI's displacement", figure)
+
+
+def convergence(objective: list[float]) -> Html:
+    figure, plot = _plot("sweep", "objective, summed over tiles")
+    plot.plot(objective, marker="o" if len(objective) < MOST_MARKED_SWEEPS else None)
+    if max(objective) > LOG_SCALE_FALL * min(objective) > 0:
+        plot.set_yscale("log")
+    plot.locator_params("x", integer=True)
+    return _panel("Convergence", figure)
+
+
+def _plot(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure = Figure((WIDTH, HEIGHT), layout="constrained")
+    plot = figure.subplots()
+    plot.set(xlabel=x_label, ylabel=y_label)
+    plot.grid(True, alpha=0.25)
+    return figure, plot
+
+
+def _panel(title: str, figure: Figure) -> Html:
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=DOTS_PER_INCH)
+    return markup.panel(title, markup.image(file.getvalue(), "png", title, class_="plot"))

@@ -17,12 +17,10 @@ def write_spectra(path: Path, bands: Sequence[Band], materials: MaterialSums) ->
         terms = [f"material_{term + 1}_{kind}" for term in range(len(means)) for kind in ("mean", "spread")]
         writer.writerow(["band", "name", "wavelength_nm", *terms])
         for index, band in enumerate(bands):
-            values = [
-                f"{v:.7g}" if band.good else ""
-                for pair in zip(means[:, index], spreads[:, index], strict=True)
-                for v in pair
-            ]
-            writer.writerow([index + 1, _as_text(band.name or ""), band.wavelength, *values])
+            cells = []
+            for mean, spread in zip(means[:, index], spreads[:, index], strict=True):
+                cells += [f"{mean:.7g}", f"{spread:.7g}"] if band.good else ["", ""]
+            writer.writerow([index + 1, _as_text(band.name or ""), band.wavelength, *cells])
 
 
 def _as_text(name: str) -> str:

@@ -1,79 +1,196 @@
-"""One self-contained HTML page, with no scripts and no links."""
+"""One HTML page that holds all it needs, and asks nothing of the network."""
 
 import base64
-import html
-from collections.abc import Sequence
+import hashlib
+from importlib import resources
 from pathlib import Path
 
-from climb_cli.pipeline.scoring.preview import Preview
-from climb_cli.report import text
+from climb_cli.engine.lmn.abundance import MaterialSums
+from climb_cli.pipeline.scoring.preview import Layers, Preview
+from climb_cli.report import figures, maps, markup, text
+from climb_cli.report.figures import BandAxis
+from climb_cli.report.maps import Scale
+from climb_cli.report.markup import Html, facts, note, panels, section, tag
 from climb_cli.report.sections import Report
+from climb_cli.report.sources import Card, days_apart, file_cards
+from climb_cli.report.verdict import advice, verdict_sentences
+from climb_cli.report.viewer import viewer
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
-  max-width: 1100px; margin: 2em auto; padding: 0 1em }
-h1 { font-size: 1.5em; overflow-wrap: anywhere } h2 { font-size: 1.15em; margin: 1.8em 0 .4em }
-img { max-width: 100% } figure { margin: 0 } figcaption, footer { color: #555 } footer { margin-top: 2em }
-table { border-collapse: collapse } th { text-align: left } details { overflow-x: auto; margin-top: 1em }
-td, th { padding: .15em 1.4em .15em 0; vertical-align: top; border-bottom: 1px solid #eee;
-  overflow-wrap: break-word }
-.warning { background: #fff6dd; border-left: 4px solid #e0a800; padding: .4em .8em; overflow-wrap: anywhere }
-.doubt { background: #fde8e8; border-color: #c62828 }
-"""
+MOST_MATERIALS = 8  # --ranks may ask for hundreds
+LEAST_SWEEPS_PLOTTED = 3  # fewer make no curve
 
 
-def write_page(path: Path, name: str, report: Report, preview: Preview) -> None:
+def write_page(
+    path: Path, name: str, report: Report, preview: Preview, materials: MaterialSums | None = None
+) -> None:
     """`name` is the fused file's, and `report` that of fuse or evaluate."""
-    from climb_cli.report.figures import pictures  # matplotlib takes most of a second to load
+    axis, layers = BandAxis.of(preview.bands), preview.whole.layers
+    title = Path(name).name
+    doubts = [warning for warning in report["warnings"] if warning["doubt"]]
+    remarks = [warning for warning in report["warnings"] if not warning["doubt"]]
+    body = [
+        tag("h1", title),
+        _verdict(report),
+        *(tag("p", warning["message"], class_="warning doubt") for warning in doubts),
+        _files(report),
+        *(tag("p", warning["message"], class_="warning") for warning in remarks),
+        section("Before and after", viewer(preview, axis)),
+        _errors(layers),
+        _band_by_band(report, axis),
+        _scores(report),
+        _sensing(report, layers, axis),
+        _materials(layers, materials, axis),
+        _details(report),
+        tag("footer", f"climb {report['climb_version']}"),
+    ]
+    path.write_text(_document(title, body), encoding="utf-8", newline="\n")
 
-    inputs = report["inputs"]
-    files = [
-        [label, file]
-        for label, key in (("HSI", "hsi"), ("reference", "reference"))
-        if (file := inputs.get(key))
-    ]
-    files[1:1] = [["MSI", file] for file in inputs.get("msi", [])]
-    body = [f"<h1>{_escape(name)}</h1>"]
-    body += [
-        f'<p class="warning{" doubt" * w["doubt"]}">{_escape(w["message"])}</p>' for w in report["warnings"]
-    ]
-    body.append(_table(files + (text.fact_rows(report) if "consistency" in report else [])))
-    if scores := report.get("scores") or ("rsnr" in report and report):
-        body += ["<h2>Against the reference</h2>", _table(text.score_rows(scores))]
-    for picture in pictures(report, preview):
-        source = f"data:image/{picture.kind};base64,{base64.b64encode(picture.data).decode()}"
-        body.append(
-            f'<h2>{_escape(picture.title)}</h2><figure><img alt="{_escape(picture.title)}" src="{source}">'
-            f"<figcaption>{_escape(picture.caption)}</figcaption></figure>"
+
+def _document(title: str, body: list[Html]) -> str:
+    """The policy lets our own script run, and nothing else run or load."""
+    assets = resources.files(__package__) / "assets"
+    style, script = (Html((assets / file).read_text(encoding="utf-8")) for file in ("page.css", "viewer.js"))
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content=policy),
+        tag("title", title),
+        tag("style", style),
+    )
+    return f"<!doctype html>\n{tag('html', head, tag('body', *body, tag('script', script)), lang='en')}\n"
+
+
+def _verdict(report: Report) -> Html:
+    if not (verdict := report.get("verdict")):
+        return Html()
+    headline, *rest = verdict_sentences(verdict)
+    parts = [tag("p", headline, class_="headline"), *(tag("p", sentence) for sentence in rest)]
+    if steps := advice(report):
+        parts += [tag("h2", "What to do"), tag("ul", *(tag("li", step) for step in steps))]
+    parts.append(
+        note(
+            "RSNR, the reconstruction signal-to-noise ratio, compares the signal with the errors: "
+            "20 dB is an error of 10%, and 40 dB one of 1%. This range is estimated from the inputs alone."
         )
+    )
+    return tag("section", *parts, id="verdict", class_=verdict["grade"])
+
+
+def _files(report: Report) -> Html:
+    parts = [tag("div", *map(_card, file_cards(report)), class_="cards")]
+    if (days := days_apart(report)) is not None:
+        gap = f"{text.counted(days, 'day')} apart" if days else "on the same day"
+        parts.append(note(f"The HSI and the MSI were taken {gap}."))
+    return tag("section", *parts, id="files")
+
+
+def _card(card: Card) -> Html:
+    paths = (tag("p", path, class_="path") for path in card.paths)
+    return tag("div", tag("h3", card.title), facts(card.facts), *paths)
+
+
+def _errors(layers: Layers) -> Html:
+    errors = {}
+    if "quality" in layers:
+        errors["Expected error"] = layers["quality"][0]
+    if "residual" in layers:
+        errors["True error, against the reference"] = layers["residual"][0]
+    scale = Scale.over(list(errors.values()), "", "magma")
+    shown = [maps.scaled_map(title, image, scale) for title, image in errors.items()]
+    if "sam" in layers:
+        angles = layers["sam"][0]
+        shown.append(
+            maps.scaled_map("Spectral angle to the reference", angles, Scale.over([angles], "rad", "cividis"))
+        )
+    if "quality" in layers:
+        _, disagreeing, *filled = layers["quality"]
+        shown.append(maps.yes_or_no_map("Where the images disagree", disagreeing, "disagree", "agree"))
+        if filled and (filled[0] > 0).any():  # only --fill makes such pixels
+            shown.append(maps.yes_or_no_map("Where only the HSI had data", filled[0], "only the HSI", "both"))
+    explanation = "Errors are the RMS over the bands, in stored units"
+    explanation += ", and share one colour scale." if len(errors) > 1 else "."
+    return section("Where the errors are", panels(shown), note(f"{explanation} White is nodata."))
+
+
+def _band_by_band(report: Report, axis: BandAxis) -> Html:
+    curves = []
+    explanation = "Higher is better in each."
     if "consistency" in report:
-        body += ["<h2>MSI bands</h2>", _table(text.msi_band_rows(report), headed=True)]
-    body.append(
-        "<details><summary>Figures for every band</summary>"
-        f"{_table(text.band_rows(report), headed=True)}</details>"
+        predictable = report["predictable_detail"]["per_band"]
+        agreement = report["consistency"]["hsi"]["per_band"]["rsnr"]
+        curves.append(figures.band_curve("Detail that the MSI predicts", axis, predictable, "%"))
+        curves.append(figures.band_curve("Agreement with the HSI", axis, agreement, "RSNR, dB"))
+        explanation += " Detail that the MSI cannot predict is missing from the result."
+    if scores := text.reference_scores(report):
+        per_band = scores["per_band"]
+        curves.append(figures.band_curve("RSNR against the reference", axis, per_band["rsnr"], "RSNR, dB"))
+        curves.append(figures.band_curve("SSIM against the reference", axis, per_band["ssim"], "SSIM"))
+    return section("Band by band", panels(curves), note(explanation))
+
+
+def _scores(report: Report) -> Html:
+    parts = []
+    if scores := text.reference_scores(report):
+        parts.append(section("Against the reference", _score_list(text.score_rows(scores))))
+    if "consistency" in report:
+        parts.append(section("Against the inputs", facts(text.trust_rows(report))))
+    if no_reference := report.get("no_reference"):
+        parts.append(section("Without a reference", _score_list(text.no_reference_rows(no_reference))))
+    return markup.join(parts)
+
+
+def _score_list(rows: list[list[str]]) -> Html:
+    return facts(
+        (label, markup.join([value, " ", tag("span", unit, class_="note")])) for label, value, unit in rows
     )
-    body.append(f"<footer>climb {_escape(report['climb_version'])}</footer>")
-    head = (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{_escape(name)}</title><style>{_STYLE}</style></head><body>"
-    )
-    path.write_text("\n".join([head, *body, "</body></html>\n"]), encoding="utf-8")
 
 
-def _escape(value: object) -> str:
-    return html.escape(text.printable(value))
-
-
-def _table(rows: Sequence[Sequence[str]], headed: bool = False) -> str:
-    lines = []
-    for index, row in enumerate(rows):
-        tags = ["th" if (index if headed else column) == 0 else "td" for column in range(len(row))]
-        lines.append(
-            "<tr>"
-            + "".join(f"<{tag}>{_escape(cell)}</{tag}>" for tag, cell in zip(tags, row, strict=True))
-            + "</tr>"
+def _sensing(report: Report, layers: Layers, axis: BandAxis) -> Html:
+    if not (estimated := report.get("estimated")):
+        return Html()
+    plots = [figures.point_spread(estimated), figures.spectral_response(estimated["response"], axis)]
+    explanation = Html()
+    if "displacement" in layers:
+        plots.append(figures.displacement_field(layers["displacement"], text.DISPLACEMENT_UNIT))
+        explanation = note(
+            "Each arrow points from where the HSI's georeferencing puts a pixel to the ground that it shows. "
+            "Arrows are exaggerated; the colour gives their size. The result follows the MSI's geometry."
         )
-    return "<table>" + "\n".join(lines) + "</table>"
+    return section(
+        "How the sensors saw the ground", facts(text.sensing_rows(report)), panels(plots), explanation
+    )
+
+
+def _materials(layers: Layers, materials: MaterialSums | None, axis: BandAxis) -> Html:
+    if "abundance" not in layers or materials is None:
+        return Html()
+    means, spreads = materials.spectra()
+    pairs = []
+    for index, share in enumerate(layers["abundance"][:MOST_MATERIALS]):
+        name = f"Material {index + 1}"
+        where = maps.scaled_map(f"{name}: its share", share, Scale(1.0, "", "viridis"))
+        spectrum = figures.material_spectrum(f"{name}: its spectrum", axis, means[index], spreads[index])
+        pairs.append(tag("div", where, spectrum))
+    explanation = "Each term of the model: its share of a pixel's spectrum, and its mean spectrum and spread."
+    if len(means) > MOST_MATERIALS:
+        explanation += f" These are the first {MOST_MATERIALS} of {len(means)}; --materials writes them all."
+    return section("Materials", note(explanation), tag("div", *pairs, class_="materials"))
+
+
+def _details(report: Report) -> Html:
+    parts = []
+    if model := report.get("model"):
+        has_curve = model["sweeps"] >= LEAST_SWEEPS_PLOTTED
+        curve = [figures.convergence(model["objective"])] if has_curve else []
+        parts.append(_folded("The model", facts(text.model_rows(model)), panels(curve)))
+    if "consistency" in report:
+        parts.append(_folded("Figures for every MSI band", markup.table(text.msi_band_rows(report))))
+    parts.append(_folded("Figures for every band", markup.table(text.band_rows(report))))
+    return tag("section", *parts)
+
+
+def _folded(title: str, *children: Html) -> Html:
+    return tag("details", tag("summary", title), *children)

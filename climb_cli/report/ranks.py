@@ -6,6 +6,8 @@ import numpy as np
 
 from climb_cli.engine.lmn.conditions import Sizes, Theorem, known_operators, largest_ranks, unknown_blur
 from climb_cli.engine.lmn.model import Ranks
+from climb_cli.engine.tensor import Array
+from climb_cli.pipeline.fusion.paper_parameters import Trial
 from climb_cli.pipeline.options import Settings
 from climb_cli.pipeline.runs.estimate_ranks import Advice, RankAdvice
 from climb_cli.report.sections import Report, noise_section, penalties_section
@@ -15,22 +17,16 @@ THEOREMS: dict[str, tuple[Theorem, str]] = {
     "climb": (known_operators, "CLIMB, known operators"),
     "bclimb": (unknown_blur, "BCLIMB, unknown blur"),
 }
+SHOWN_PLACES = (1, 2, 4, 8, 16, 32, 64, 128)  # of singular values, which fall about as a power of the place
 CAVEAT = (
     "The conditions are sufficient, not necessary, and hold for noise-free LMN data with generic factors.\n"
     "Useful ranks usually exceed them. Nothing then guarantees recovery:\n"
-    "judge the result with 'climb fuse --validate'."
+    "go by the verdict that 'climb fuse' gives."
 )
 
 
 def ranks_body(advice: RankAdvice, settings: Settings) -> Report:
-    subspace = advice.scene.sensing.subspace
-    singular = dict(
-        zip(
-            ("hsi_spectral", "msi_rows", "msi_columns"),
-            (np.sqrt(subspace.spectrum), *advice.singular_values),
-            strict=True,
-        )
-    )
+    msi_rows, msi_columns = advice.singular_values
     held_out = advice.scene.sharpening.spectral_map.held_out
     return {
         "sizes": advice.sizes._asdict(),
@@ -38,66 +34,47 @@ def ranks_body(advice: RankAdvice, settings: Settings) -> Report:
         "evidence": {
             "noise": noise_section(advice.scene),
             "singular_values": {
-                name: (values / max(values[0], 1e-300)).tolist() for name, values in singular.items()
+                "hsi_spectral": _over_the_first(np.sqrt(advice.scene.sensing.subspace.spectrum)),
+                "msi_rows": _over_the_first(msi_rows),
+                "msi_columns": _over_the_first(msi_columns),
             },
             "unexplained_colour": advice.recipes["auto"].choice.unexplained_colour,
             "held_out_detail_error": [
                 {"classes": count, "error": error} for count, error in held_out.items()
             ],
             "selection": settings.selection,
-            "trials": [
-                {
-                    **Ranks(*trial.parameters.ranks or ())._asdict(),
-                    "lambda": trial.parameters.penalties.spatial,
-                    "score": trial.score,
-                }
-                for trial in advice.trials
-            ],
+            "trials": [_trial(trial) for trial in advice.trials],
         },
     }
 
 
 def ranks_text(report: Report) -> str:
     recipes, evidence, sizes = report["recipes"], report["evidence"], report["sizes"]
-    rows = [
-        [name, *(str(r[key]) for key in "RLMN"), f"{r['lambda']:.3g}", f"{r['eta']:.3g}"]
-        for name, r in recipes.items()
-    ]
+    options = (f"  {recipe['options']}" for recipe in recipes.values())
     parts = [
         f"Parameters, for tiles of {sizes['msi_rows']} x {sizes['msi_columns']} MSI pixels\n"
-        + table([["recipe", *"RLMN", "lambda", "eta"], *rows]),
+        + table(_parameter_rows(recipes)),
         "Options for 'climb fuse' (without them, auto cuts each term of each tile at the noise level)\n"
-        + "\n".join(f"  {recipe['options']}" for recipe in recipes.values()),
+        + "\n".join(options),
         "Evidence\n" + table(_evidence_rows(evidence)),
     ]
     if evidence["trials"]:
-        score = "SAM to the HSI, rad" if evidence["selection"] == "sam" else "held-out error"
-        rows = [
-            [*(str(t[key]) for key in "RLMN"), f"{t['lambda']:.3g}", f"{t['score']:.4f}"]
-            for t in evidence["trials"]
-        ]
-        parts.append(
-            "The paper recipe's choice and its neighbours, in short runs on a small patch\n"
-            + table([[*"RLMN", "lambda", score], *rows])
-        )
+        title = "The paper recipe's choice and its neighbours, in short runs on a small patch"
+        parts.append(f"{title}\n{table(_trial_rows(evidence))}")
     for method, (_, title) in THEOREMS.items():
-        results = [recipe["theorems"][method] for recipe in recipes.values()]
-        rows = [
-            [
-                row[0]["statement"],
-                *(f"{c['left']} >= {c['right']}: {'met' if c['met'] else 'NOT met'}" for c in row),
-            ]
-            for row in zip(*(result["conditions"] for result in results), strict=True)
-        ]
-        rows.append(["recovery guaranteed", *("yes" if result["met"] else "no" for result in results)])
-        rows.append(
-            [
-                "largest covered R,L,M,N",
-                *(",".join(map(str, (r["largest_ranks"] or {}).values())) or "none" for r in results),
-            ]
-        )
-        parts.append(f"Recovery theorem: {title}\n" + table([["condition", *recipes], *rows]))
+        parts.append(f"Recovery theorem: {title}\n{table(_theorem_rows(recipes, method))}")
     return "\n\n".join([*parts, CAVEAT])
+
+
+def _over_the_first(singular_values: Array) -> list[float]:
+    shares: list[float] = (singular_values / (singular_values[0] or 1)).tolist()
+    return shares
+
+
+def _trial(trial: Trial) -> Report:
+    ranks, penalties = trial.parameters.ranks, trial.parameters.penalties
+    assert ranks is not None  # the paper recipe always fixes them
+    return {**ranks._asdict(), "lambda": penalties.spatial, "score": trial.score}
 
 
 def _recipe(name: str, advice: Advice, sizes: Sizes, settings: Settings) -> Report:
@@ -127,30 +104,57 @@ def _theorem(theorem: Theorem, sizes: Sizes, ranks: Ranks) -> Report:
     }
 
 
-def _evidence_rows(evidence: Report) -> list[list[str]]:
-    def some(values: list[float]) -> str:
-        places = sorted({1, 2, 4, 8, 16, 32, 64, 128, len(values)} & set(range(1, len(values) + 1)))
-        return "  ".join(f"{place}: {values[place - 1]:.2g}" for place in places)
+def _parameter_rows(recipes: Report) -> list[list[str]]:
+    rows = [["recipe", *"RLMN", "lambda", "eta"]]
+    for name, recipe in recipes.items():
+        rows.append([name, *_rank_cells(recipe), f"{recipe['lambda']:.3g}", f"{recipe['eta']:.3g}"])
+    return rows
 
+
+def _trial_rows(evidence: Report) -> list[list[str]]:
+    score = "SAM to the HSI, rad" if evidence["selection"] == "sam" else "held-out error"
+    rows = [[*"RLMN", "lambda", score]]
+    for trial in evidence["trials"]:
+        rows.append([*_rank_cells(trial), f"{trial['lambda']:.3g}", f"{trial['score']:.4f}"])
+    return rows
+
+
+def _theorem_rows(recipes: Report, method: str) -> list[list[str]]:
+    """A row for each condition, and a column for each recipe."""
+    results = [recipe["theorems"][method] for recipe in recipes.values()]
+    rows = [["condition", *recipes]]
+    for per_recipe in zip(*(result["conditions"] for result in results), strict=True):
+        rows.append([per_recipe[0]["statement"], *map(_condition_cell, per_recipe)])
+    rows.append(["recovery guaranteed", *("yes" if result["met"] else "no" for result in results)])
+    largest = (result["largest_ranks"] for result in results)
+    cells = (",".join(_rank_cells(ranks)) if ranks else "none" for ranks in largest)
+    return [*rows, ["largest covered R,L,M,N", *cells]]
+
+
+def _evidence_rows(evidence: Report) -> list[list[str]]:
     rows = [
         [f"{name.upper()} noise", f"{level['sigma']:.3g} in the HSI's units, SNR {level['snr']:.1f} dB"]
         for name, level in evidence["noise"].items()
     ]
     labels = {"hsi_spectral": "HSI spectra", "msi_rows": "MSI rows", "msi_columns": "MSI columns"}
-    rows += [
-        [f"singular values, {labels[name]}", some(values)]
-        for name, values in evidence["singular_values"].items()
-    ]
-    rows.append(
-        [
-            "colour variance left by R terms",
-            "  ".join(f"{r}: {left:.0%}" for r, left in enumerate(evidence["unexplained_colour"], 1)),
-        ]
-    )
-    rows.append(
-        [
-            "held-out detail error, by classes",
-            "  ".join(f"{e['classes']}: {e['error']:.1%}" for e in evidence["held_out_detail_error"]),
-        ]
-    )
+    for name, values in evidence["singular_values"].items():
+        rows.append([f"singular values, {labels[name]}", _some_of(values)])
+    colour = (f"{terms}: {left:.0%}" for terms, left in enumerate(evidence["unexplained_colour"], 1))
+    rows.append(["colour variance left by R terms", "  ".join(colour)])
+    errors = (f"{trial['classes']}: {trial['error']:.1%}" for trial in evidence["held_out_detail_error"])
+    rows.append(["held-out detail error, by classes", "  ".join(errors)])
     return rows
+
+
+def _rank_cells(ranks: Report) -> list[str]:
+    return [str(ranks[key]) for key in "RLMN"]
+
+
+def _condition_cell(condition: Report) -> str:
+    return f"{condition['left']} >= {condition['right']}: {'met' if condition['met'] else 'NOT met'}"
+
+
+def _some_of(values: list[float]) -> str:
+    """Those at SHOWN_PLACES, and the last."""
+    places = [place for place in SHOWN_PLACES if place < len(values)] + [len(values)]
+    return "  ".join(f"{place}: {values[place - 1]:.2g}" for place in places)

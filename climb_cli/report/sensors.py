@@ -25,15 +25,12 @@ def sensors_body(name: str | None) -> Report:
 
 
 def catalogue_text(report: Report) -> str:
-    rows = [
-        [
-            ", ".join([s["name"], *s["aliases"]]),
-            s["description"],
-            ",".join(band["name"] for band in s["bands"]),
-        ]
-        for s in report["sensors"]
-    ]
-    return table([["name", "description", "bands"], *rows], indent="")
+    rows = [["name", "description", "bands"]]
+    for sensor in report["sensors"]:
+        names = ", ".join([sensor["name"], *sensor["aliases"]])
+        bands = ",".join(band["name"] for band in sensor["bands"])
+        rows.append([names, sensor["description"], bands])
+    return table(rows, indent="")
 
 
 def bands_text(report: Report) -> str:

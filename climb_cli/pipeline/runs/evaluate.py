@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from climb_cli.errors import warn
+from climb_cli.metrics.no_reference import NoReferenceScores
 from climb_cli.metrics.reference import Scores
 from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over, require_same_bands
 from climb_cli.pipeline.inputs.opening import Opener, chosen_bands
@@ -10,8 +11,9 @@ from climb_cli.pipeline.inputs.pair import Pair, window_of
 from climb_cli.pipeline.options import Inputs, PathLike, Progress, Reading, Settings
 from climb_cli.pipeline.scene.calibration import Scene, calibrate
 from climb_cli.pipeline.scoring.evaluation import score_against_inputs, score_against_reference
-from climb_cli.pipeline.scoring.layers import add_spectra, start_preview
+from climb_cli.pipeline.scoring.layers import start_preview
 from climb_cli.pipeline.scoring.preview import CROP_SIDE, Preview, colour_bands
+from climb_cli.pipeline.scoring.spectra import add_spectra
 from climb_cli.pipeline.scoring.trust import Trust, assess
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Window
@@ -29,6 +31,7 @@ class Evaluation:
     scene: Scene | None
     trust: Trust | None
     preview: Preview | None
+    no_reference: NoReferenceScores | None = None
 
 
 class EvaluateRun:
@@ -59,16 +62,19 @@ class EvaluateRun:
         self._area = self._fused.grid.window if self._pair else window_of(reading.bounds, self._fused)
 
     def run(self, settings: Settings, pictures: bool, progress: Progress) -> Evaluation:
-        scene = trust = scores = preview = None
+        scene = trust = scores = preview = no_reference = None
         if self._pair:
             on_msi = lay_over(self._fused, self._pair.msi.name, self._pair.msi.grid, self._ratio)
             progress("Calibrating", None)
             scene = calibrate(self._pair, settings)
             preview, shown = start_preview(scene) if pictures else (None, None)
-            live = in_units_of(subset(on_msi, scene.live), scene.pair.hsi)
-            trust = assess(
-                scene, score_against_inputs(live, scene, settings.threads, progress, preview, shown)
-            )
+            stored = subset(on_msi, scene.live)
+            live = in_units_of(stored, scene.pair.hsi)
+            if preview and live is stored:  # its values are like the HSI's, whatever its tags say
+                preview.bands = on_msi.bands
+            against_inputs = score_against_inputs(live, scene, settings.threads, progress, preview, shown)
+            trust = assess(scene, against_inputs.agreement)
+            no_reference = against_inputs.no_reference
             whole, area = on_msi, scene.window
         else:
             whole, area = self._fused, self._area
@@ -87,7 +93,9 @@ class EvaluateRun:
             band if band.wavelength else replace(band, wavelength=k.wavelength)
             for band, k in zip(fused.bands, known, strict=True)
         ]
-        return Evaluation(bands, scores, scene, trust, replace(preview, bands=bands) if preview else None)
+        if preview:
+            preview.bands = bands
+        return Evaluation(bands, scores, scene, trust, preview, no_reference)
 
 
 def _cropped(source: Source, area: Window) -> Source:

@@ -14,8 +14,9 @@ from climb_cli.pipeline.inputs.opening import Opener, chosen_bands
 from climb_cli.pipeline.options import Inputs, Outputs, Progress, Settings
 from climb_cli.pipeline.scene.calibration import Scene
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
-from climb_cli.pipeline.scoring.layers import add_spectra, start_preview
+from climb_cli.pipeline.scoring.layers import start_preview
 from climb_cli.pipeline.scoring.preview import Preview
+from climb_cli.pipeline.scoring.spectra import add_spectra
 from climb_cli.pipeline.scoring.trust import Trust, assess
 from climb_cli.pipeline.workers import connect
 from climb_cli.raster.grid import Grid

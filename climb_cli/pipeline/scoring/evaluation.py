@@ -1,16 +1,26 @@
 """Scoring any fused raster, tile by tile: against a reference, or against its inputs."""
 
+from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from climb_cli.engine.filters import average_with_gaps
+from climb_cli.engine.patch import Patch
 from climb_cli.engine.sensing.calibration import Sensing
 from climb_cli.engine.sharpening.learning import Sharpening
 from climb_cli.engine.sums import accumulate
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.tensor import Array, pixels
 from climb_cli.errors import ClimbError
+from climb_cli.metrics.no_reference import (
+    Block,
+    NoReferenceScores,
+    NoReferenceSums,
+    block_side,
+    no_reference_sums,
+)
 from climb_cli.metrics.reference import SSIM_MARGIN, ReferenceSums, Scores, reference_sums, spectral_angles
 from climb_cli.pipeline.options import Progress
 from climb_cli.pipeline.scene.calibration import Scene
@@ -22,8 +32,33 @@ from climb_cli.pipeline.workers import Heartbeat, run_jobs
 from climb_cli.raster.grid import Window
 from climb_cli.raster.source import Source
 
-REFERENCE_TILE = 128
-AGREEMENT_TILE = 192
+REFERENCE_TILE = 128  # pixels; each tile in flight holds two cubes of all bands
+AGREEMENT_TILE = 192  # MSI pixels; larger, since the halo is read twice
+MOST_WEIGHT_MISSING = 0.02  # of an HSI pixel's footprint, for it to be compared
+
+
+@dataclass(frozen=True)
+class InputScores:
+    """A cube held against its HSI and MSI."""
+
+    agreement: AgreementSums
+    no_reference: NoReferenceScores | None  # None if no block has enough data
+
+
+@dataclass(frozen=True)
+class _Shown:
+    """Which bands a preview shows, and what takes the scored values to the preview's units."""
+
+    bands: list[int]
+    gain: Array  # (bands, 1, 1)
+    offset: Array
+
+
+@dataclass(frozen=True)
+class _TileAgainstInputs:
+    agreement: AgreementSums
+    blocks: NoReferenceSums | None
+    layers: Layers
 
 
 def score_against_reference(
@@ -37,7 +72,7 @@ def score_against_reference(
     """Both lie on one grid. Bands that either marks as bad are left out."""
     bad = np.array([not (a.good and b.good) for a, b in zip(fused.bands, reference.bands, strict=True)])
     windows = list(fused.grid.window.tiles(REFERENCE_TILE))
-    shown = preview.shown if preview else None
+    shown = _Shown(preview.shown, *preview.unit_change(fused.bands)) if preview else None
 
     def read_reference(window: Window) -> Array:
         cube = reference.read(window)
@@ -72,53 +107,125 @@ def score_against_inputs(
     progress: Progress,
     preview: Preview | None,
     shown: ShownBands | None,
-) -> AgreementSums:
+) -> InputScores:
     """`fused` lies on the MSI's grid, and has the scene's live bands."""
-    windows = list(scene.window.tiles(AGREEMENT_TILE))
+    block = block_side(scene.pair.ratio)
+    side = block * max(AGREEMENT_TILE // block, 1)  # so that no block lies in two tiles
+    windows = list(scene.window.tiles(side))
     tiles = (read_tile(scene, window) for window in windows)
     jobs = (
-        partial(_agree_tile, scene.sensing, scene.sharpening, tile, fused.read(tile.padded), shown)
+        partial(_agree_tile, scene.sensing, scene.sharpening, tile, fused.read(tile.padded), block, shown)
         for tile in tiles
     )
-    total = None
+    total = blocks = None
     with closing(run_jobs(jobs, len(windows), "Comparing with the inputs", progress, threads)) as results:
-        for window, (sums, layers) in zip(windows, results, strict=True):
-            total = accumulate(total, sums)
+        for window, result in zip(windows, results, strict=True):
+            total = accumulate(total, result.agreement)
+            if result.blocks:
+                blocks = accumulate(blocks, result.blocks)
             if preview:
-                preview.add(window, layers)
+                preview.add(window, result.layers)
     if total is None or not total.hsi.count.any():
         raise ClimbError(
             f"{fused.name}: has no data where {scene.pair.names} overlap. Check that it was made from them."
         )
-    return total
+    return InputScores(total, blocks.scores(block) if blocks else None)
 
 
 def _score_tile(
-    fused: Array, reference: Array, peak: float, shown: list[int] | None, _: Heartbeat
+    fused: Array, reference: Array, peak: float, shown: _Shown | None, _: Heartbeat
 ) -> tuple[ReferenceSums, Layers]:
+    """Both cubes are (bands, rows, columns), with a margin of SSIM_MARGIN."""
     sums = reference_sums(fused, reference, peak)
     if shown is None:
         return sums, {}
-    x, y = (cube[:, SSIM_MARGIN:-SSIM_MARGIN, SSIM_MARGIN:-SSIM_MARGIN] for cube in (reference, fused))
-    layers = {"reference": x[shown], "fused": y[shown]}
-    valid = np.isfinite(x + y)
-    x, y = (np.where(valid, cube / np.float32(peak), 0) for cube in (x, y))
-    xx, yy, xy, error = (
-        np.einsum("kij,kij->ij", a, b, dtype=float) for a, b in ((x, x), (y, y), (x, y), (x - y, x - y))
-    )
-    layers["residual"] = peak * np.sqrt(error / np.where(valid.any(0), valid.sum(0), np.nan))[None]
-    return sums, {**layers, "sam": spectral_angles(xx, yy, xy)[None]}
+    inner = np.s_[:, SSIM_MARGIN:-SSIM_MARGIN, SSIM_MARGIN:-SSIM_MARGIN]
+    return sums, _reference_layers(fused[inner], reference[inner], peak, shown)
+
+
+def _reference_layers(fused: Array, reference: Array, peak: float, shown: _Shown) -> Layers:
+    """Both cubes in colour, and each pixel's RMS error and spectral angle."""
+
+    def over_bands(a: Array, b: Array) -> Array:
+        products: Array = np.einsum("kij,kij->ij", a, b, dtype=float)
+        return products
+
+    valid = np.isfinite(reference + fused)
+    x = np.where(valid, reference / np.float32(peak), 0)  # over the peak, so that squares stay finite
+    y = np.where(valid, fused / np.float32(peak), 0)
+    error = (x - y) * shown.gain
+    band_count = np.where(valid.any(0), valid.sum(0), np.nan)
+    gain, offset = shown.gain[shown.bands], shown.offset[shown.bands]
+    return {
+        "reference": reference[shown.bands] * gain + offset,
+        "fused": fused[shown.bands] * gain + offset,
+        "residual": peak * np.sqrt(over_bands(error, error) / band_count)[None],
+        "sam": spectral_angles(over_bands(x, x), over_bands(y, y), over_bands(x, y))[None],
+    }
 
 
 def _agree_tile(
-    sensing: Sensing, sharpening: Sharpening, tile: Tile, cube: Array, shown: ShownBands | None, _: Heartbeat
-) -> tuple[AgreementSums, Layers]:
+    sensing: Sensing,
+    sharpening: Sharpening,
+    tile: Tile,
+    cube: Array,
+    block: int,
+    shown: ShownBands | None,
+    _: Heartbeat,
+) -> _TileAgainstInputs:
+    """`cube` is (live bands, rows, columns), over the tile and its halo."""
     seen = sensing.observe(tile.patch)
-    as_hsi = average_with_gaps(cube, (None, seen.patch.rows.matrix, seen.patch.columns.matrix))
-    sums = agreement_sums(
-        tile, seen, sensing, as_hsi, average_with_gaps(cube, (sensing.radiometry.response, None, None))
-    )
-    if shown is None:
-        return sums, {}
-    layers = {"fused": cube[shown.hsi][:, *tile.core], "quality": quality_layer(tile, seen, sharpening)}
-    return sums, layers | input_layers(tile, seen, shown)
+    radiometry = sensing.radiometry
+    as_hsi = _degrade_with_gaps(seen.patch, cube)
+    as_msi = average_with_gaps(cube, (radiometry.response, None, None))
+    agreement = agreement_sums(tile, seen, sensing, as_hsi, as_msi)
+
+    # Q compares brightness too, so the MSI is put in the HSI's units.
+    gain, offset = (one.astype(np.float32)[:, None, None] for one in (radiometry.gain, radiometry.offset))
+    msi = (seen.patch.msi - offset) / gain
+    blocks = None
+    for one in _blocks(seen.patch, tile.core, block, cube, msi, as_hsi, _degrade_with_gaps(seen.patch, msi)):
+        if sums := no_reference_sums(one):
+            blocks = accumulate(blocks, sums)
+
+    layers = {}
+    if shown is not None:
+        layers = {"fused": cube[shown.hsi][:, *tile.core], "quality": quality_layer(tile, seen, sharpening)}
+        layers |= input_layers(tile, seen, shown)
+    return _TileAgainstInputs(agreement, blocks, layers)
+
+
+def _degrade_with_gaps(patch: Patch, fine: Array) -> Array:
+    """A (bands, rows, columns) cube as the HSI would see it; NaN where a gap would weigh on a value."""
+    missing = np.isnan(fine)
+    if not missing.any():
+        return patch.degrade(fine)
+    lost = patch.degrade(missing.astype(np.float32))
+    kept = np.where(lost < MOST_WEIGHT_MISSING, 1 - lost, np.nan)
+    degraded: Array = patch.degrade(np.where(missing, 0, fine)) / kept
+    return degraded
+
+
+def _blocks(
+    patch: Patch,
+    core: Window,
+    side: int,
+    fused: Array,
+    msi: Array,
+    degraded_fused: Array,
+    degraded_msi: Array,
+) -> Iterator[Block]:
+    """`core` in squares of `side` MSI pixels. An HSI pixel goes to the one that holds its centre."""
+    row_centres, column_centres = (np.round(axis.centres, 6) for axis in (patch.rows, patch.columns))
+    for square in core.tiles(side):
+        coarse = np.outer(
+            (square.rows.start <= row_centres) & (row_centres < square.rows.stop),
+            (square.columns.start <= column_centres) & (column_centres < square.columns.stop),
+        )
+        yield Block(
+            fused=pixels(fused[:, *square]),
+            msi=pixels(msi[:, *square]),
+            hsi=patch.hsi[:, coarse],
+            degraded_fused=degraded_fused[:, coarse],
+            degraded_msi=degraded_msi[:, coarse],
+        )

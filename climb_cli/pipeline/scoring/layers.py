@@ -11,8 +11,6 @@ from climb_cli.engine.tensor import Array
 from climb_cli.pipeline.scene.calibration import Scene
 from climb_cli.pipeline.scene.tiling import Tile
 from climb_cli.pipeline.scoring.preview import CROP_SIDE, Layers, Preview, colour_bands
-from climb_cli.raster.grid import Window
-from climb_cli.raster.source import Source
 
 
 @dataclass(frozen=True)
@@ -55,23 +53,3 @@ def quality_layer(tile: Tile, seen: Observation, sharpening: Sharpening) -> Arra
         [expected_error(seen, sharpening), tile.patch.spread(seen.disagreeing).astype(np.float32)]
     )
     return np.where(tile.valid(), both[:, *tile.core], np.nan)
-
-
-def add_spectra(preview: Preview, fused: Source, reference: Source | None, scene: Scene | None) -> None:
-    """`fused` and `reference` lie on the preview's area."""
-    points = preview.choose_points()
-    for name, source in (("fused", fused), ("reference", reference)):
-        if source:
-            preview.spectra[name] = np.array(
-                [source.read(Window.of(1, 1).moved(*point)).ravel() for point in points]
-            )
-    if scene:
-        rows, columns = (
-            scene.pair.rows.owners()[scene.window.rows],
-            scene.pair.columns.owners()[scene.window.columns],
-        )
-        preview.spectra["hsi"] = np.full((len(points), len(scene.bands)), np.nan)
-        for spectrum, (row, column) in zip(preview.spectra["hsi"], points, strict=True):
-            spectrum[scene.live] = scene.pair.hsi.read(
-                Window.of(1, 1).moved(int(rows[row]), int(columns[column]))
-            ).ravel()

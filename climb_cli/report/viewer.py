@@ -1,0 +1,152 @@
+"""The page's viewer: swipe between an input and the result, and click for a pixel's spectrum.
+
+This makes its markup and its data. assets/viewer.js makes it move.
+"""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from climb_cli.pipeline.scoring.preview import Preview, SpectraGrid, View
+from climb_cli.report import markup
+from climb_cli.report.figures import BandAxis
+from climb_cli.report.maps import Stretch, composite
+from climb_cli.report.markup import Html, tag
+from climb_cli.report.packed_spectra import pack_spectra
+
+NAMES = {"hsi": "HSI", "msi": "MSI", "reference": "Reference", "fused": "Result"}
+COLOURS = {"true": slice(0, 3), "false": slice(3, 6)}  # among a layer's channels
+VIEW_NAMES = {"whole": "Whole area", "crop": "Close-up"}
+
+
+def viewer(preview: Preview, axis: BandAxis) -> Html:
+    views = preview.views
+    others = [name for name in NAMES if name != "fused" and name in preview.whole.layers]
+    controls = tag(
+        "form",
+        _choice("view", "Area", {name: VIEW_NAMES[name] for name in views}),
+        _choice("left", "Compare with", {name: NAMES[name] for name in others}),
+        _choice("colour", "Colours", {"true": "True colour", "false": "False colour"}),
+        class_="controls",
+    )
+    slider = tag("input", type="range", id="swipe", min=0, max=100, value=50, aria_label="Swipe")
+    spectrum = tag(
+        "div",
+        tag("p", "Spectra need a browser with JavaScript.", id="pixel", aria_live="polite"),
+        tag("svg", id="spectrum", role="img", aria_label="The chosen pixel's spectrum"),
+        tag("div", id="series", class_="legend"),
+    )
+    data: dict[str, Any] = {
+        "names": NAMES,
+        "axis": {
+            "label": axis.label,
+            "positions": np.nan_to_num(axis.positions).tolist(),
+            "runs": [run.tolist() for run in axis.runs],
+        },
+        "views": {name: _view_data(view, preview) for name, view in views.items()},
+    }
+    error = max(
+        (series["error"] for view in data["views"].values() for series in view["series"].values()), default=0
+    )
+    return markup.join(
+        [
+            controls,
+            tag("div", tag("div", _stage(preview, others), slider), spectrum, class_="viewer"),
+            markup.note(_explanation(preview, error)),
+            tag("script", _script_text(data), type="application/json", id="spectra"),
+        ]
+    )
+
+
+def _choice(name: str, title: str, options: dict[str, str]) -> Html:
+    """Radio buttons, with the first one chosen. A single option is no choice, and is not shown."""
+    buttons = (
+        tag(
+            "label",
+            tag("input", type="radio", name=name, value=value, checked=index == 0),
+            tag("span", label),
+        )
+        for index, (value, label) in enumerate(options.items())
+    )
+    return tag("div", *buttons, role="radiogroup", aria_label=title, hidden=len(options) < 2)
+
+
+def _stage(preview: Preview, others: list[str]) -> Html:
+    """Every picture, one over another. Without the script, the first pair shows, divided in the middle."""
+    stretch = Stretch.of(preview.whole.layers["fused"])
+    pictures = []
+    for view_name, view in preview.views.items():
+        for layer in ("fused", *others):
+            shades = stretch.shades(view.layers[layer])
+            for colour, channels in COLOURS.items():
+                is_first = (view_name, colour) == ("whole", "true") and layer in ("fused", others[0])
+                description = f"{NAMES[layer]}, {VIEW_NAMES[view_name].lower()}, {colour} colour"
+                where = {"data_view": view_name, "data_layer": layer, "data_colour": colour}
+                pictures.append(composite(shades[channels], description, hidden=not is_first, **where))
+    rows, columns = preview.whole.shape
+    return tag(
+        "div",
+        *pictures,
+        tag("span", NAMES[others[0]], id="left-name", class_="name"),
+        tag("span", NAMES["fused"], id="right-name", class_="name"),
+        tag("span", id="marker", hidden=True),
+        tag("span", id="divider"),
+        id="stage",
+        tabindex=0,
+        style=f"--aspect:{columns / rows:.5f}",
+    )
+
+
+def _view_data(view: View, preview: Preview) -> dict[str, Any]:
+    """Rows and columns are counted from the corner of the whole area."""
+    place = view.window.within(preview.whole.window)
+    rows, columns = view.spectrum_places(preview.whole.window)
+    return {
+        "top": place.rows.start,
+        "left": place.columns.start,
+        "height": view.shape[0] * view.stride,
+        "width": view.shape[1] * view.stride,
+        "rows": rows.tolist(),
+        "columns": columns.tolist(),
+        "series": {name: _series_data(grid) for name, grid in view.spectra.items()},
+    }
+
+
+def _series_data(grid: SpectraGrid) -> dict[str, Any]:
+    _, height, width = grid.cube.shape
+    return {
+        **asdict(pack_spectra(grid.cube)),
+        "height": height,
+        "width": width,
+        "rows": grid.rows.tolist(),
+        "columns": grid.columns.tolist(),
+    }
+
+
+def _script_text(data: dict[str, Any]) -> Html:
+    """JSON that cannot end its script block, whatever it holds."""
+    return Html(json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"))
+
+
+def _explanation(preview: Preview, packing_error: float) -> str:
+    true, false = (
+        ", ".join(_band_label(preview, band) for band in preview.shown[part]) for part in COLOURS.values()
+    )
+    sentences = [
+        "Drag the line to swipe. Click a pixel for its spectrum, or move with the arrow keys.",
+        f"True colour is {true}, and false colour {false}. All images share one stretch.",
+    ]
+    if preview.whole.spectrum_stride > 1:
+        sentences.append(
+            f"The whole area has spectra every {preview.whole.spectrum_stride} pixels, "
+            "and the close-up at every pixel."
+        )
+    sentences.append(f"To keep this file small, spectra are rounded by up to {packing_error:.1%} RMS.")
+    return " ".join(sentences)
+
+
+def _band_label(preview: Preview, index: int) -> str:
+    wavelength = preview.bands[index].wavelength
+    return f"{wavelength:.0f} nm" if wavelength else f"band {index + 1}"
