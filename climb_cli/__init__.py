@@ -11,18 +11,21 @@ from climb_cli.pipeline.options import Inputs, Outputs, Settings
 from climb_cli.version import __version__
 
 if TYPE_CHECKING:
-    from climb_cli.api.arrays import Fused, evaluate, fuse
+    from climb_cli.api.arrays import Degraded, Fused, degrade, estimate_ranks, evaluate, fuse
     from climb_cli.api.files import fuse_files
     from climb_cli.pipeline.fusion.model_file import Model, load_model
 
 __all__ = [
     "ClimbError",
+    "Degraded",
     "Fused",
     "Inputs",
     "Model",
     "Outputs",
     "Settings",
     "__version__",
+    "degrade",
+    "estimate_ranks",
     "evaluate",
     "fuse",
     "fuse_files",
@@ -30,7 +33,10 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Degraded": "api.arrays",
     "Fused": "api.arrays",
+    "degrade": "api.arrays",
+    "estimate_ranks": "api.arrays",
     "evaluate": "api.arrays",
     "fuse": "api.arrays",
     "fuse_files": "api.files",

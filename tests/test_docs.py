@@ -4,8 +4,9 @@ import re
 from pathlib import Path
 
 import pytest
-from scenes import ROOT, bands_last
+from scenes import NM, ROOT, bands_last
 
+from climb_cli.pipeline.fusion import paper_parameters
 from climb_cli.sensors.catalogue import load_sensor
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -39,11 +40,14 @@ def test_every_warning_is_listed():
     assert raised == set(re.findall("`(.*?)`", "".join(first_cells)))
 
 
-def test_the_api_examples_run(pair):
+def test_the_api_examples_run(pair, monkeypatch):
+    monkeypatch.setattr(paper_parameters, "TRIAL_SWEEPS", 2)
     pair.write()
     names = {name: bands_last(getattr(pair, name)) for name in ("hsi", "msi", "truth")}
+    names["wavelengths"] = NM
     exec("".join(blocks("docs/api.md", "python")), names)
     assert names["scores"]["rsnr"] > pair.baseline()
+    assert names["known"].cube.shape == names["truth"].shape
     assert names["model"].shape == names["result"].cube.shape
 
 

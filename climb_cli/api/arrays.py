@@ -1,7 +1,7 @@
 """Tasks on arrays. Cubes are (rows, columns, bands), as in the paper; NaN or a mask marks missing data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,20 +13,39 @@ from climb_cli.pipeline.fusion.in_memory import fuse_in_memory
 from climb_cli.pipeline.fusion.model_file import Model
 from climb_cli.pipeline.inputs.coarser_bands import with_finest_detail
 from climb_cli.pipeline.inputs.known_operators import with_operators
-from climb_cli.pipeline.inputs.pair import align
-from climb_cli.pipeline.options import Settings, no_progress
+from climb_cli.pipeline.inputs.opening import Opener
+from climb_cli.pipeline.inputs.pair import Pair, align
+from climb_cli.pipeline.options import PathLike, Protocol, Settings, Wald, no_progress
+from climb_cli.pipeline.runs.degrade import degrade_in_memory
+from climb_cli.pipeline.runs.estimate_ranks import advise
 from climb_cli.pipeline.runs.fuse import Fusion
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
 from climb_cli.pipeline.scoring.trust import assess
+from climb_cli.raster.bands import Band
 from climb_cli.raster.source import InMemory
 from climb_cli.report.documents import fusion_body
+from climb_cli.report.ranks import ranks_body
 from climb_cli.report.sections import Report, envelope, scores_section
+from climb_cli.sensors.sensor import Sensor, SensorBand
+from climb_cli.text.units import unit_factor
 
 
 @dataclass(frozen=True)
 class Fused:
     cube: Array  # (MSI rows, MSI columns, HSI bands), float32, NaN where there is no data
     model: Model
+    report: Report
+
+
+@dataclass(frozen=True)
+class Degraded:
+    """A simulated pair, and the operators that made it, as `fuse` takes them."""
+
+    hsi: Array  # (HSI rows, HSI columns, HSI bands), float32
+    msi: Array  # (MSI rows, MSI columns, MSI bands), float32
+    p1: Array
+    p2: Array
+    pm: Array
     report: Report
 
 
@@ -45,10 +64,8 @@ def fuse(
     and `pm` (MSI bands, HSI bands).
     """
     settings = settings or Settings()
-    operators = {key: np.asarray(m) for key, m in (("p1", p1), ("p2", p2), ("pm", pm)) if m is not None}
     with task() as (_, notices):
-        pair = align(_source("hsi", hsi), with_finest_detail(_source("msi", msi)))
-        pair = with_operators(pair, operators, "the operators")
+        pair = _pair(hsi, msi, p1=p1, p2=p2, pm=pm)
         result = fuse_in_memory(pair, settings, no_progress)
         assert result.totals.agreement is not None
         fusion = Fusion(
@@ -74,6 +91,96 @@ def evaluate(fused: ArrayLike, reference: ArrayLike, *, ratio: float) -> Report:
                 _source("fused", fused), _source("reference", reference), ratio, None, no_progress
             )
         )
+
+
+def degrade(
+    reference: ArrayLike,
+    *,
+    ratio: float,
+    sensor: PathLike | None = None,
+    wavelengths: ArrayLike | None = None,
+    sensor_bands: str | None = None,
+    pm: ArrayLike | None = None,
+    blur: float = Wald.fwhm,
+    snr: float | None = None,
+    seed: int = 0,
+    protocol: Protocol = "physical",
+) -> Degraded:
+    """Make an HSI and an MSI from a (rows, columns, bands) cube by Wald's protocol, as `climb degrade` does.
+
+    The MSI's response is either `pm`, (MSI bands, HSI bands), or that of `sensor` at the cube's
+    `wavelengths`. `blur` is a FWHM in HSI pixels, and `snr` is in dB.
+    """
+    wald = Wald(ratio=ratio, fwhm=blur, snr=snr, seed=seed, protocol=protocol)
+    if (sensor is None) == (pm is None):
+        raise ClimbError("The MSI needs one spectral response. Give either sensor or pm.")
+    if sensor_bands and sensor is None:
+        raise ClimbError("sensor_bands chooses among a sensor's bands. Give sensor in place of pm.")
+    source = _source("reference", reference)
+    if wavelengths is not None:
+        source.bands = _bands_at(wavelengths, len(source.bands))
+    with task() as (stack, notices):
+        if sensor is None:
+            response = _matrix_sensor(np.asarray(pm), len(source.bands))
+        else:
+            response = stack.enter_context(Opener()).sensor(sensor, sensor_bands)
+        hsi, msi = degrade_in_memory(source, response, wald)
+    body = {**asdict(wald), "hsi": {"noise": hsi.noise}, "msi": {"noise": msi.noise}}
+    return Degraded(
+        hsi=hsi.cube.transpose(1, 2, 0),
+        msi=msi.cube.transpose(1, 2, 0),
+        p1=np.array(hsi.view.rows),
+        p2=np.array(hsi.view.columns),
+        pm=np.array(msi.view.response),
+        report=envelope("degrade", body, notices),
+    )
+
+
+def estimate_ranks(
+    hsi: ArrayLike,
+    msi: ArrayLike,
+    settings: Settings | None = None,
+    *,
+    p1: ArrayLike | None = None,
+    p2: ArrayLike | None = None,
+    pm: ArrayLike | None = None,
+) -> Report:
+    """The report of `climb estimate-ranks`: what `fuse` would choose for the same arguments, and why."""
+    settings = settings or Settings()
+    with task() as (_, notices):
+        pair = _pair(hsi, msi, p1=p1, p2=p2, pm=pm)
+        body = ranks_body(advise(pair, settings, no_progress), settings)
+    return envelope("estimate-ranks", body, notices)
+
+
+def _pair(hsi: ArrayLike, msi: ArrayLike, **operators: ArrayLike | None) -> Pair:
+    given = {key: np.asarray(matrix) for key, matrix in operators.items() if matrix is not None}
+    pair = align(_source("hsi", hsi), with_finest_detail(_source("msi", msi)))
+    return with_operators(pair, given, "the operators")
+
+
+def _bands_at(wavelengths: ArrayLike, count: int) -> list[Band]:
+    centres = np.asarray(wavelengths)
+    if centres.shape != (count,) or not _holds_finite_numbers(centres):
+        raise ClimbError(
+            f"wavelengths: has shape {centres.shape} and type {centres.dtype}. "
+            f"Give one finite number for each of the {count} bands."
+        )
+    to_nanometres, _ = unit_factor(centres, None, "wavelengths")
+    return [Band(wavelength=centre * to_nanometres) for centre in centres.tolist()]
+
+
+def _matrix_sensor(pm: Array, band_count: int) -> Sensor:
+    if pm.ndim != 2 or not pm.size or pm.shape[1] != band_count:
+        raise ClimbError(f"pm: has shape {pm.shape}. Give it as (MSI bands, {band_count}).")
+    if not _holds_finite_numbers(pm) or (pm.sum(1) <= 0).any():
+        raise ClimbError("pm: has a row that is not finite or sums to 0 or less. Give each row its weights.")
+    bands = (SensorBand(f"row {number}", row) for number, row in enumerate(pm.astype(float), 1))
+    return Sensor("pm", tuple(bands))
+
+
+def _holds_finite_numbers(values: Array) -> bool:
+    return values.dtype.kind in "fiub" and bool(np.isfinite(values).all())
 
 
 def _source(name: str, values: ArrayLike) -> InMemory:

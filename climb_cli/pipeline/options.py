@@ -152,6 +152,9 @@ class Wald:
     protocol: Protocol = "physical"
 
     def __post_init__(self) -> None:
+        _require_choices(self, protocol=Protocol)
+        if self.seed < 0:
+            raise OptionError(f"--seed is {self.seed}. Give a number of 0 or more.")
         if not 1 < self.ratio <= 1000:
             raise OptionError(
                 f"--ratio is {self.ratio:g}. Give the HSI's pixel size over the MSI's, above 1."

@@ -38,8 +38,17 @@ class Degradation:
             blocks = [[reference.read(Window(r, c)) for c in _support(p2)] for r in _support(p1)]
             yield window, average_with_gaps(np.block(blocks), (None, p1[:, p1.any(0)], p2[:, p2.any(0)]))
 
-    def noise_level(self, reference: Source, snr: float) -> float:
+    def noisy_tiles(
+        self, reference: Source, noise: float, rng: np.random.Generator
+    ) -> Iterator[tuple[Window, Array]]:
+        """With white noise of that standard deviation."""
+        for window, cube in self.tiles(reference):
+            yield window, cube + noise * rng.standard_normal(cube.shape, np.float32) if noise else cube
+
+    def noise_level(self, reference: Source, snr: float | None) -> float:
         """One standard deviation for the whole image, from its mean power."""
+        if snr is None:
+            return 0.0
         power, count = 0.0, 0
         for _, cube in self.tiles(reference):
             power, count = (

@@ -30,6 +30,13 @@ class Degraded:
     noise: float  # standard deviation, in stored units
 
 
+@dataclass(frozen=True)
+class Simulated:
+    view: Degradation
+    cube: Array  # (bands, rows, columns)
+    noise: float  # standard deviation
+
+
 def degrade_file(
     path: Path,
     targets: tuple[Path, Path],
@@ -82,6 +89,24 @@ def degrade_file(
             ]
 
 
+def degrade_in_memory(reference: Source, sensor: Sensor, wald: Wald) -> list[Simulated]:
+    """The HSI, then the MSI. They equal those that `degrade_file` writes, noise and all."""
+    bands, _ = _survey(reference)
+    is_paper = wald.protocol == "paper"
+    response = sensor_response(sensor, bands, reference.name, at_centres=is_paper)
+    response = response[response.any(1)]
+    views = plan_degradation(reference, wald.ratio, wald.fwhm, is_paper, response)
+    images = []
+    for view, rng in zip(views, np.random.default_rng(wald.seed).spawn(2), strict=True):
+        noise = view.noise_level(reference, wald.snr)
+        band_count = len(bands if view.response is None else view.response)
+        cube = np.empty((band_count, *view.grid.window.shape), np.float32)
+        for window, tile in view.noisy_tiles(reference, noise, rng):
+            cube[:, *window] = tile
+        images.append(Simulated(view, cube, noise))
+    return images
+
+
 def _write(
     view: Degradation,
     reference: Source,
@@ -93,13 +118,12 @@ def _write(
     progress: Progress,
 ) -> Degraded:
     progress(stage, 0.0)
-    noise = 0.0 if snr is None else view.noise_level(reference, snr)
+    noise = view.noise_level(reference, snr)
     side = view.tile_side(reference)
     count = math.prod(-(-size // side) for size in view.grid.window.shape)
     with output.open(staging, side) as write:
-        for index, (window, cube) in enumerate(view.tiles(reference), 1):
-            noisy = cube + noise * rng.standard_normal(cube.shape, np.float32) if noise else cube
-            write(window, output.encoding.encoded(noisy))
+        for index, (window, cube) in enumerate(view.noisy_tiles(reference, noise, rng), 1):
+            write(window, output.encoding.encoded(cube))
             progress(stage, index / count)
     return Degraded(output, noise)
 
