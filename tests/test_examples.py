@@ -54,9 +54,10 @@ def test_a_batch_goes_on_past_bad_pairs(pair):
     rows = csv.DictReader(
         run("sh", EXAMPLES / "batch.sh", "absent", "cloudy, north", "good", status=1).splitlines()
     )
-    assert [(row["output"], row["doubts"]) for row in rows] == [
-        ("cloudy, north/fused.tif", "disagreement"),
-        ("good/fused.tif", ""),
+    assert [(row["output"], row["doubts"], row["status"]) for row in rows] == [
+        ("absent/fused.tif", "", "failed"),
+        ("cloudy, north/fused.tif", "disagreement", "doubtful"),
+        ("good/fused.tif", "", "ok"),
     ]
 
 
@@ -97,6 +98,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     assert run(sys.executable, "-c", code, PYTHONPATH=str(tmp_path / "site")).startswith(
         str(tmp_path / "site")
     )
+    assert Path("site/climb_cli/report/assets/viewer.js").exists()
 
 
 @needs_shared
