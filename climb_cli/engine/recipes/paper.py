@@ -1,7 +1,7 @@
 """CLIMB and BCLIMB as published: the start of the paper's Section 5.1.4, then sweeps with no other prior.
 
 The cores' start is a departure. The paper takes it from Li et al. (2018), who fit sparse cores to both
-images. benchmarks/core_start.py runs that start beside ours.
+images. Ours scores as well on Jasper Ridge: benchmarks/core_start.py runs both.
 """
 
 from dataclasses import dataclass, replace
