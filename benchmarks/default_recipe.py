@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from climb_cli.engine.sharpening.residual import interpolate_residual
 from scipy import ndimage, stats
 from wald import RATIO, Experiment, in_parallel, observe, physical, print_table, scene_paths
 
@@ -12,7 +13,6 @@ from climb_cli.engine.lmn.solver import Stopping
 from climb_cli.engine.recipes.auto import AutoRecipe, closed_form
 from climb_cli.engine.sensing.observation import Observation
 from climb_cli.engine.sharpening.learning import learn_sharpening
-from climb_cli.engine.sharpening.residual import interpolate_residual
 from climb_cli.engine.sharpening.uncertainty import expected_error, predictable_detail
 from climb_cli.engine.tensor import Array, mode_product
 from climb_cli.pipeline.fusion.parameters import prepare

@@ -23,6 +23,7 @@ LAYERS = [
     "engine.recipes",
     "engine.sharpening",
     "engine.sensing",
+    "engine.corrections",
     "engine.lmn",
     "engine",
 ]

@@ -15,11 +15,11 @@ JUNK_SHARE, JUNK_SNR = 0.6, 5.0
 
 
 def band_noise(spectra: Array) -> Array:
-    """(bands,): standard deviations, from (bands, pixels) without gaps, in which most pixels follow a neighbour.
+    """(bands,): standard deviations, from (bands, pixels) without gaps, drawn in runs of neighbours.
 
     Noise is what neither the neighbouring pixels nor the neighbouring bands predict (Roger and Arnold, 1996,
-    "Reliably estimating the noise in AVIRIS hyperspectral images"). It scales with a band's units, so dividing
-    by it removes them.
+    "Reliably estimating the noise in AVIRIS hyperspectral images"). It scales with a band's units, so
+    dividing by it removes them.
     """
     level = np.sqrt(np.einsum("kp,kp->k", spectra, spectra, dtype=float) / spectra.shape[1])
     level[level == 0] = 1

@@ -26,7 +26,7 @@ class BandFiller:
         The regression starts from the mean of the whole pixels around, or from the scene's if there are none.
         """
         present = np.isfinite(msi)
-        whole = present.all(0)
+        whole = np.isfinite(msi.sum(0))
         partial = np.flatnonzero(present.any(0) & ~whole)
         if not len(partial):
             return msi

@@ -69,7 +69,7 @@ def repeated_shares(cubes: Sequence[Array], offsets: Sequence[Array | None]) -> 
 
 
 def _fineness(images: Sequence[Array]) -> Array:
-    """(2,): down and across, for the median band of (bands, rows, columns) images that are 0 where missing."""
+    """(2,): down and across, for the median band of (bands, rows, columns) images with 0 for gaps."""
     ratios = []
     for axis in (1, 2):
         first, third = (

@@ -41,8 +41,8 @@ def fit_light(blurred: Array, expected: Array, spread: Array, agreeing: Array) -
     both = np.concatenate([blurred, expected])
     detail = (both - smooth(both, 1.0, agreeing)) / np.tile(spread, 2)[:, None, None]
     moving, target = detail[:bands], detail[bands:]
-    moments = np.stack([(moving * target).mean(0), (moving**2).mean(0), (target**2).mean(0)]) * agreeing
-    shared, moving_energy, target_energy = smooth(moments, GAIN_SIGMA) + GAIN_PRIOR
+    moments = np.stack([(moving**2).mean(0), (target**2).mean(0)]) * agreeing
+    moving_energy, target_energy = smooth(moments, GAIN_SIGMA) + GAIN_PRIOR
     gain = np.clip(np.sqrt(target_energy / moving_energy), *GAIN_RANGE)[None]
 
     # Where nothing near agrees, the mean level is kept.

@@ -41,7 +41,8 @@ def roughness(hsi: Array) -> Array:
     weights = band @ neighbours.mT @ np.linalg.pinv(neighbours @ neighbours.mT, hermitian=True)
     left = (band - weights @ neighbours)[:, 0]
     size = np.abs(left).sum(1, keepdims=True) / np.maximum(valid.sum(2), 1) + 1e-300
-    return np.clip(left / size, -CLIP_SIGMAS, CLIP_SIGMAS).reshape(-1, *shape).astype(np.float32)
+    clipped: Array = np.clip(left / size, -CLIP_SIGMAS, CLIP_SIGMAS)
+    return clipped.reshape(-1, *shape).astype(np.float32)
 
 
 def find_angle(images: Sequence[Array], near: float | None = None) -> float | None:

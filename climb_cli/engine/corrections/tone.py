@@ -95,7 +95,7 @@ def _ramps(band: Array, low: float, high: float) -> Array:
     up = np.clip(tone, 0, 1)
     down = 1 - up
     terms = [math.comb(DEGREE, k) * up**k * down ** (DEGREE - k) for k in range(DEGREE, 0, -1)]
-    ramps = np.stack(np.cumsum(terms, 0)[::-1])
+    ramps: Array = np.cumsum(terms, 0)[::-1].copy()
     ramps[0] += DEGREE * np.minimum(tone, 0)
     ramps[-1] += DEGREE * np.maximum(tone - 1, 0)
     return ramps

@@ -34,7 +34,7 @@ class AutoRecipe:
         geometry, noise = seen.patch.geometry, seen.subspace.noise
         darkness = self.darkness.for_patch(seen.patch.hsi, seen.subspace)
         cube = self.sharpening.closed_form(geometry, fine, seen.coarse, seen.used, noise, darkness)
-        # What the closed form has left of the HSI beyond its noise, it left for a reason: no sweep should chase it.
+        # What the closed form left of the HSI beyond its noise is error, and no sweep should chase it.
         left = (seen.coarse - geometry.degrade(cube))[:, seen.used]
         held = max(energy(left) / max(left.size, 1) / noise, 1.0)
         seen = seen.straightened(cube)

@@ -6,7 +6,7 @@ So the less the two images share, the nearer the result stays to an ordinary sen
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -17,7 +17,7 @@ from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.tensor import Array, mode_product
 
 AMPLE_PIXELS = 5000  # HSI pixels that are plenty for five parameters
-# What two sensors do not share is systematic, and does not average out: any sample counts as this many pixels.
+# What two sensors do not share is systematic and does not average out: any sample counts as this many pixels
 INDEPENDENT_PIXELS = 10
 FIT_TOLERANCE = 3e-3  # relative. A blur that is this far off costs under 0.01 dB
 MOST_FIT_STEPS = 12
@@ -74,7 +74,7 @@ def estimate_blur(
         )
 
     def with_width(width: float) -> Array:
-        return np.r_[width, start[1:]]
+        return np.append(width, start[1:])
 
     def unexplained(width: float) -> float:
         return float((mismatch.at(blurs_at(with_width(width)))[0] ** 2).sum())
@@ -94,7 +94,7 @@ def estimate_blur(
         values = start + steps - 1  # SciPy's finite differences are relative, so each unknown starts at 1
         left, from_noise = mismatch.at(blurs_at(values))
         surprises = np.arcsinh((values - usual) / spreads)  # long tails: clear evidence outweighs any prior
-        return np.r_[left / np.sqrt(from_noise + other_error), surprises / np.sqrt(independent)]
+        return np.append(left / np.sqrt(from_noise + other_error), surprises / np.sqrt(independent))
 
     fit = least_squares(
         misfit,

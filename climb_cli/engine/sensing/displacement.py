@@ -119,7 +119,7 @@ def _likeliest_step(equations: _Equations, nodes: Array, stiffnesses: Array) -> 
 
 
 def _node_products(weight: Array) -> Array:
-    """(nodes, nodes): for each two nodes' splines, the sum of their product times a (rows, columns) weight."""
+    """(nodes, nodes): for each two nodes' splines, the sum of their product times a weight per pixel."""
     rows, columns = (_basis(size) for size in weight.shape)
     row_pairs, column_pairs = (np.einsum("pa,pb->pab", b, b).reshape(len(b), -1) for b in (rows, columns))
     sums = row_pairs.T @ weight.astype(float) @ column_pairs

@@ -2,7 +2,7 @@
 
 Detail is added with gains that were learned on ground of ordinary brightness, and on dark ground it may
 exceed the light that there is. Such a spectrum takes the likeliest values that are possible: it moves as a
-whole, along the directions in which the sharpening errs. Nothing is clipped, and dark pixels keep their order.
+whole, along the directions in which the sharpening errs. Nothing is clipped: dark pixels keep their order.
 """
 
 from collections.abc import Sequence
@@ -39,14 +39,14 @@ class Darkness:
         return replace(self, black=black, spectra=subspace.spectra, moves=moves)
 
     def lift(self, cube: Array) -> float:
-        """Mend a contiguous (components, rows, columns) cube in place. Returns the share of pixels that moved."""
+        """Mend a contiguous (components, rows, columns) cube in place. Returns the share that moved."""
         coefficients = pixels(cube)
         to_margins, black = self.spectra / self.margin[:, None], (self.black / self.margin)[:, None]
         dark = np.flatnonzero((to_margins[self.watched] @ coefficients - black[self.watched]).min(0) < 1)
         levels = to_margins @ coefficients[:, dark] - black
         moved = levels.min(0) < NEAR_ENOUGH / 2
         dark, levels = dark[moved], levels[:, moved]
-        share = len(dark) / cube[0].size
+        share = len(dark) / int(cube[0].size)
         # Like the mean of a Gaussian that is cut at black: the same value at the margin, and never black.
         likeliest = 1 / (2 - np.minimum(levels, 1))
         for _ in range(MOST_MOVES):

@@ -23,7 +23,8 @@ class Regridded(Source):
         needed = Window(*(slice(int(index.min()), int(index.max()) + 1) for index in (rows, columns)))
         cube = self._source.read(needed)
         flat = (rows - needed.rows.start) * needed.shape[1] + columns - needed.columns.start
-        return cube.reshape(len(cube), -1).take(flat, 1)
+        nearest: Array = cube.reshape(len(cube), -1).take(flat, 1)
+        return nearest
 
 
 class Offsets(Source):

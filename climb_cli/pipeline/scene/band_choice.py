@@ -16,7 +16,7 @@ from climb_cli.raster.source import subset
 
 
 def without_blank_bands(pair: Pair, cells: list[Cell]) -> tuple[list[Band], list[int], Pair, list[Cell]]:
-    """The output's bands, the positions of the live ones among them, and the pair and cells with only those."""
+    """The output's bands, the positions of the live ones, and the pair and cells with only those."""
     hsi = live_bands([cell.hsi for cell in cells], [band.good for band in pair.hsi.bands])
     msi = live_bands([cell.msi for cell in cells], [band.good for band in pair.msi.bands])
     for source, live, fate in ((pair.hsi, hsi, "stay in place as nodata"), (pair.msi, msi, "are left out")):

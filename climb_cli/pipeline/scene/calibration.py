@@ -177,6 +177,6 @@ def _displacement(
 
 def _too_few_pixels(pair: Pair, count: int) -> ClimbError:
     return ClimbError(
-        f"{pair.names} share only {count} whole HSI pixels with data, and at least {LEAST_PIXELS} are needed. "
-        "Use a larger area, or mask less."
+        f"{pair.names} share only {count} whole HSI pixels with data, "
+        f"and at least {LEAST_PIXELS} are needed. Use a larger area, or mask less."
     )

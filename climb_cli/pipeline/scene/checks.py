@@ -58,8 +58,8 @@ def check_scene(scene: Scene) -> None:
     if np.hypot(rows, columns) > LARGE_SHIFT:
         warn(
             "large-shift",
-            f"{pair.hsi.name}: is displaced by {rows:+.2f} rows and {columns:+.2f} columns of its own pixels. "
-            "This is corrected, and the output lies where the MSI does.",
+            f"{pair.hsi.name}: is displaced by {rows:+.2f} rows and {columns:+.2f} columns "
+            "of its own pixels. This is corrected, and the output lies where the MSI does.",
         )
     if junk := [scene.live[band] + 1 for band in sensing.subspace.junk]:
         warn(

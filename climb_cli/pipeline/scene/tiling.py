@@ -43,8 +43,7 @@ class Tile:
 
     def has_msi(self) -> Array:
         """(rows, columns): where the MSI has any of its bands."""
-        has_any: Array = np.isfinite(self.patch.msi[:, *self.core]).any(0)
-        return has_any
+        return np.asarray(np.isfinite(self.patch.msi[:, *self.core]).any(0))
 
     def owned(self) -> Array:
         """The patch's HSI pixels whose centres lie in the window, so that each counts in one tile."""

@@ -11,8 +11,6 @@ from climb_cli.engine.tensor import Array
 from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import Tile
 from climb_cli.pipeline.scoring.preview import CROP_SIDE, Layers, Preview, colour_bands
-from climb_cli.raster.grid import Window
-from climb_cli.raster.source import Source
 
 
 @dataclass(frozen=True)
@@ -56,27 +54,7 @@ def input_layers(tile: Tile, seen: Observation, sensing: Sensing, shown: ShownBa
 
 
 def quality_layer(tile: Tile, seen: Observation, sharpening: Sharpening, valid: Array) -> Array:
-    """(3, rows, columns): the expected error; 1 where the inputs disagree; and 1 where the MSI has no data."""
+    """(3, rows, columns): the expected error, 1 where the inputs disagree, and 1 where there is no MSI."""
     error = expected_error(seen, sharpening)[tile.core]
     disagreeing = seen.patch.geometry.spread(seen.disagreeing)[tile.core] & tile.has_msi()
     return np.where(valid, np.stack([error, disagreeing, ~tile.has_msi()], dtype=np.float32), np.nan)
-
-
-def add_spectra(preview: Preview, fused: Source, reference: Source | None, scene: Scene | None) -> None:
-    """`fused` and `reference` lie on the preview's area."""
-    points = preview.choose_points()
-    for name, source in (("fused", fused), ("reference", reference)):
-        if source:
-            preview.spectra[name] = np.array(
-                [source.read(Window.of(1, 1).moved(*point)).ravel() for point in points]
-            )
-    if scene:
-        rows, columns = (
-            scene.pair.rows.owners()[scene.window.rows],
-            scene.pair.columns.owners()[scene.window.columns],
-        )
-        preview.spectra["hsi"] = np.full((len(points), len(scene.bands)), np.nan)
-        for spectrum, (row, column) in zip(preview.spectra["hsi"], points, strict=True):
-            spectrum[scene.live] = scene.pair.hsi.read(
-                Window.of(1, 1).moved(int(rows[row]), int(columns[column]))
-            ).ravel()
