@@ -36,6 +36,12 @@ def warn(code: str, message: str) -> None:
             logger.warning("%s", message)
 
 
+def any_doubt() -> bool:
+    """Whether a warning so far casts doubt on the result."""
+    notices, _ = _collected.get() or ([], False)
+    return any(notice.code in DOUBTS for notice in notices)
+
+
 @contextmanager
 def collect_notices(quiet: bool = False) -> Iterator[list[Notice]]:
     """Gather the warnings raised inside the block; `quiet` keeps them out of the log."""

@@ -9,8 +9,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from climb_cli.engine.tensor import Array, multi_product, spatial
 
 WHOLE_COVERAGE = 0.98  # of a footprint. What fills the rest then errs by less than the noise
-MOST_NEIGHBOURHOODS = 60_000
-HIGH_PASS_SIGMA, HIGH_PASS_KEEP = 0.6, 0.05
+MOST_NEIGHBOURHOODS = 60_000  # some thousands for each class of the denoiser
+HIGH_PASS_SIGMA = 0.6  # HSI pixels. The finest scale that the HSI has is the likest to the MSI's
+HIGH_PASS_KEEP = 0.05  # of the smooth part
+WHITE_DETAIL = 0.33  # the share of white noise's variance that this high-pass keeps
 
 
 def gaussian_weights(positions: Array, size: int, sigma: float) -> Array:

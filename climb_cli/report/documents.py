@@ -40,6 +40,7 @@ def fusion_body(fusion: Fusion, settings: Settings) -> Report:
         "cubic": asdict(fusion.validation.cubic),
     }
     return {
+        "verdict": sections.verdict_section(fusion.trust.verdict),
         "model": {
             "recipe": settings.recipe,
             "method": settings.method,

@@ -13,6 +13,7 @@ from climb_cli.errors import DOUBTS, Notice
 from climb_cli.metrics.reference import UNITS, Scores
 from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scoring.trust import Trust
+from climb_cli.pipeline.scoring.verdict import Verdict
 from climb_cli.raster.bands import Band
 from climb_cli.raster.writer import RasterOutput
 from climb_cli.version import __version__
@@ -65,6 +66,13 @@ def scores_section(scores: Scores) -> Report:
 def penalties_section(penalties: Penalties) -> Report:
     keys = ("lambda", "lambda_spectral", "eta", "tv_power", "tv_epsilon")
     return dict(zip(keys, asdict(penalties).values(), strict=True))
+
+
+def verdict_section(verdict: Verdict) -> Report:
+    spans = {
+        key: [list(span) for span in getattr(verdict, key)] for key in ("well_supported", "poorly_supported")
+    }
+    return asdict(verdict) | spans
 
 
 def estimated_section(scene: Scene) -> Report:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from climb_cli.engine.comparison import Comparison, details
-from climb_cli.engine.filters import gaussian_weights, high_pass, linear_interpolator
+from climb_cli.engine.filters import WHITE_DETAIL, gaussian_weights, high_pass, linear_interpolator
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.interpolation import Residual
 from climb_cli.engine.tensor import Array, mode_product, principal_axes, spatial
@@ -19,7 +19,6 @@ RIDGE = 0.2  # against guides of unit variance: a window with less contrast chan
 WHITENING_FLOOR = 0.002  # of the strongest guide's power, so that noise is not raised to its level
 MOST_COMPONENTS = 6  # of the residual. The weaker ones are mostly noise
 MOST_GUIDES = 6
-WHITE_DETAIL = 0.33  # the share of white noise's variance that the high-pass keeps
 
 
 def learn_whitener(sample: Sequence[Comparison]) -> Array:

@@ -1,54 +1,113 @@
-"""How much of the detail can be believed, band by band and place by place, without a reference."""
+"""How large the errors are likely to be, band by band and place by place, without a reference.
+
+All that can be measured is the error at the HSI's scale, on held-out pixels. The error at the MSI's scale
+follows it less than in proportion, because fine detail is harder to predict. The constants that link the two
+were fitted to true errors: see benchmarks/verdict.py.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from climb_cli.engine.filters import fill_holes, linear_interpolator, smooth
+from climb_cli.engine.filters import WHITE_DETAIL, fill_holes, high_pass, smooth
 from climb_cli.engine.sensing.observation import Observation
 from climb_cli.engine.sharpening.learning import Sharpening
 from climb_cli.engine.subspace import Subspace
-from climb_cli.engine.tensor import Array, spatial
+from climb_cli.engine.tensor import TINY, Array
 
-HIGH_PASS_NOISE = 0.8  # the share of white noise's variance that the high-pass filters here keep
-# Fitted once to true errors under Wald's protocol: see docs/benchmarks.md.
-ERROR_GAIN, NOISE_GAIN = 1.35, 0.6
-
-
-def predictable_detail(subspace: Subspace, sharpening: Sharpening) -> tuple[Array, float]:
-    """Per band and overall, the share of the HSI's detail that the MSI predicts at held-out HSI pixels.
-
-    The HSI's noise is no detail, and is taken out of both sides.
-    """
-    basis, fit = subspace.basis.astype(float), sharpening.spectral_map
-    error, detail = (((basis @ c) * basis).sum(1) for c in (fit.error_covariance, fit.detail_covariance))
-    noise = np.minimum(HIGH_PASS_NOISE * subspace.noise * (basis**2).sum(1), 0.9 * error)
-    error, detail = error - noise, np.maximum(np.maximum(detail, error) - noise, 1e-300)
-    return 1 - error / detail, float(1 - error.sum() / detail.sum())
+# The error's variance is the geometric mean of the held-out one and two others, each with its weight:
+DETAIL_WEIGHT, SIGNAL_WEIGHT = 0.08, 0.068  # the variance of the HSI's detail, and its mean square
+NOISY_FACTOR = (
+    50.0  # a band this much noisier for its level than the median one is likely rough at all scales
+)
+MOST_ROUGHNESS = 30.0  # times such a band's noise variance: what the fitted cases reached
+RESAMPLED_NOISE = 0.75  # the share of the HSI's noise variance that cubic resampling passes on
+SAMPLED_PATCHES = 3  # on which the fine detail is measured
+LOCAL_SIGMA, WIDE_SIGMA = 1.0, 6.0  # HSI pixels, over which the local misfit and the edges are averaged
+EDGE_SHARE = 0.6  # of the error, that gathers at the MSI's edges. The rest lies evenly
 
 
-def expected_error(seen: Observation, sharpening: Sharpening) -> Array:
+@dataclass(frozen=True)
+class Expectation:
+    """Per HSI band: mean squares over the scene, in the HSI's units."""
+
+    signal: Array
+    error: Array  # of the result, where the MSI shows what the HSI saw
+    resampling_error: Array  # of cubic resampling, and so of the result elsewhere
+    detail: Array  # of the HSI, less its noise
+    missed: Array  # the part of that which the MSI fails to predict
+    judged: Array  # bool: False for junk bands, which have no truth to be near
+
+    @property
+    def predictable(self) -> Array:
+        """Per band, the share of the HSI's detail that the MSI predicts."""
+        shares: Array = 1 - self.missed / self.detail
+        return shares
+
+    def mean(self, per_band: Array) -> float:
+        return max(float(per_band[self.judged].mean()), TINY)
+
+
+def expect(sample: Sequence[Observation], subspace: Subspace, sharpening: Sharpening) -> Expectation:
+    spectra, fit = subspace.spectra.astype(float), sharpening.spectral_map
+    missed, detail = (((spectra @ c) * spectra).sum(1) for c in (fit.error_covariance, fit.detail_covariance))
+    # The HSI's noise is no detail, and is taken out of both.
+    noise_in_detail = np.minimum(WHITE_DETAIL * subspace.noise * (spectra**2).sum(1), 0.9 * missed)
+    missed = missed - noise_in_detail
+    detail = np.maximum(detail - noise_in_detail, missed) + TINY
+    noise = subspace.noise * subspace.units**2
+    signal = spectra**2 @ subspace.eigenvalues[: subspace.components]
+
+    noise_share = noise / (signal + noise)
+    roughness = min(1 / sample[0].patch.geometry.noise_gain, MOST_ROUGHNESS)
+    rough = np.where(noise_share > NOISY_FACTOR * np.median(noise_share), roughness * noise, 0)
+
+    finer = _fine_over_coarse_detail(sample[:SAMPLED_PATCHES], sharpening)
+    error = DETAIL_WEIGHT * finer * np.sqrt(missed * detail) + SIGNAL_WEIGHT * np.sqrt(
+        finer * missed * signal
+    )
+    resampling_error = np.maximum(finer * detail + RESAMPLED_NOISE * noise, error)
+    judged = np.ones(len(signal), bool)
+    if len(subspace.junk) < len(signal):
+        judged[subspace.junk] = False
+    return Expectation(signal + rough, error + rough, resampling_error + rough, detail, missed, judged)
+
+
+def error_map(seen: Observation, sharpening: Sharpening, expectation: Expectation) -> Array:
     """(rows, columns): the expected RMS error over the bands, in the HSI's units.
 
-    What the MSI fails to predict at the HSI's scale, it also misses at its own, and most of all at edges.
-    Where the inputs disagree, the error is their difference.
+    It is the scene's, made larger where the MSI predicts the HSI badly and at edges. Where the MSI is missing
+    or shows something else, it is that of resampling.
     """
-    patch, used, subspace = seen.patch, seen.used, seen.subspace
+    patch, geometry, used = seen.patch, seen.patch.geometry, seen.used
     predicted = sharpening.spectral_map(sharpening.denoiser(seen.fine), len(seen.coarse))
-    residual = seen.coarse - patch.degrade(predicted)
-    conflict = patch.geometry.spread((residual**2).sum(0) * seen.disagreeing)
-    typical = float(sharpening.spectral_map.error_covariance.trace())
-    missed = np.full((1, *used.shape), typical, np.float32)
-    if used.any():
-        measured = ((residual - smooth(residual, 1.5, used)) ** 2).sum(0, keepdims=True)
-        missed = fill_holes(smooth(measured, 1.0, used), used)
-    missed = np.maximum(missed - HIGH_PASS_NOISE * subspace.noise * len(residual), 0)
+    misfit = np.ones((1, *used.shape), np.float32)
+    if seen.agreeing.any():
+        residual = high_pass(seen.coarse - geometry.degrade(predicted), seen.agreeing, 0)
+        typical = float(sharpening.spectral_map.error_covariance.trace()) + TINY
+        misfit[0, seen.agreeing] = (residual**2).sum(0) / typical
+        misfit = fill_holes(smooth(misfit, LOCAL_SIGMA, seen.agreeing), seen.agreeing)
 
-    axes, ratio = (patch.rows, patch.columns), (patch.rows.ratio * patch.columns.ratio) ** 0.5
-    local = spatial(missed, *(linear_interpolator(np.arange(a.fine) + 0.5, a.centres) for a in axes))
-    edges = smooth(((predicted - smooth(predicted, ratio / 2)) ** 2).sum(0, keepdims=True), 0.8) + 1e-20
-    nearby, wide = edges / smooth(edges, 1.2 * ratio), edges / smooth(edges, 6 * ratio)
-    unpredicted = 0.3 * local * (1 + nearby) + 0.4 * smooth(local, 6 * ratio) * wide
-    variance = (ERROR_GAIN / patch.geometry.noise_gain**0.5 * unpredicted[0] + conflict) / len(subspace.basis)
-    error: Array = np.median(subspace.units) * np.sqrt(
-        variance + NOISE_GAIN * sharpening.denoiser.noise.mean()
-    )
-    return error.astype(np.float32)
+    ratio = (patch.rows.ratio * patch.columns.ratio) ** 0.5
+    edges = smooth(((predicted - smooth(predicted, ratio / 2)) ** 2).sum(0, keepdims=True), 1.0) + 1e-20
+    at_edges = 1 - EDGE_SHARE + EDGE_SHARE * np.sqrt(edges) / smooth(np.sqrt(edges), WIDE_SIGMA * ratio)
+    guided = expectation.mean(expectation.error) * (geometry.interpolate(np.sqrt(misfit)) * at_edges)[0]
+
+    unguided = geometry.interpolate(seen.disagreeing[None])[0].clip(0, 1)
+    unguided[~patch.msi_valid] = 1
+    variance = guided + unguided * np.maximum(expectation.mean(expectation.resampling_error) - guided, 0)
+    error: Array = np.sqrt(variance).astype(np.float32)
+    return error
+
+
+def _fine_over_coarse_detail(sample: Sequence[Observation], sharpening: Sharpening) -> float:
+    """In the cube that the MSI predicts: the energy that resampling misses, over the coarse detail's."""
+    fine, coarse = 0.0, TINY
+    for seen in sample:
+        geometry, shown = seen.patch.geometry, seen.patch.valid_under(seen.agreeing)
+        predicted = sharpening.spectral_map(sharpening.denoiser(seen.fine), len(seen.coarse))
+        blurred = geometry.degrade(predicted)
+        fine += float(((predicted - geometry.interpolate(blurred)) ** 2).sum(0)[shown].mean())
+        coarse += float((high_pass(blurred, seen.agreeing, 0) ** 2).sum(0).mean())
+    return fine / coarse

@@ -61,7 +61,15 @@ def fuse_scene(
 ) -> Totals:
     """Read, fuse and hand on the tiles in order. This thread reads and runs the sinks; others compute."""
     plan = TilePlan(
-        scene.sensing, scene.sharpening, recipe, encoding, scene.live, len(scene.bands), extras, settings.fill
+        scene.sensing,
+        scene.sharpening,
+        scene.expectation,
+        recipe,
+        encoding,
+        scene.live,
+        len(scene.bands),
+        extras,
+        settings.fill,
     )
     windows = list(scene.window.tiles(tile_side(scene.window, settings.tile_size)))
     jobs = (partial(fuse_tile, plan, read_tile(scene, window)) for window in windows)

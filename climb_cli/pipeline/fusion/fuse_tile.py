@@ -9,6 +9,7 @@ from climb_cli.engine.lmn.model import Term, reconstruct
 from climb_cli.engine.recipes.recipe import Recipe
 from climb_cli.engine.sensing.observation import Sensing
 from climb_cli.engine.sharpening.learning import Sharpening
+from climb_cli.engine.sharpening.uncertainty import Expectation
 from climb_cli.engine.tensor import Array, mode_product, pixels
 from climb_cli.pipeline.scene.tiling import Tile
 from climb_cli.pipeline.scoring.agreement import AgreementSums, agreement_sums
@@ -35,6 +36,7 @@ class TilePlan:
 
     sensing: Sensing
     sharpening: Sharpening
+    expectation: Expectation
     recipe: Recipe
     encoding: Encoding
     live: list[int]
@@ -77,7 +79,9 @@ def fuse_tile(plan: TilePlan, tile: Tile, heartbeat: Heartbeat) -> FusedTile:
         shares, materials = abundances(terms, basis, valid)
         layers["abundance"] = np.where(valid, shares, np.nan)
     if extras.quality:
-        layers["quality"] = quality_layer(tile, seen, plan.sharpening, valid)[: 3 if plan.fill else 2]
+        layers["quality"] = quality_layer(tile, seen, plan.sharpening, plan.expectation, valid)[
+            : 3 if plan.fill else 2
+        ]
     if extras.shown:
         layers["fused"] = np.where(valid, mode_product(core, live_basis[extras.shown.hsi], 0), np.nan)
         layers |= input_layers(tile, seen, plan.sensing, extras.shown)

@@ -16,7 +16,7 @@ WRONG_SENSOR_FACTOR, WRONG_SENSOR_SHARE = 3.0, 0.02
 SOME_DISAGREEMENT = 0.02  # share of HSI pixels that is worth a word
 MUCH_DISAGREEMENT = 0.25  # and that puts the result in doubt, since it has no added detail there
 MUCH_DISAGREEMENT_FOLLOWING_MSI = 0.1  # less, since the spectra there are then a guess
-LITTLE_DETAIL = 0.1  # share of the HSI's detail that the MSI predicts
+LITTLE_DETAIL = 0.1  # share of the HSI's detail that the MSI predicts, in the bands that it suits best
 
 
 def check_offset_tags(pair: Pair, msi: list[Array]) -> None:
@@ -96,6 +96,6 @@ def check_result(scene: Scene, disagreement: float, predictable: float) -> None:
     if predictable < LITTLE_DETAIL:
         warn(
             "no-gain",
-            f"{pair.msi.name}: predicts only {predictable:.0%} of the HSI's detail, "
+            f"{pair.msi.name}: predicts only {predictable:.0%} of the HSI's detail even in its best bands, "
             "so the result is no better than resampling.",
         )

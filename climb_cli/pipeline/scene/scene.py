@@ -8,6 +8,7 @@ import numpy as np
 
 from climb_cli.engine.sensing.observation import Observation, Sensing
 from climb_cli.engine.sharpening.learning import Sharpening
+from climb_cli.engine.sharpening.uncertainty import Expectation, expect
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid, Window
@@ -49,6 +50,10 @@ class Scene:
         """MSI pixels around a tile that bear on it."""
         beyond_blur = HALO_PIXELS + self.field_size.within_tile
         return max(math.ceil(a.ratio * (beyond_blur + HALO_FWHMS * a.blur.fwhm)) for a in self.pair.axes)
+
+    @cached_property
+    def expectation(self) -> Expectation:
+        return expect(self.sample, self.sensing.subspace, self.sharpening)
 
     @cached_property
     def field_size(self) -> FieldSize:

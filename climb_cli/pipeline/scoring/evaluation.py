@@ -11,6 +11,7 @@ from climb_cli.engine.filters import average_with_gaps
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.sensing.observation import Sensing
 from climb_cli.engine.sharpening.learning import Sharpening
+from climb_cli.engine.sharpening.uncertainty import Expectation
 from climb_cli.engine.sums import accumulate
 from climb_cli.engine.tensor import Array, pixels
 from climb_cli.errors import ClimbError
@@ -113,7 +114,16 @@ def score_against_inputs(
     windows = list(scene.window.tiles(side))
     tiles = (read_tile(scene, window) for window in windows)
     jobs = (
-        partial(_agree_tile, scene.sensing, scene.sharpening, tile, fused.read(tile.padded), block, shown)
+        partial(
+            _agree_tile,
+            scene.sensing,
+            scene.sharpening,
+            scene.expectation,
+            tile,
+            fused.read(tile.padded),
+            block,
+            shown,
+        )
         for tile in tiles
     )
     total = blocks = None
@@ -166,6 +176,7 @@ def _reference_layers(fused: Array, reference: Array, peak: float, shown: _Shown
 def _agree_tile(
     sensing: Sensing,
     sharpening: Sharpening,
+    expectation: Expectation,
     tile: Tile,
     cube: Array,
     block: int,
@@ -191,7 +202,7 @@ def _agree_tile(
 
     layers = {}
     if shown is not None:
-        quality = quality_layer(tile, seen, sharpening, tile.has_hsi() & tile.has_msi())
+        quality = quality_layer(tile, seen, sharpening, expectation, tile.has_hsi() & tile.has_msi())
         layers = {"fused": cube[shown.hsi][:, *tile.core], "quality": quality[:2]}
         layers |= input_layers(tile, seen, sensing, shown)
     return _TileAgainstInputs(agreement, blocks, layers)

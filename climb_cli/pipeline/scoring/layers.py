@@ -6,7 +6,7 @@ import numpy as np
 
 from climb_cli.engine.sensing.observation import Observation, Sensing
 from climb_cli.engine.sharpening.learning import Sharpening
-from climb_cli.engine.sharpening.uncertainty import expected_error
+from climb_cli.engine.sharpening.uncertainty import Expectation, error_map
 from climb_cli.engine.tensor import Array
 from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import Tile
@@ -53,8 +53,10 @@ def input_layers(tile: Tile, seen: Observation, sensing: Sensing, shown: ShownBa
     return {**layers, "msi": in_hsi_units[shown.msi][:, *tile.core]}
 
 
-def quality_layer(tile: Tile, seen: Observation, sharpening: Sharpening, valid: Array) -> Array:
+def quality_layer(
+    tile: Tile, seen: Observation, sharpening: Sharpening, expectation: Expectation, valid: Array
+) -> Array:
     """(3, rows, columns): the expected error, 1 where the inputs disagree, and 1 where there is no MSI."""
-    error = expected_error(seen, sharpening)[tile.core]
+    error = error_map(seen, sharpening, expectation)[tile.core]
     disagreeing = seen.patch.geometry.spread(seen.disagreeing)[tile.core] & tile.has_msi()
     return np.where(valid, np.stack([error, disagreeing, ~tile.has_msi()], dtype=np.float32), np.nan)

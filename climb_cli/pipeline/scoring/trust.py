@@ -2,10 +2,15 @@
 
 from dataclasses import dataclass
 
-from climb_cli.engine.sharpening.uncertainty import predictable_detail
+import numpy as np
+
+from climb_cli.errors import any_doubt
 from climb_cli.pipeline.scene.checks import check_result
 from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scoring.agreement import AgreementSums
+from climb_cli.pipeline.scoring.verdict import Verdict, reach_verdict
+
+BEST_BANDS_QUANTILE = 0.9  # an MSI that sharpens a tenth of the bands is of use, as RGB is for the visible
 
 
 @dataclass(frozen=True)
@@ -15,10 +20,14 @@ class Trust:
     agreement: AgreementSums
     predictable: float
     predictable_per_band: list[float]  # for the live bands
+    verdict: Verdict
 
 
 def assess(scene: Scene, agreement: AgreementSums) -> Trust:
     """Also warns of what is doubtful."""
-    per_band, overall = predictable_detail(scene.sensing.subspace, scene.sharpening)
-    check_result(scene, agreement.disagreement, overall)
-    return Trust(agreement, overall, per_band.tolist())
+    expected = scene.expectation
+    in_best_bands = float(np.quantile(expected.predictable[expected.judged], BEST_BANDS_QUANTILE))
+    check_result(scene, agreement.disagreement, in_best_bands)
+    overall = 1 - expected.mean(expected.missed) / expected.mean(expected.detail)
+    verdict = reach_verdict(scene, agreement.disagreement, any_doubt())
+    return Trust(agreement, overall, expected.predictable.tolist(), verdict)
