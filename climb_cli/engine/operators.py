@@ -69,6 +69,10 @@ class Axis:
         """The HSI's whole grid, `by` of its pixels further on."""
         return replace(self, origin=self.origin + by * self.step) if by else self
 
+    def resized(self, coarse: int) -> "Axis":
+        """The same stretch of ground in another number of HSI pixels."""
+        return replace(self, step=self.step * self.coarse / coarse, coarse=coarse)
+
     def nominal(self, fine: slice) -> slice:
         """The pixels of the HSI's grid, continued past its edges, whose centres lie in this stretch."""
         edges = (np.array([fine.start, fine.stop]) - self.origin) / self.step - 0.5 - self.blur.shift

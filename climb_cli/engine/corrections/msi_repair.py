@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from climb_cli.engine.corrections.band_gaps import BandFiller
-from climb_cli.engine.corrections.band_shifts import shift_bands
+from climb_cli.engine.corrections.band_shifts import LEAST_SHIFT, shift_bands
 from climb_cli.engine.corrections.tone import ToneCurves
 from climb_cli.engine.filters import fill_holes
 from climb_cli.engine.tensor import Array
@@ -16,6 +16,10 @@ class MsiRepair:
     filler: BandFiller | None = None
     tone: ToneCurves | None = None
     band_shifts: Array | None = None  # (MSI bands, 2): MSI pixels down and across
+
+    def moves_bands_from(self, other: "MsiRepair") -> bool:
+        mine, theirs = (0 if one.band_shifts is None else one.band_shifts for one in (self, other))
+        return bool(np.abs(mine - theirs).max() > LEAST_SHIFT)
 
     def apply(self, msi: Array) -> Array:
         """(bands, rows, columns), NaN where a pixel has no band at all."""

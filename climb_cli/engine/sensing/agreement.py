@@ -9,7 +9,7 @@ from scipy import ndimage
 from climb_cli.engine.comparison import Comparison, count_agreeing, details, regress, typical_size, values
 from climb_cli.engine.corrections.jitter import with_jitter
 from climb_cli.engine.corrections.light import Light, fit_light
-from climb_cli.engine.filters import smooth
+from climb_cli.engine.filters import gradients, smooth
 from climb_cli.engine.patch import LEAST_PIXELS
 from climb_cli.engine.tensor import Array, mode_product
 
@@ -24,6 +24,7 @@ LIGHT_GAIN = 0.3  # share of the typical mismatch that a smooth light must remov
 ALIKE_DETAIL = 0.9  # local correlation at which ground is the same, whatever its light
 CLEAR_SHARE = 0.3  # of some MSI band's detail that the HSI must explain, for another to be judged by it
 FOREIGN_SHARE = 0.25  # of that. Even a band beyond the HSI's range shares about half its detail
+SLOPE_COMPONENTS = 3
 STRONG_EDGE = 4.0  # times the typical detail
 LIGHT_SIGMA = 2.5  # HSI pixels: what is smoother may be light
 LIGHT_FITS = 2  # the first is made under a light that was fitted to biased weights
@@ -118,7 +119,9 @@ def learn_agreement(sample: Sequence[Comparison], relight: bool) -> Agreement:
 def shared_detail(sample: Sequence[Comparison]) -> Array:
     """Per MSI band, the share of its blurred detail that the HSI explains, beyond chance."""
     count = count_agreeing(sample)
-    hsi = details(sample, (_explaining(one.coarse, count) for one in sample), 0)
+    # With the slopes, a band that lies a little off still counts as shared.
+    cubes = ([_explaining(one.coarse, count), gradients(one.coarse[:SLOPE_COMPONENTS])] for one in sample)
+    hsi = details(sample, map(np.concatenate, cubes), 0)
     msi = details(sample, (one.blurred for one in sample), 0)
     # Strong edges are toned down, or a cloud's rim would outweigh all the ground in the blue.
     strength = ((msi / np.maximum(typical_size(msi), 1e-3 * msi.std(1) + 1e-300)[:, None]) ** 2).mean(0)

@@ -63,12 +63,13 @@ def learn_sensing(
             replace(one, agreeing=lit.agreeing).with_geometry(lit.patch.geometry)
             for one, lit in zip(sample, relit, strict=True)
         ]
+        before, earlier_repair = agreement, msi_repair
         if known.correct:
             msi_repair, sample = _repaired(sample, stored, msi_repair, response)
-        before, agreement = agreement, learn_agreement(sample, known.correct)
-        if np.mean((agreement.spread / before.spread) ** 2) > SETTLED and (
-            turn or not agreement.light_varies
-        ):
+        agreement = learn_agreement(sample, known.correct)
+        improving = np.mean((agreement.spread / before.spread) ** 2) < SETTLED
+        newly_lit = agreement.light_varies and not turn
+        if not (improving or newly_lit or msi_repair.moves_bands_from(earlier_repair)):
             break
 
     relit = list(each(agreement.apply, sample))

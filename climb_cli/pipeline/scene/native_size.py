@@ -19,15 +19,11 @@ def at_native_size(pair: Pair, enlargement: Enlargement) -> Pair:
     sizes = [
         max(round(a.coarse / factor), 1) for a, factor in zip(pair.axes, enlargement.factors, strict=True)
     ]
-    rows, columns = map(_with_pixel_count, pair.axes, sizes)
+    rows, columns = map(Axis.resized, pair.axes, sizes)
     shape = (rows.coarse, columns.coarse)
     hsi = _Reduced(pair.hsi, shape, enlargement.repeated)
     offsets = _ReducedOffsets(pair.offsets, shape, enlargement.repeated) if pair.offsets else None
     return replace(pair, hsi=hsi, rows=rows, columns=columns, offsets=offsets)
-
-
-def _with_pixel_count(axis: Axis, count: int) -> Axis:
-    return replace(axis, step=axis.step * axis.coarse / count, coarse=count)
 
 
 class _Reduced(Source):
