@@ -18,6 +18,7 @@ LAYERS = [
     "products",
     "sensors",
     "raster",
+    "raster.formats",
     "text",
     "metrics",
     "engine.recipes",

@@ -17,13 +17,13 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
-from climb_cli.raster import envi, tiff_length, truncation
 from climb_cli.raster.bands import band_code
-from climb_cli.raster.envi_header import Header, is_header, read_header
+from climb_cli.raster.formats import envi, tiff_length, truncation
+from climb_cli.raster.formats.envi_header import Header, is_header, read_header
+from climb_cli.raster.formats.unsupported import refuse_container, refuse_unusable
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.metadata import enmap_metadata_beside, read_bands, reflectance_scale_factor
 from climb_cli.raster.source import Source
-from climb_cli.raster.unsupported import refuse_container, refuse_unusable
 from climb_cli.raster.wavelength_file import with_wavelengths
 from climb_cli.text.decoding import excerpt, to_number
 

@@ -18,11 +18,11 @@ from rasterio.errors import RasterioError
 
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
-from climb_cli.raster import envi
 from climb_cli.raster.bands import Band
 from climb_cli.raster.creation import check_creation_options
 from climb_cli.raster.encoding import Encoding
-from climb_cli.raster.envi_header import format_list
+from climb_cli.raster.formats import envi
+from climb_cli.raster.formats.envi_header import format_list
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.staging import Staging
 

@@ -12,7 +12,7 @@ import rasterio
 from rasterio.errors import RasterioError
 
 from climb_cli.errors import ClimbError, warn
-from climb_cli.raster import envi, tiff_length
+from climb_cli.raster.formats import envi, tiff_length
 
 _AGAIN = "Download or copy it again."
 _REPORT_THEIR_END = ("JP2OpenJPEG", "PNG", "JPEG")

@@ -11,7 +11,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from climb_cli.errors import ClimbError, warn
-from climb_cli.raster.envi_header import Header, is_header, read_header
+from climb_cli.raster.formats.envi_header import Header, is_header, read_header
 from climb_cli.text.decoding import excerpt, to_number
 
 DATA_SUFFIXES = (
