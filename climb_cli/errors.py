@@ -36,6 +36,11 @@ def warn(code: str, message: str) -> None:
             logger.warning("%s", message)
 
 
+def note(message: str) -> None:
+    """Say how an input was read. Nothing is wrong, so it is no warning and stays out of the report."""
+    logger.info("%s", message)
+
+
 @contextmanager
 def collect_notices(quiet: bool = False) -> Iterator[list[Notice]]:
     """Gather the warnings raised inside the block; `quiet` keeps them out of the log."""

@@ -11,6 +11,7 @@ from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.options import (
     Inputs,
     Outputs,
+    PathLike,
     Progress,
     Reading,
     Settings,
@@ -85,8 +86,8 @@ def plan_fusion(inputs: Inputs, outputs: Outputs, settings: Settings) -> Report:
 
 
 def evaluate_files(
-    fused: Path,
-    reference: Path | None,
+    fused: PathLike,
+    reference: PathLike | None,
     reading: Reading,
     ratio: float | None,
     settings: Settings,
@@ -110,7 +111,7 @@ def evaluate_files(
 
 
 def degrade_files(
-    reference: Path,
+    reference: PathLike,
     targets: tuple[Path, Path],
     operators: Path | None,
     wald: Wald,

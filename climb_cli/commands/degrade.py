@@ -17,7 +17,7 @@ _SENSORS = "Simulated sensors"
 
 def degrade(
     context: typer.Context,
-    reference: Annotated[Path, typer.Argument(metavar="REF", help="The reference cube.", show_default=False)],
+    reference: Annotated[str, typer.Argument(metavar="REF", help="The reference cube.", show_default=False)],
     hsi: Annotated[Path, option(None, "--hsi", "FILE", "The coarse HSI to write.")],
     msi: Annotated[Path, option(None, "--msi", "FILE", "The fine MSI to write.")],
     ratio: Annotated[float, option(_SENSORS, "--ratio", "N", "The HSI's pixel size over the reference's.")],
@@ -55,6 +55,8 @@ def degrade(
     wavelengths: shared.Wavelengths = None,
     hsi_bands: shared.HsiBands = None,
     mask: shared.Mask = None,
+    mask_classes: shared.MaskClasses = None,
+    no_product_masks: shared.NoProductMasks = False,
     bounds: shared.Bounds = None,
     src_nodata: shared.SourceNodata = None,
     keep_zeros: shared.KeepZeros = False,
@@ -77,7 +79,8 @@ def degrade(
         reading = Reading(
             sensor=sensor, sensor_bands=sensor_bands, wavelengths=wavelengths, hsi_bands=hsi_bands,
             mask=mask or (), bounds=shared.parse_bounds(bounds), src_nodata=src_nodata or (),
-            keep_zeros=keep_zeros,
+            keep_zeros=keep_zeros, mask_classes=mask_classes or (),
+            product_masks=not no_product_masks,
         )  # fmt: skip
         storage = Storage(
             overwrite=overwrite,

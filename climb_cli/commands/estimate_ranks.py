@@ -22,6 +22,8 @@ def estimate_ranks(
     hsi_bands: shared.HsiBands = None,
     msi_bands: shared.MsiBands = None,
     mask: shared.Mask = None,
+    mask_classes: shared.MaskClasses = None,
+    no_product_masks: shared.NoProductMasks = False,
     bounds: shared.Bounds = None,
     src_nodata: shared.SourceNodata = None,
     keep_zeros: shared.KeepZeros = False,
@@ -49,7 +51,8 @@ def estimate_ranks(
         inputs = Inputs(
             hsi, msi, sensor=sensor, sensor_bands=sensor_bands, operators=operators, wavelengths=wavelengths,
             hsi_bands=hsi_bands, msi_bands=msi_bands, mask=mask or (), bounds=shared.parse_bounds(bounds),
-            src_nodata=src_nodata or (), keep_zeros=keep_zeros,
+            src_nodata=src_nodata or (), keep_zeros=keep_zeros, mask_classes=mask_classes or (),
+            product_masks=not no_product_masks,
         )  # fmt: skip
         from climb_cli.api import files
         from climb_cli.report.ranks import ranks_text

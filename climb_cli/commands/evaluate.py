@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -20,15 +19,15 @@ climb evaluate fused.tif --hsi hsi.tif --msi msi.tif --json"""
 def evaluate(
     context: typer.Context,
     fused: Annotated[
-        Path, typer.Argument(metavar="FUSED", help="A fused cube, from any tool.", show_default=False)
+        str, typer.Argument(metavar="FUSED", help="A fused cube, from any tool.", show_default=False)
     ],
     reference: Annotated[
-        Path | None,
+        str | None,
         typer.Argument(metavar="REF", help="The true cube, if there is one.", show_default=False),
     ] = None,
-    hsi: Annotated[Path | None, option(None, "--hsi", "FILE", "The HSI that it was made from.")] = None,
+    hsi: Annotated[str | None, option(None, "--hsi", "FILE", "The HSI that it was made from.")] = None,
     msi: Annotated[
-        list[Path] | None,
+        list[str] | None,
         option(None, "--msi", "FILE", "The MSI that it was made from. Repeat it for band files."),
     ] = None,
     ratio: Annotated[
@@ -49,6 +48,8 @@ def evaluate(
     hsi_bands: shared.HsiBands = None,
     msi_bands: shared.MsiBands = None,
     mask: shared.Mask = None,
+    mask_classes: shared.MaskClasses = None,
+    no_product_masks: shared.NoProductMasks = False,
     bounds: shared.Bounds = None,
     src_nodata: shared.SourceNodata = None,
     keep_zeros: shared.KeepZeros = False,
@@ -73,7 +74,8 @@ def evaluate(
         reading = (partial(Inputs, hsi, msi) if hsi and msi else Reading)(
             sensor=sensor, sensor_bands=sensor_bands, operators=operators, wavelengths=wavelengths,
             hsi_bands=hsi_bands, msi_bands=msi_bands, mask=mask or (), bounds=shared.parse_bounds(bounds),
-            src_nodata=src_nodata or (), keep_zeros=keep_zeros,
+            src_nodata=src_nodata or (), keep_zeros=keep_zeros, mask_classes=mask_classes or (),
+            product_masks=not no_product_masks,
         )  # fmt: skip
         settings = Settings(register=not no_register, threads=threads)
         from climb_cli.api.files import evaluate_files

@@ -13,6 +13,7 @@ from climb_cli.pipeline.options import Follow, Inputs, Outputs, RecipeName, Sett
 from climb_cli.report.text import fusion_text, plan_text
 
 EXAMPLES = """climb fuse hsi.tif msi.tif
+climb fuse EMIT_L2A_RFL_001.nc S2B_MSIL2A.zip
 climb fuse enmap.tif B02.jp2 B03.jp2 B04.jp2 B08.jp2 -o out.tif --html out.html"""
 
 
@@ -39,6 +40,8 @@ def fuse(
     hsi_bands: shared.HsiBands = None,
     msi_bands: shared.MsiBands = None,
     mask: shared.Mask = None,
+    mask_classes: shared.MaskClasses = None,
+    no_product_masks: shared.NoProductMasks = False,
     bounds: shared.Bounds = None,
     src_nodata: shared.SourceNodata = None,
     keep_zeros: shared.KeepZeros = False,
@@ -89,7 +92,7 @@ def fuse(
         ),
     ] = False,
     reference: Annotated[
-        Path | None, option(TRUST, "--reference", "FILE", "Score the finished cube against this truth.")
+        str | None, option(TRUST, "--reference", "FILE", "Score the finished cube against this truth.")
     ] = None,
     strict: shared.Strict = False,
     dry_run: Annotated[
@@ -168,7 +171,8 @@ def fuse(
         inputs = Inputs(
             hsi, msi, sensor=sensor, sensor_bands=sensor_bands, operators=operators, wavelengths=wavelengths,
             hsi_bands=hsi_bands, msi_bands=msi_bands, mask=mask or (), bounds=shared.parse_bounds(bounds),
-            src_nodata=src_nodata or (), keep_zeros=keep_zeros,
+            src_nodata=src_nodata or (), keep_zeros=keep_zeros, mask_classes=mask_classes or (),
+            product_masks=not no_product_masks,
         )  # fmt: skip
         outputs = Outputs(
             output, overwrite=overwrite, driver=driver, dtype=dtype, nodata=nodata,

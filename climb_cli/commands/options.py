@@ -25,14 +25,15 @@ def option(
     )
 
 
+# Inputs are text, since a Path would drop a slash from https:// and from /vsizip//data.
 Hsi = Annotated[
-    Path, typer.Argument(metavar="HSI", help="The coarse hyperspectral raster.", show_default=False)
+    str, typer.Argument(metavar="HSI", help="The coarse hyperspectral raster or product.", show_default=False)
 ]
 Msi = Annotated[
-    list[Path],
+    list[str],
     typer.Argument(
         metavar="MSI",
-        help="The fine multispectral raster, or its band files in order.",
+        help="The fine multispectral raster or product, or its band files in order, or its tiles.",
         show_default=False,
     ),
 ]
@@ -43,7 +44,7 @@ Sensor = Annotated[
         READING,
         "--sensor",
         "NAME|FILE",
-        "The MSI's sensor (see 'climb sensors'). Default: its response is estimated.",
+        "The MSI's sensor (see 'climb sensors'), or none. Default: the product's own, or else estimated.",
     ),
 ]
 SensorBands = Annotated[
@@ -59,16 +60,32 @@ Wavelengths = Annotated[
     ),
 ]
 HsiBands = Annotated[
-    str | None, option(READING, "--hsi-bands", "LIST", "The HSI bands to use, such as 1-120,140-224.")
+    str | None,
+    option(READING, "--hsi-bands", "LIST", "The HSI bands to use, such as 1-120,140-224 or 400-1300nm."),
 ]
 MsiBands = Annotated[
     str | None, option(READING, "--msi-bands", "LIST", "The MSI bands to use, by number or name.")
 ]
 Mask = Annotated[
-    list[Path] | None,
+    list[str] | None,
     option(
-        READING, "--mask", "FILE", "A raster that is above 0 where pixels are to be left out. Repeatable."
+        READING,
+        "--mask",
+        "FILE",
+        "A raster that is above 0 where pixels are to be left out, or SCL or QA_PIXEL. Repeatable.",
     ),
+]
+MaskClasses = Annotated[
+    list[str] | None,
+    option(
+        READING,
+        "--mask-classes",
+        "LIST",
+        "The classes of a --mask to leave out, such as 3,8-10 or bit3,bit4. Repeat it for the next mask.",
+    ),
+]
+NoProductMasks = Annotated[
+    bool, option(READING, "--no-product-masks", None, "Keep what a product flags as cloud or shadow.")
 ]
 Bounds = Annotated[
     str | None,
@@ -139,7 +156,8 @@ Verbose = Annotated[
     ),
 ]
 Quiet = Annotated[
-    int, option(None, "--quiet", None, "Say less: no progress; twice, no warnings.", "-q", count=True)
+    int,
+    option(None, "--quiet", None, "Say less: no progress or notes; twice, no warnings.", "-q", count=True),
 ]
 Threads = Annotated[int | None, option(RUNNING, "--threads", "N", "Worker threads. Default: one per core.")]
 TileSize = Annotated[

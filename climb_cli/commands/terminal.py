@@ -1,4 +1,4 @@
-"""What a running command says: warnings and errors on standard error, and its result on standard output."""
+"""What a running command says: its messages on standard error, and its result on standard output."""
 
 import logging
 import sys
@@ -16,7 +16,8 @@ from climb_cli.report.text import Report, printable
 
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        _say(record.levelname.lower(), record.getMessage())
+        kind = "note" if record.levelno == logging.INFO else record.levelname.lower()
+        _say(kind, record.getMessage())
 
 
 @contextmanager
@@ -25,7 +26,7 @@ def talking(context: typer.Context, verbosity: int) -> Iterator[Progress]:
     verbosity += context.obj or 0
     handler, level = _Messages(), logger.level
     logger.addHandler(handler)
-    logger.setLevel(logging.ERROR if verbosity < -1 else logging.WARNING)
+    logger.setLevel(logging.INFO if verbosity >= 0 else logging.WARNING if verbosity == -1 else logging.ERROR)
     try:
         with show_progress(verbosity) as progress:
             yield progress

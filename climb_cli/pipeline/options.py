@@ -19,6 +19,8 @@ Protocol = Literal["physical", "paper"]
 Driver = Literal["GTiff", "COG", "ENVI"]
 DataType = Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"]
 
+NO_SENSOR = "none"  # --sensor none: estimate the response, though the product states one
+
 _LEAST = {
     "smoothness": ("--lambda", 0),
     "spectral_smoothness": ("--lambda-spectral", 0),
@@ -55,10 +57,17 @@ class Reading:
     bounds: tuple[float, float, float, float] | None = None  # left, bottom, right, top, in the MSI's CRS
     src_nodata: Sequence[float] = ()
     keep_zeros: bool = False
+    mask_classes: Sequence[str] = ()  # for the first masks, in their order
+    product_masks: bool = True  # --no-product-masks turns it off
 
     def __post_init__(self) -> None:
-        if self.sensor_bands and not self.sensor:
+        if self.sensor_bands and (not self.sensor or self.sensor == NO_SENSOR):
             raise OptionError("--sensor-bands chooses among a sensor's bands. Give --sensor too.")
+        if _count(self.mask_classes) > _count(self.mask):
+            raise OptionError(
+                "--mask-classes picks the classes of one --mask: the first goes with the first, and so on. "
+                "Give a --mask for each, and separate one mask's classes by commas."
+            )
         if self.bounds:
             left, bottom, right, top = self.bounds
             if not (left < right and bottom < top and all(map(math.isfinite, self.bounds))):
@@ -164,6 +173,11 @@ class Wald:
             )
         if self.snr is not None and not self.snr >= -100:
             raise OptionError(f"--snr is {self.snr:g}. Give decibels, such as 35.")
+
+
+def _count(values: PathLike | Sequence[PathLike]) -> int:
+    """One value may be given bare."""
+    return 1 if isinstance(values, str | os.PathLike) else len(values)
 
 
 def _require_choices(options: object, **kinds: object) -> None:

@@ -11,6 +11,8 @@ from rasterio.crs import CRS
 
 from climb_cli.engine.tensor import Array
 
+FULL_TURN = 360.0  # degrees of longitude
+
 
 class Window(NamedTuple):
     """Rows and columns of a grid; usable as an index where it lies inside."""
@@ -74,6 +76,10 @@ class Grid:
     def affine(self) -> Affine:
         return Affine.identity() if self.transform is None else self.transform
 
+    @property
+    def is_geographic(self) -> bool:
+        return bool(self.transform and self.crs and self.crs.is_geographic)
+
     def crop(self, window: Window) -> "Grid":
         corner = Affine.translation(window.columns.start, window.rows.start)
         return Grid(
@@ -85,6 +91,11 @@ class Grid:
         scale = Affine.scale(self.width / width, self.height / height)
         return replace(self, height=height, width=width, transform=compose(self.affine, scale))
 
+    @property
+    def pixel_size(self) -> float | None:
+        """The side of a square of a pixel's area, in the units of the CRS."""
+        return None if self.transform is None else float(abs(self.transform.determinant) ** 0.5)
+
     def outline(self) -> tuple[Array, Array]:
         """Columns and rows of points around the edge."""
         along, ends = np.linspace(0, 1, 21), np.repeat([0.0, 1.0], 21)
@@ -95,7 +106,25 @@ class Grid:
         x, y = _apply(other.affine, columns, rows)
         if self.crs and other.crs and self.crs != other.crs:
             x, y = map(np.array, warp.transform(other.crs, self.crs, x, y))
-        return _apply(~self.affine, x, y)
+            if self.is_geographic and np.isfinite(x).all():
+                x -= FULL_TURN * np.round((x - x[0]) / FULL_TURN)  # no jump at the antimeridian
+        return _apply(~self.affine, x + self._turn_towards(x), y)
+
+    def beside(self, other: "Grid") -> "Grid":
+        """The same grid with its longitudes counted as `other` counts them: 181° for -179°, say."""
+        if not (self.is_geographic and other.is_geographic):
+            return self
+        longitudes, _ = _apply(self.affine, *self.outline())
+        turn = Affine.translation(other._turn_towards(longitudes), 0)
+        return replace(self, transform=compose(turn, self.affine))
+
+    def _turn_towards(self, longitudes: Array) -> float:
+        """What to add to these longitudes to bring them nearest to this grid: 0° or ±360°."""
+        if not self.is_geographic or not np.isfinite(longitudes).all():
+            return 0.0
+        own, _ = _apply(self.affine, *self.outline())
+        turns = round(float(own.mean() - longitudes.mean()) / FULL_TURN)
+        return FULL_TURN * turns if abs(turns) == 1 else 0.0
 
     def footprint(self, other: "Grid") -> Window:
         """The smallest window of this grid that holds all of `other`; it may reach outside."""
@@ -133,10 +162,8 @@ class Grid:
 
     @property
     def crs_name(self) -> str | None:
-        if not self.crs:
-            return None
-        authority = self.crs.to_authority()
-        return ":".join(authority) if authority else str(self.crs.to_wkt())
+        """Its code, such as EPSG:32633, or else its WKT."""
+        return str(self.crs.to_string()) if self.crs else None
 
 
 def compose(outer: Affine, inner: Affine) -> Affine:

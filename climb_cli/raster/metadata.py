@@ -5,16 +5,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.raster.bands import Band
+from climb_cli.raster.formats import dlr_xml
 from climb_cli.raster.formats.envi_header import Header, normal_key, split_list
 from climb_cli.text.decoding import to_number
-from climb_cli.text.units import unit_factor
+from climb_cli.text.times import iso_time
+from climb_cli.text.units import named_factor, unit_factor
+from climb_cli.text.xml_file import read_xml
 
 # Our name for a field, and the keys that hold it in tags and headers.
 _KEYS = {
@@ -26,12 +28,12 @@ _KEYS = {
     "offset": ("data offset values",),
     "name": ("bandname", "band names"),
 }
-_ENMAP_FIELDS = {
-    "wavelength": "wavelengthCenterOfBand",
-    "fwhm": "FWHMOfBand",
-    "scale": "GainOfBand",
-    "offset": "OffsetOfBand",
-}
+_TIME_KEYS = (
+    "acquisition time",
+    "acquisitiondatetime",
+    "product start time",
+    "nc global#time coverage start",
+)
 _IN_A_NAME = re.compile(r"(\d+(?:\.\d+)?)\s*(nm|nanom\w*|[uµμ]m|micr\w*)\b", re.IGNORECASE)
 
 
@@ -39,7 +41,7 @@ _IN_A_NAME = re.compile(r"(\d+(?:\.\d+)?)\s*(nm|nanom\w*|[uµμ]m|micr\w*)\b", r
 class _Statement:
     """What one place says: per field, one text for each band ("" where it is silent)."""
 
-    where: Path
+    where: Path | str
     fields: dict[str, list[str]]
 
     def numbers(self, field: str) -> Array | None:
@@ -47,9 +49,11 @@ class _Statement:
         return values if np.isfinite(values).any() else None
 
 
-def read_bands(dataset: Any, path: Path, header: Header | None, spectral: bool = True) -> list[Band]:
-    """`header` is the raster's own or side ENVI header. `spectral` is off when the user gives wavelengths."""
-    statements = list(_statements(dataset, path, header))
+def read_bands(
+    dataset: Any, path: str, header: Header | None, xml: Path | None, spectral: bool
+) -> list[Band]:
+    """`header` and `xml` lie beside the raster. `spectral` is off when wavelengths come from elsewhere."""
+    statements = list(_statements(dataset, path, header, xml))
     count = dataset.count
 
     def first(field: str, default: float) -> Array:
@@ -76,18 +80,20 @@ def reflectance_scale_factor(dataset: Any, header: Header | None) -> float | Non
     return to_number(fields.get("reflectance scale factor", "")) or None
 
 
+def acquisition_time(dataset: Any, header: Header | None) -> str | None:
+    """In ISO 8601. TIFF's own date is that of the file, and is not used."""
+    places = [header.fields] if header else []
+    places += [_normal(dataset.tags(ns=namespace)) for namespace in (None, "IMAGERY", "ENVI")]
+    times = (iso_time(fields.get(key)) for fields in places for key in _TIME_KEYS)
+    return next(filter(None, times), None)
+
+
 def header_wavelengths(header: Header, count: int) -> tuple[Array, Array]:
     """Wavelengths and widths in nm, NaN where unknown."""
     return _spectral([_from_lists(header.path, header.fields, count)], count)
 
 
-def enmap_metadata_beside(path: Path) -> Path | None:
-    product = re.match(r"(.*)SPECTRAL_IMAGE", path.name, re.IGNORECASE)
-    names = [f"{product[1]}METADATA.{suffix}" for suffix in ("XML", "xml")] if product else []
-    return next((found for name in names if (found := path.with_name(name)).is_file()), None)
-
-
-def _statements(dataset: Any, path: Path, header: Header | None) -> Iterator[_Statement]:
+def _statements(dataset: Any, path: str, header: Header | None, xml: Path | None) -> Iterator[_Statement]:
     """In order of trust. The IMAGERY domain comes late, since GDAL rounds it to whole nanometres."""
 
     def per_band(namespace: str | None) -> dict[str, list[str]]:
@@ -98,11 +104,12 @@ def _statements(dataset: Any, path: Path, header: Header | None) -> Iterator[_St
     yield _Statement(path, per_band("ENVI"))
     if dataset.driver != "ENVI":
         yield _Statement(path, {"name": [name or "" for name in dataset.descriptions]})
-    lists = [(header.path, header.fields)] if header else []
+    lists: list[tuple[Path | str, dict[str, str]]] = [(header.path, header.fields)] if header else []
     for where, fields in [*lists, (path, _normal(dataset.tags(ns="ENVI"))), (path, _normal(dataset.tags()))]:
         yield _from_lists(where, fields, dataset.count)
-    if xml := enmap_metadata_beside(path):
-        yield _from_enmap(xml, dataset.count)
+    if xml:
+        yield _from_dlr_xml(xml, dataset.count)
+    yield _from_netcdf(dataset, path)
     yield _Statement(path, {**per_band("IMAGERY"), "unit": ["um"]})
     names = split_list(header.fields.get("band names", ""), dataset.count) if header else []
     yield _from_names(
@@ -110,7 +117,7 @@ def _statements(dataset: Any, path: Path, header: Header | None) -> Iterator[_St
     )
 
 
-def _from_lists(where: Path, fields: dict[str, str], count: int) -> _Statement:
+def _from_lists(where: Path | str, fields: dict[str, str], count: int) -> _Statement:
     found = {}
     for field, keys in _KEYS.items():
         key = next((key for key in keys if fields.get(key)), None)
@@ -131,24 +138,32 @@ def _from_lists(where: Path, fields: dict[str, str], count: int) -> _Statement:
     return _Statement(where, found)
 
 
-def _from_enmap(xml: Path, count: int) -> _Statement:
-    try:
-        bands = ElementTree.parse(xml).findall("specific/bandCharacterisation/bandID")
-    except ElementTree.ParseError as error:
-        raise ClimbError(f"{xml}: is not valid XML ({error}). Download it again, or move it away.") from error
-    if len(bands) != count:
-        if bands:
+def _from_dlr_xml(xml: Path, count: int) -> _Statement:
+    table = dlr_xml.band_table(read_xml(xml))
+    if len(table) != count:
+        if table:
             warn(
                 "band-list",
-                f"{xml}: lists {len(bands)} bands for a raster of {count}, and is ignored. "
+                f"{xml}: lists {len(table)} bands for a raster of {count}, and is ignored. "
                 "Use --wavelengths.",
             )
         return _Statement(xml, {})
-    fields = {field: [band.findtext(tag, "") for band in bands] for field, tag in _ENMAP_FIELDS.items()}
+    fields = {field: [band.get(field, "") for band in table] for field in _KEYS}
     return _Statement(xml, {**fields, "unit": ["nm"]})
 
 
-def _from_names(where: Path, names: list[str]) -> _Statement:
+def _from_netcdf(dataset: Any, where: str) -> _Statement:
+    """GDAL hands each band its coordinate on the third dimension."""
+    for key in dataset.tags(1):
+        if dimension := re.fullmatch(r"NETCDF_DIM_((?i:wave\w*|wl|wvl|lambda|bands?))", key):
+            values = [dataset.tags(index).get(key, "") for index in dataset.indexes]
+            unit = dataset.tags().get(f"{dimension[1]}#units", "")
+            if named_factor(unit) or not dimension[1].lower().startswith("band"):
+                return _Statement(where, {"wavelength": values, "unit": [unit]})
+    return _Statement(where, {})
+
+
+def _from_names(where: str, names: list[str]) -> _Statement:
     """From "band 1 (418.24 Nanometers)", or from names that are bare wavelengths."""
     matches = [match for name in names if (match := _IN_A_NAME.search(name))]
     if len(matches) == len(names):

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from affine import Affine
@@ -64,8 +65,8 @@ class Stack(Source):
     """The bands of several sources on one grid."""
 
     def __init__(self, sources: Sequence[Source]) -> None:
-        name = sources[0].name + (f" (and {len(sources) - 1} more)" if len(sources) > 1 else "")
-        super().__init__(name, sources[0].grid, [band for source in sources for band in source.bands])
+        bands = [band for source in sources for band in source.bands]
+        super().__init__(joint_name(sources), sources[0].grid, bands)
         self._sources = sources
 
     def _read(self, window: Window) -> Array:
@@ -82,7 +83,7 @@ class Subset(Source):
 
 
 class Masked(Source):
-    """Blank wherever a one-band mask on the same grid is above zero."""
+    """Blank wherever a mask on the same grid is above zero. It has one band, or one for each."""
 
     def __init__(self, source: Source, mask: Source) -> None:
         super().__init__(source.name, source.grid, source.bands)
@@ -90,8 +91,24 @@ class Masked(Source):
 
     def _read(self, window: Window) -> Array:
         cube = self._source.read(window)
-        cube[:, self._mask.read(window)[0] > 0] = np.nan
+        np.copyto(cube, np.nan, where=self._mask.read(window) > 0)
         return cube
+
+
+class Rescaled(Source):
+    """The same physical values, stored with the scales and offsets of other bands."""
+
+    def __init__(self, source: Source, like: Sequence[Band]) -> None:
+        pairs = list(zip(source.bands, like, strict=True))
+        bands = [replace(own, scale=other.scale, offset=other.offset) for own, other in pairs]
+        super().__init__(source.name, source.grid, bands)
+        self._source = source
+        self.gain = np.array([own.scale / (other.scale or 1) for own, other in pairs])
+        self.offset = np.array([(own.offset - other.offset) / (other.scale or 1) for own, other in pairs])
+
+    def _read(self, window: Window) -> Array:
+        cube = self._source.read(window) * self.gain[:, None, None] + self.offset[:, None, None]
+        return np.asarray(cube, np.float32)
 
 
 class Warped(Source):
@@ -107,10 +124,11 @@ class Warped(Source):
             return cube
         needed = needed.overlap(origin.window.grown(3))
         crs = origin.crs or target.crs or _ANY_PLANE
+        transform = origin.crop(needed).beside(target).affine
         # Beyond the edges is NaN too, so GDAL must be told of nodata band by band. Fixed scales stop it
         # from widening its kernel where a rotated window merely needs more source pixels.
         warp.reproject(
-            self._source.read(needed), cube, origin.crop(needed).affine, src_crs=crs, src_nodata=np.nan,
+            self._source.read(needed), cube, transform, src_crs=crs, src_nodata=np.nan,
             dst_transform=target.affine, dst_crs=target.crs or crs, dst_nodata=np.nan,
             resampling=self._resampling, UNIFIED_SRC_NODATA="NO", XSCALE=1, YSCALE=1,
         )  # fmt: skip
@@ -121,6 +139,17 @@ def on_grid(source: Source, grid: Grid, resampling: warp.Resampling = warp.Resam
     """The source as seen on another grid. It is resampled only if the pixels do not coincide."""
     corner = source.grid.offset_of(grid)
     return Warped(source, grid, resampling) if corner is None else Placed(source, grid, corner)
+
+
+def in_units(source: Source, like: Sequence[Band]) -> Source:
+    """The source with the scales and offsets of `like`; itself if it has them already."""
+    own, wanted = ([(band.scale, band.offset) for band in bands] for bands in (source.bands, like))
+    return source if np.allclose(own, wanted, rtol=1e-6, atol=0) else Rescaled(source, like)
+
+
+def joint_name(sources: Sequence[Source]) -> str:
+    others = len({source.name for source in sources}) - 1
+    return sources[0].name + (f" (and {others} more)" if others else "")
 
 
 def in_any_frame(source: Source) -> Source:

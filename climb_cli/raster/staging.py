@@ -24,6 +24,7 @@ class Staging:
         self._staged: dict[Path, Path] = {}
         self._scratch: dict[Path, Path] = {}
         self._made: list[Path] = []
+        self._latest: Path | None = None  # the destination whose turn it is
 
     def claim(self, *destinations: Path, new_folder: bool = False) -> None:
         """Check, before any work, that these may be written. With `new_folder`, theirs may be missing."""
@@ -46,7 +47,8 @@ class Staging:
     def stage(self, destination: Path) -> Path:
         """Where to write a claimed file."""
         assert destination in self._claimed
-        self._staged[destination] = self.scratch(destination) / f"part{len(self._staged)}{destination.suffix}"
+        suffix = destination.suffix if destination.suffix.isascii() else ""
+        self._staged[destination] = self.scratch(destination) / f"part{len(self._staged)}{suffix}"
         return self._staged[destination]
 
     def staged(self, destination: Path) -> Path:
@@ -59,7 +61,7 @@ class Staging:
 
     def scratch(self, destination: Path) -> Path:
         """A temporary folder on the destination's disk."""
-        folder = destination.parent
+        folder, self._latest = destination.parent, destination
         with _signals_held():
             if not folder.exists():
                 folder.mkdir()
@@ -86,11 +88,18 @@ class Staging:
                 for folder in self._made:
                     with suppress(OSError):  # it holds the results
                         folder.rmdir()
-        if isinstance(error, OSError) and self._claimed:
+        if isinstance(error, OSError) and (failed := self._failed(error)):
             raise ClimbError(
-                f"{self._claimed[0]}: could not be written ({error.strerror or error.__cause__ or error}). "
+                f"{failed}: could not be written ({error.strerror or error.__cause__ or error}). "
                 "Free some disk space, or choose another folder. No file was changed."
             ) from error
+
+    def _failed(self, error: OSError) -> Path | None:
+        """The destination that an error is about. A failed write names no file: it is the last one begun."""
+        for destination, temporary in self._staged.items():
+            if error.filename in (str(destination), str(temporary)):
+                return destination
+        return self._latest
 
     def _commit(self) -> None:
         for destination in self._staged:

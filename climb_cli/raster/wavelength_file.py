@@ -14,8 +14,12 @@ from climb_cli.raster.metadata import header_wavelengths, widths_in_nm
 from climb_cli.text.table import Table, read_table
 from climb_cli.text.units import named_factor, unit_factor
 
-WAVELENGTH_HEADING = r"wave|cent|lambda|λ|^c?wl|^\W*(nm|[uµμ]m)\W*$"
-WIDTH_HEADING = r"fwhm|width"
+WAVELENGTH_HEADING = r"wave|cent|lambda|λ|(?<![a-z])(c?wl|cw|wvl)(?![a-z])|^c?wl|^\W*(nm|[uµμ]m)\W*$"
+WIDTH_HEADING = r"fwhm|width|resolution\W*(nm|[uµμ]m)"
+LOW_HEADING = r"(\b|_)(low|min|start|from|begin)"
+HIGH_HEADING = r"(\b|_)(high|upper|max|end|stop|to\b)"
+CENTRE_HEADING = f"^(?!.*({WIDTH_HEADING})).*({WAVELENGTH_HEADING})"
+LEAST_WAVELENGTH = 300  # nm. No HSI's band is this wide, so a column of such numbers holds wavelengths
 
 
 def with_wavelengths(bands: list[Band], path: Path) -> list[Band]:
@@ -44,27 +48,57 @@ def _from_table(table: Table, count: int) -> tuple[Array, Array]:
             f"{table.path}: lists {len(table.rows)} wavelengths for {count} bands. "
             "Give one line per band of the file."
         )
+    low, high = table.find(LOW_HEADING), table.find(HIGH_HEADING)
+    if low is not None and high is not None and low != high:
+        return _from_edges(table, low, high)
     centre, width = _columns(table)
     values = np.array(table.numbers(centre))
-    factor, _ = unit_factor(values, table.header[centre] if table.header else None, table.path)
+    factor, _ = unit_factor(values, table.heading(centre), table.path)
     if width is None:
         return values * factor, np.full(count, np.nan)
-    width_factor = named_factor(table.header[width]) if table.header else None
-    return values * factor, widths_in_nm(
-        np.array(table.numbers(width)), width_factor or factor, values * factor
-    )
+    widths = np.array(table.numbers(width))
+    _refuse_false_widths(table, values, widths)
+    width_factor = named_factor(table.heading(width)) or factor
+    return values * factor, widths_in_nm(widths, width_factor, values * factor)
+
+
+def _from_edges(table: Table, low: int, high: int) -> tuple[Array, Array]:
+    starts, ends = _in_nm(table, low), _in_nm(table, high)
+    if (backward := np.flatnonzero(ends <= starts)).size:
+        line, _ = table.rows[backward[0]]
+        raise ClimbError(f"{table.path}, line {line}: the band does not end above its start. Check the row.")
+    centre = table.find(f"^(?!.*({LOW_HEADING}|{HIGH_HEADING})){CENTRE_HEADING}")
+    width = table.find(WIDTH_HEADING)
+    centres = (starts + ends) / 2 if centre is None else _in_nm(table, centre)
+    if width is None:
+        return centres, ends - starts
+    factor, _ = unit_factor(np.array(table.numbers(low)), table.heading(low), table.path)
+    return centres, widths_in_nm(np.array(table.numbers(width)), factor, centres)
+
+
+def _in_nm(table: Table, column: int) -> Array:
+    values = np.array(table.numbers(column))
+    factor, _ = unit_factor(values, table.heading(column), table.path)
+    return np.asarray(values * factor)
+
+
+def _refuse_false_widths(table: Table, wavelengths: Array, widths: Array) -> None:
+    """Two columns may also be a band's edges, or its width and then its wavelength."""
+    like_edges = ((widths > wavelengths / 2) & (widths < 2 * wavelengths)).all()
+    if like_edges or widths.min() >= LEAST_WAVELENGTH:
+        raise ClimbError(
+            f"{table.path}: the widths, which start with {widths[0]:g}, seem to be wavelengths. "
+            "Head the columns 'wavelength' and 'fwhm', or 'start' and 'end'."
+        )
 
 
 def _columns(table: Table) -> tuple[int, int | None]:
     """The columns of wavelength and width."""
-    centre = table.find(f"^(?!.*({WIDTH_HEADING})).*({WAVELENGTH_HEADING})")
+    centre, width = table.find(CENTRE_HEADING), table.find(WIDTH_HEADING)
     if centre is not None:
-        return centre, table.find(WIDTH_HEADING)
-    if (
-        table.delimiter == ","
-        and table.width == 2
-        and all(re.fullmatch(r"\d+", c) for _, row in table.rows for c in row)
-    ):
+        return centre, width
+    whole_numbers = all(re.fullmatch(r"\d+", cell) for _, row in table.rows for cell in row)
+    if table.delimiter == "," and table.width == 2 and whole_numbers and width is None:
         line, cells = table.rows[0]
         raise ClimbError(
             f"{table.path}, line {line}: '{','.join(cells)}' may be one number or two. "
@@ -72,9 +106,13 @@ def _columns(table: Table) -> tuple[int, int | None]:
         )
     labels = table.texts(0)
     numbered = labels in ([str(i + start) for i in range(len(labels))] for start in (0, 1))
-    first = int(table.width > 1 and (numbered or labels[0][:1].isalpha()))
-    if table.width - first > 2:
-        raise ClimbError(
-            f"{table.path}: has {table.width} columns. Head the ones to use with 'wavelength' and 'fwhm'."
-        )
-    return first, first + 1 if table.width - first == 2 else None
+    labelled = table.width > 1 and (numbered or labels[0][:1].isalpha())
+    unnamed = [column for column in range(labelled, table.width) if column != width]
+    if len(unnamed) == 1:
+        return unnamed[0], width
+    if len(unnamed) == 2 and width is None:
+        return unnamed[0], unnamed[1]
+    raise ClimbError(
+        f"{table.path}: none of its {table.width} columns is plainly the wavelength. "
+        "Head the ones to use with 'wavelength' and 'fwhm'."
+    )

@@ -5,7 +5,7 @@ import re
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -23,10 +23,12 @@ from climb_cli.raster.creation import check_creation_options
 from climb_cli.raster.encoding import Encoding
 from climb_cli.raster.formats import envi
 from climb_cli.raster.formats.envi_header import format_list
+from climb_cli.raster.formats.paths import utf8_alias
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.staging import Staging
 
 BLOCK = 256
+ACQUISITION_TAG = "ACQUISITION_TIME"  # in a header, this becomes ENVI's own "acquisition time"
 _LAYOUT_OPTIONS = {"TILED", "BLOCKXSIZE", "BLOCKYSIZE"}
 
 WriteWindow = Callable[[Window, Array], None]
@@ -96,20 +98,41 @@ class RasterOutput:
     @contextmanager
     def open(self, staging: Staging, window_side: int) -> Iterator[WriteWindow]:
         """Yields a function that stores one (bands, rows, columns) window. Every pixel must be written."""
-        target = staging.stage(self.path)
+        staged = staging.stage(self.path)
         copied = self.needs_copy(window_side)
-        first = target.with_name("plain-" + target.name) if copied else target
+        with utf8_alias(staged) as target:
+            first = target.with_name("plain-" + target.name) if copied else target
+            with self._writing():
+                dataset = self._create(first, {} if copied else self.options)
+
+            def write(window: Window, data: Array) -> None:
+                with self._writing():
+                    dataset.write(data, window=window.ranges)
+
+            try:
+                yield write
+            except BaseException:
+                with suppress(RasterioError, CPLE_BaseError):  # the first fault is the one to report
+                    dataset.close()
+                raise
+            with self._writing():
+                dataset.close()
+                if self.driver == "ENVI":
+                    self._finish_envi(target, staging.stage(self.path.with_suffix(".hdr")))
+                    return
+                _verify_tiff(first)
+                if copied:
+                    self._convert(first, target)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """Several outputs are open at once, so a failure must say whose it is."""
         try:
-            with self._create(first, {} if copied else self.options) as dataset:
-                yield lambda window, data: dataset.write(data, window=window.ranges)
-            if self.driver == "ENVI":
-                self._finish_envi(target, staging.stage(self.path.with_suffix(".hdr")))
-                return
-            _verify_tiff(first)
-            if copied:
-                self._convert(first, target)
+            yield
         except (RasterioError, CPLE_BaseError) as error:
-            raise OSError(errno.EIO, str(error.__cause__ or error)) from error
+            raise OSError(errno.EIO, str(error.__cause__ or error), str(self.path)) from error
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.path)) from error
 
     def _tiff_options(self, options: Mapping[str, str]) -> dict[str, Any]:
         layout = {"TILED": "YES", "BLOCKYSIZE": self.blocks[0], "BLOCKXSIZE": self.blocks[1]}
@@ -118,9 +141,14 @@ class RasterOutput:
         # Without PHOTOMETRIC, the fourth of four byte bands would become alpha.
         return {**layout, "INTERLEAVE": "BAND", "BIGTIFF": "IF_SAFER", "PHOTOMETRIC": "MINISBLACK", **options}
 
+    def _envi_options(self, options: Mapping[str, str]) -> dict[str, Any]:
+        """Other tools take the ending at its word."""
+        interleave = {".bil": "BIL", ".bip": "BIP"}.get(self.path.suffix.lower(), "BSQ")
+        return {"INTERLEAVE": interleave, **options, "SUFFIX": "ADD"}
+
     def _create(self, path: Path, options: Mapping[str, str]) -> Any:
         is_envi = self.driver == "ENVI"
-        settings = {**options, "SUFFIX": "ADD"} if is_envi else self._tiff_options(options)
+        settings = self._envi_options(options) if is_envi else self._tiff_options(options)
         dataset = rasterio.open(
             path, "w", "ENVI" if is_envi else "GTiff", self.grid.width, self.grid.height, len(self.bands),
             self.grid.crs, self.grid.transform, self.encoding.dtype, self.encoding.nodata,
@@ -132,6 +160,8 @@ class RasterOutput:
 
     def _tag_tiff(self, dataset: Any) -> None:
         dataset.update_tags(**self.tags)
+        if acquired := self.tags.get(ACQUISITION_TAG):  # also in GDAL's own place and form
+            dataset.update_tags(ns="IMAGERY", ACQUISITIONDATETIME=acquired.replace("T", " ").rstrip("Z"))
         dataset.scales, dataset.offsets = [b.scale for b in self.bands], [b.offset for b in self.bands]
         dataset.units = [band.unit or "" for band in self.bands]
         for index, band in enumerate(self.bands, 1):

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from climb_cli.errors import ClimbError
-from climb_cli.raster.wavelength_file import WAVELENGTH_HEADING, WIDTH_HEADING
+from climb_cli.raster.wavelength_file import CENTRE_HEADING, HIGH_HEADING, LOW_HEADING, WIDTH_HEADING
 from climb_cli.sensors import checks
+from climb_cli.sensors.csv_curves import NAME_HEADING, read_curves
 from climb_cli.sensors.sensor import SensorBand
 from climb_cli.text.decoding import to_number
 from climb_cli.text.table import Table, read_table
@@ -18,52 +19,29 @@ def read_csv_bands(path: Path, unit: str | None = None) -> tuple[SensorBand, ...
     line, cells = table.rows[-1]
     if re.fullmatch(r"(grand )?(totals?|sum):?", cells[0], re.IGNORECASE):
         raise ClimbError(f"{path}, line {line}: is a row of totals, and no band. Remove it.")
-    return checks.distinct(path, _one_per_row(table, unit) or _curves(table, unit) or _matrix(table))
+    return checks.distinct(path, _one_per_row(table, unit) or read_curves(table, unit) or _matrix(table))
 
 
 def _names(table: Table) -> list[str]:
-    column = table.find(r"^(band\W?)?name$|^band$")
+    column = table.find(NAME_HEADING)
     if column is None and 2 * sum(to_number(text) is None for text in table.texts(0)) > len(table.rows):
         column = 0
     return [] if column is None else table.texts(column)
 
 
 def _one_per_row(table: Table, unit: str | None) -> list[SensorBand]:
-    low, high = table.find(r"(\b|_)(low|min|start|from)"), table.find(r"(\b|_)(high|upper|max|end|stop|to\b)")
-    width = table.find(WIDTH_HEADING)
-    centre = table.find(f"^(?!.*({WIDTH_HEADING})).*({WAVELENGTH_HEADING})")
-    if not table.header:
-        return []
+    low, high = table.find(LOW_HEADING), table.find(HIGH_HEADING)
+    centre, width = table.find(CENTRE_HEADING), table.find(WIDTH_HEADING)
     names = _names(table) or [f"band {i}" for i in range(1, len(table.rows) + 1)]
     if low is not None and high is not None:
+        unit = unit or table.heading(low)
         rows = zip(names, table.numbers(low), table.numbers(high), strict=True)
-        return [checks.edges_band(table.path, name, (a, b), unit or table.header[low]) for name, a, b in rows]
+        return [checks.edges_band(table.path, name, (a, b), unit) for name, a, b in rows]
     if centre is not None and width is not None:
+        unit = unit or table.heading(centre)
         rows = zip(names, table.numbers(centre), table.numbers(width), strict=True)
-        return [
-            checks.centre_band(table.path, name, c, w, unit or table.header[centre]) for name, c, w in rows
-        ]
+        return [checks.centre_band(table.path, name, c, w, unit) for name, c, w in rows]
     return []
-
-
-def _curves(table: Table, unit: str | None) -> list[SensorBand]:
-    column = table.find(WAVELENGTH_HEADING + r"|\bwl\b|_wl")
-    if column is None:
-        first = np.array([to_number(text) for text in table.texts(0)], float)
-        steady = len(first) > table.width and (abs(np.sign(np.diff(first)).sum()) == len(first) - 1)
-        if not (steady and first.min() > 0.1):
-            return []
-        column = 0
-    names = table.header or [f"band {i}" for i in range(table.width)]
-    wavelengths = table.numbers(column)
-    # A data frame's index column has no heading.
-    columns = [i for i in range(table.width) if i != column and (names[i] or i > column)]
-    return [
-        checks.curve_band(
-            table.path, names[i] or f"band {i}", wavelengths, table.numbers(i, blank=0), unit or names[column]
-        )
-        for i in columns
-    ]
 
 
 def _matrix(table: Table) -> list[SensorBand]:

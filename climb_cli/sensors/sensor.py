@@ -62,9 +62,9 @@ class Sensor:
         return [band.name for band in self.bands]
 
     def select(self, selection: str) -> "Sensor":
-        return replace(
-            self, bands=tuple(self.bands[i] for i in select_bands(selection, self.names, self.name))
-        )
+        centres = [band.as_band().wavelength for band in self.bands]
+        chosen = select_bands(selection, self.names, self.name, centres)
+        return replace(self, bands=tuple(self.bands[i] for i in chosen))
 
     def matching(self, bands: Sequence[Band], where: str) -> "Sensor":
         """This sensor's bands in the order of an MSI's: by name, else by wavelength, else as they come."""

@@ -39,6 +39,9 @@ class Table:
             (i for i, name in enumerate(self.header or []) if re.search(pattern, name, re.IGNORECASE)), None
         )
 
+    def heading(self, column: int) -> str:
+        return self.header[column] if self.header else ""
+
     def texts(self, column: int) -> list[str]:
         return [cells[column] for _, cells in self.rows]
 

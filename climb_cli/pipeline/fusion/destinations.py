@@ -20,7 +20,7 @@ from climb_cli.raster.encoding import Encoding
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.reader import RasterFile
 from climb_cli.raster.staging import Staging, require_space
-from climb_cli.raster.writer import RasterOutput, WriteWindow, choose_driver
+from climb_cli.raster.writer import ACQUISITION_TAG, RasterOutput, WriteWindow, choose_driver
 from climb_cli.version import __version__
 
 QUALITY_BANDS = (Band("expected RMS error"), Band("inputs disagree"))
@@ -33,6 +33,8 @@ def raster_like(
     encoding = Encoding.choose(storage.dtype or dtype, storage.nodata, source.nodata)
     options = {name.upper(): str(value) for name, value in storage.co.items()}
     tags = {"CLIMB_VERSION": __version__}
+    if source.acquired:
+        tags[ACQUISITION_TAG] = source.acquired
     return RasterOutput(
         path,
         grid,
@@ -70,6 +72,10 @@ class Destinations:
             "CLIMB_METHOD": settings.method,
             "CLIMB_RATIO": f"{pair.ratio:.6g}",
         }
+        if msi_times := [
+            source.acquired for source in pair.sources if source.role == "msi" and source.acquired
+        ]:
+            tags["CLIMB_MSI_ACQUISITION_TIME"] = msi_times[0]
         self.cube = replace(cube, tags={**cube.tags, **tags})
         self.cube.claim(staging)
         self.report = path.with_suffix(".report.json")

@@ -8,7 +8,7 @@ from climb_cli.errors import ClimbError
 from climb_cli.pipeline.inputs.coarser_bands import with_finest_detail
 from climb_cli.pipeline.inputs.pair import require_overlap, require_same_shape, share_ground
 from climb_cli.raster.grid import Grid, Window
-from climb_cli.raster.source import Placed, Source, Stack, arranged, in_any_frame, on_grid
+from climb_cli.raster.source import Placed, Source, Stack, arranged, in_any_frame, joint_name, on_grid
 
 COARSER = 1.3  # pixels this many times wider than the finest get detail from it
 
@@ -40,7 +40,7 @@ def stack_files(files: Sequence[Source], focus: Grid | None = None) -> Source:
     starts = np.cumsum([0, *(len(file.bands) for file in files)])
     places = [place for group in groups.values() for i in group for place in range(starts[i], starts[i + 1])]
     stack = arranged([with_finest_detail(fine, coarser, _area(grid, focus))], places)
-    stack.name = f"{files[0].name} (and {len(files) - 1} more)"
+    stack.name = joint_name(files)
     return stack
 
 

@@ -11,8 +11,8 @@ from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.pair import require_overlap, share_ground
 from climb_cli.raster.bands import Band
-from climb_cli.raster.grid import Grid, Window
-from climb_cli.raster.source import Placed, Source
+from climb_cli.raster.grid import Grid
+from climb_cli.raster.source import InMemory, Placed, Rescaled, Source, in_units
 
 
 def require_same_bands(name: str, bands: Sequence[Band], other_name: str, others: Sequence[Band]) -> None:
@@ -61,12 +61,12 @@ def lay_over(source: Source, name: str, grid: Grid, ratio: float) -> Source:
 
 def in_units_of(source: Source, standard: Source) -> Source:
     """`source` in the stored units of `standard`, if their scale tags differ and their pixels agree."""
-    mine, theirs = (np.array([(band.scale, band.offset) for band in s.bands]).T for s in (source, standard))
-    if np.allclose(mine, theirs, rtol=1e-6, atol=0):
+    converted = in_units(source, standard.bands)
+    if not isinstance(converted, Rescaled):
         return source
-    gain, offset = mine[0] / theirs[0], (mine[1] - theirs[1]) / theirs[0]
     means, wanted = _band_means(source), _band_means(standard)
-    if not np.nansum(np.abs(means * gain + offset - wanted)) < np.nansum(np.abs(means - wanted)):
+    converted_means = means * converted.gain + converted.offset
+    if not np.nansum(np.abs(converted_means - wanted)) < np.nansum(np.abs(means - wanted)):
         warn(
             "scale",
             f"{source.name} and {standard.name} have different scale tags but like values. "
@@ -77,20 +77,31 @@ def in_units_of(source: Source, standard: Source) -> Source:
         "scale",
         f"{source.name}: is converted to the stored units of {standard.name}, by the two files' scale tags.",
     )
-    return _Rescaled(source, gain, offset, standard.bands)
+    return converted
 
 
-class _Rescaled(Source):
-    def __init__(self, source: Source, gain: Array, offset: Array, like: Sequence[Band]) -> None:
-        bands = [
-            replace(band, scale=other.scale, offset=other.offset)
-            for band, other in zip(source.bands, like, strict=True)
-        ]
-        super().__init__(source.name, source.grid, bands)
-        self._source, self._gain, self._offset = source, gain[:, None, None], offset[:, None, None]
+class ScoredUnits:
+    """Scores are taken on physical values, so that they do not depend on how a cube is stored.
 
-    def _read(self, window: Window) -> Array:
-        return np.asarray(self._source.read(window) * self._gain + self._offset, np.float32)
+    The values are counted in the reference's usual step: for most cubes, they are the stored ones.
+    """
+
+    def __init__(self, reference: Source) -> None:
+        self._stored = reference.bands
+        step = float(np.median([band.scale for band in reference.bands])) or 1.0
+        self._scored = [replace(band, scale=step, offset=0.0) for band in reference.bands]
+
+    def of(self, source: Source) -> Source:
+        """`source` holds values in the reference's stored units, whatever its own tags say."""
+        tagged = Placed(source, source.grid)
+        pairs = zip(source.bands, self._stored, strict=True)
+        tagged.bands = [replace(band, scale=like.scale, offset=like.offset) for band, like in pairs]
+        return in_units(tagged, self._scored)
+
+    def as_stored(self, cube: Array, bands: Sequence[int]) -> Array:
+        """Some (bands, rows, columns) of a scored cube, back in the stored units."""
+        scored = InMemory("", cube, bands=[self._scored[band] for band in bands])
+        return in_units(scored, [self._stored[band] for band in bands]).read(scored.grid.window)
 
 
 def _band_means(source: Source) -> Array:

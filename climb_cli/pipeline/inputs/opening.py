@@ -4,29 +4,33 @@ import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import groupby
+from functools import partial
+from itertools import groupby, zip_longest
 from pathlib import Path
 
 import numpy as np
-from rasterio.warp import Resampling
 
-from climb_cli.errors import ClimbError, warn
+from climb_cli.errors import ClimbError, note, warn
 from climb_cli.pipeline.inputs.band_files import pixel_size, stack_files
+from climb_cli.pipeline.inputs.file_roles import continues, mosaicked, refuse_forgotten_output
 from climb_cli.pipeline.inputs.known_operators import read_operators, sensor_response, with_operators
-from climb_cli.pipeline.inputs.pair import (
-    RATIO_RANGE,
-    Pair,
-    align,
-    require_overlap,
-    require_same_shape,
-    share_ground,
-)
-from climb_cli.pipeline.options import Inputs, PathLike
+from climb_cli.pipeline.inputs.masks import as_flags, masked
+from climb_cli.pipeline.inputs.pair import RATIO_RANGE, Pair, align, require_overlap
+from climb_cli.pipeline.options import NO_SENSOR, Inputs, PathLike, Reading
+from climb_cli.products.arrays import Expectation, Shape
+from climb_cli.products.catalogue import open_product
+from climb_cli.products.product import Product
 from climb_cli.raster.bands import find_band, select_bands
-from climb_cli.raster.reader import FillRules, RasterFile, gdal_session, open_raster
-from climb_cli.raster.source import Masked, Placed, Source, in_any_frame, on_grid, subset
+from climb_cli.raster.formats.paths import as_text
+from climb_cli.raster.gdal_file import gdal_session
+from climb_cli.raster.mosaic import around
+from climb_cli.raster.reader import AS_STORED, FillRules, RasterFile, joined
+from climb_cli.raster.source import Source, on_grid, subset
+from climb_cli.raster.wavelength_file import with_wavelengths
 from climb_cli.sensors.catalogue import load_sensor
 from climb_cli.sensors.sensor import Sensor
+
+_SAME_ASPECT = 0.1  # loose, since it need only tell a plain array's bands from its rows
 
 
 class Opener(ExitStack):
@@ -38,102 +42,170 @@ class Opener(ExitStack):
         self.enter_context(gdal_session())
 
     def raster(self, path: PathLike, rules: FillRules, wavelengths: PathLike | None = None) -> RasterFile:
-        file = self.enter_context(open_raster(Path(path), rules, Path(wavelengths) if wavelengths else None))
-        self.files += file.files
-        return file
+        """Any one input as one image."""
+        return self._with_wavelengths(self._product(path, rules, not wavelengths).image(), wavelengths)
 
     def sensor(self, name: PathLike, bands: str | None) -> Sensor:
         sensor = load_sensor(name if isinstance(name, str) else Path(name))
         self.files += sensor.files
         return sensor.select(bands) if bands else sensor
 
-    def masked(self, source: Source, masks: Sequence[PathLike]) -> Source:
-        for path in as_list(masks):
-            mask: Source = self.raster(path, FillRules(keep_zeros=True, keep_declared=True))
-            if len(mask.bands) != 1:
-                raise ClimbError(
-                    f"{path}: has {len(mask.bands)} bands. "
-                    "A mask has one: 0 to keep a pixel, above 0 to leave it out."
-                )
-            source = Masked(source, regridded(mask, source, Resampling.max))
-        return source
+    def masked(self, source: Source, masks: Sequence[PathLike], classes: Sequence[str] = ()) -> Source:
+        return masked(source, self._masks(masks, classes))
 
     def pair(self, inputs: Inputs) -> tuple[Pair, RasterFile]:
         """The aligned pair, and the HSI's file."""
-        rules = FillRules(tuple(inputs.src_nodata), inputs.keep_zeros)
-        hsi_file = self.raster(inputs.hsi, rules, inputs.wavelengths)
-        files = [self.raster(path, rules) for path in as_list(inputs.msi)]
-        if not files:
-            raise ClimbError("No MSI file was given. Give at least one.")
-        hsi_bands = chosen_bands(inputs.hsi_bands, hsi_file)
-        msi, msi_bands = _stacked(files, inputs.msi_bands, hsi_file)
-        if hsi_file.grid.transform is None and msi.grid.transform is None:
+        hsi_products, msi_products = self._products(inputs)
+        hsi = self._with_wavelengths(_one_image(hsi_products), inputs.wavelengths)
+        files = [part for product in msi_products for part in product.masked_parts()]
+        refuse_forgotten_output(hsi, files)
+        hsi = hsi.showing(around(hsi, files[0].grid))
+
+        # Masks come first, so that nothing is learned from what lies under them.
+        masks = self._masks(inputs.mask, inputs.mask_classes)
+        images = [masked(around(image, hsi.grid), masks, hsi.grid) for image in mosaicked(files)]
+        hsi_bands = chosen_bands(inputs.hsi_bands, hsi)
+        msi, msi_bands = _stacked(images, inputs.msi_bands, hsi)
+        if hsi.grid.transform is None and msi.grid.transform is None:
             warn(
                 "no-georeferencing",
-                f"{hsi_file.name} and {msi.name} have no georeferencing, "
-                "and are taken to cover the same area.",
+                f"{hsi.name} and {msi.name} have no georeferencing, and are taken to cover the same area.",
             )
-        pair = align(subset(hsi_file, hsi_bands), msi, inputs.bounds)
-        pair = replace(pair, msi=self.masked(pair.msi, inputs.mask))
+        pair = align(subset(hsi, hsi_bands), msi, inputs.bounds)
+        sources = [product.provenance("hsi") for product in hsi_products]
+        sources += [product.provenance("msi") for product in msi_products]
+        pair = replace(pair, sources=tuple(sources))
 
-        operators = {}
         if inputs.operators:
             self.files.append(Path(inputs.operators))
             operators = read_operators(Path(inputs.operators))
-            if "pm" in operators and operators["pm"].shape == (
-                sum(len(f.bands) for f in files),
-                len(hsi_file.bands),
-            ):
+            all_bands = (sum(len(image.bands) for image in images), len(hsi.bands))
+            if "pm" in operators and operators["pm"].shape == all_bands:
                 operators["pm"] = operators["pm"][np.ix_(msi_bands, hsi_bands)]
             pair = with_operators(pair, operators, str(inputs.operators))
-        if inputs.sensor:
-            if "pm" in operators:
-                raise ClimbError(
-                    f"{inputs.operators}: holds pm, and --sensor gives a response too. Leave out one of them."
-                )
-            sensor = self.sensor(inputs.sensor, inputs.sensor_bands)
-            if not (inputs.sensor_bands and len(sensor.bands) == len(msi.bands) and not _named(msi, sensor)):
-                sensor = sensor.matching(msi.bands, msi.name)
-            usable = [
-                replace(band, good=band.good and i in hsi_bands) for i, band in enumerate(hsi_file.bands)
-            ]
-            response = sensor_response(sensor, usable, hsi_file.name)[:, hsi_bands]
+        if sensor := self._sensor_of(pair, inputs, msi_products):
+            usable = [replace(band, good=band.good and i in hsi_bands) for i, band in enumerate(hsi.bands)]
+            response = sensor_response(sensor, usable, hsi.name)[:, hsi_bands]
             pair = replace(pair, response=response, response_origin=sensor.name)
-        return pair, hsi_file
+        return pair, hsi
+
+    def _product(
+        self, path: PathLike, rules: FillRules, spectral: bool = True, expect: Expectation | None = None
+    ) -> Product:
+        product = open_product(as_text(path), rules, self, spectral=spectral, expect=expect)
+        self.files += [file for part in product.parts for file in part.files]
+        if product.name:
+            note(f"{product.path}: read as {product.summary()}.")
+        return product
+
+    def _products(self, inputs: Inputs) -> tuple[list[Product], list[Product]]:
+        """The HSI's, and the MSI's. The MSI is opened first, as its shape tells a plain HSI array's axes."""
+        rules, paths = fill_rules(inputs), as_list(inputs.msi)
+        if not paths:
+            raise ClimbError("No MSI file was given. Give at least one.")
+        msi = []
+        for path in paths:
+            try:
+                msi.append(self._product(path, rules, expect=_could_be_msi))
+            except ClimbError as error:
+                if msi and len(msi) == len(paths) - 1 and isinstance(error.__cause__, FileNotFoundError):
+                    raise ClimbError(f"{error} If it is meant as the output, put -o before it.") from error
+                raise
+        could_be_hsi = partial(_could_be_hsi, msi[-1].finest)
+        hsi = [self._product(inputs.hsi, rules, not inputs.wavelengths, could_be_hsi)]
+        for product in list(msi):
+            if len(msi) > 1 and len(product.parts) == 1 and continues(product.finest, _one_image(hsi)):
+                note(f"{product.path}: lies on the grid of {hsi[0].path}, and is read as more of its bands.")
+                hsi.append(product)
+                msi.remove(product)
+        return hsi, msi
+
+    def _with_wavelengths(self, file: RasterFile, wavelengths: PathLike | None) -> RasterFile:
+        if not wavelengths:
+            return file
+        self.files.append(Path(wavelengths))
+        return file.relabelled(with_wavelengths(file.bands, Path(wavelengths)))
+
+    def _masks(self, paths: Sequence[PathLike], classes: Sequence[str]) -> list[Source]:
+        layers = [self.raster(path, AS_STORED) for path in as_list(paths)]
+        lists = [classes] if isinstance(classes, str) else classes
+        return [as_flags(layer, chosen) for layer, chosen in zip_longest(layers, lists)]
+
+    def _sensor_of(self, pair: Pair, inputs: Inputs, products: Sequence[Product]) -> Sensor | None:
+        """The sensor whose bands are the MSI's, in order: the user's, or else the product's own."""
+        if inputs.sensor == NO_SENSOR:
+            return None
+        if not inputs.sensor:
+            return _own_sensor(pair, products) if pair.response is None else None
+        if pair.response is not None:
+            raise ClimbError(
+                f"{inputs.operators}: holds pm, and --sensor gives a response too. Leave out one of them."
+            )
+        sensor, msi = self.sensor(inputs.sensor, inputs.sensor_bands), pair.msi
+        in_order = inputs.sensor_bands and len(sensor.bands) == len(msi.bands) and not _named(msi, sensor)
+        return sensor if in_order else sensor.matching(msi.bands, msi.name)
 
 
 def as_list(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
     return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
 
 
-def chosen_bands(selection: str | None, source: Source) -> list[int]:
-    names = [band.name for band in source.bands]
-    return select_bands(selection, names, source.name) if selection else list(range(len(names)))
+def fill_rules(reading: Reading) -> FillRules:
+    return FillRules(tuple(reading.src_nodata), reading.keep_zeros, product_masks=reading.product_masks)
 
 
-def regridded(source: Source, like: Source, resampling: Resampling = Resampling.cubic) -> Source:
-    """`source` on the grid of `like`. Without georeferencing, the two cover the same area."""
-    if source.grid.transform is None or like.grid.transform is None:
-        require_same_shape(source, like)
-        return Placed(on_grid(in_any_frame(source), in_any_frame(like).grid, resampling), like.grid)
-    source, _ = share_ground(source, like)
-    require_overlap(like, source)
-    return on_grid(source, like.grid, resampling)
+def chosen_bands(selection: str | None, *sources: Source) -> list[int]:
+    """Positions among the bands of all the sources."""
+    bands = [band for source in sources for band in source.bands]
+    if not selection:
+        return list(range(len(bands)))
+    names, wavelengths = [band.name for band in bands], [band.wavelength for band in bands]
+    return select_bands(selection, names, sources[0].name, wavelengths)
+
+
+def _one_image(products: Sequence[Product]) -> RasterFile:
+    first, *others = (product.image() for product in products)
+    return joined([first, *(other.showing(on_grid(other, first.grid)) for other in others)])
+
+
+def _could_be_msi(shape: Shape) -> bool:
+    return shape.bands < min(shape.rows, shape.columns)
+
+
+def _could_be_hsi(msi: Source, shape: Shape) -> bool:
+    down, across = msi.grid.height / shape.rows, msi.grid.width / shape.columns
+    return down >= RATIO_RANGE[0] and abs(down / across - 1) < _SAME_ASPECT
+
+
+def _own_sensor(pair: Pair, products: Sequence[Product]) -> Sensor | None:
+    """The products' response, if it is the same in all, and can be built for this HSI."""
+    sensors = [product.sensor for product in products if product.sensor]
+    if len(sensors) < len(products) or len({sensor.name for sensor in sensors}) > 1:
+        return None
+    curves = {band.name: band for sensor in sensors for band in sensor.bands}
+    sensor = replace(sensors[0], bands=tuple(curves[band.name or ""] for band in pair.msi.bands))
+    wavelengths = [band.wavelength for band in pair.hsi.bands if band.good]
+    if not (wavelengths and all(wavelengths) and sensor.matrix(pair.hsi.bands, pair.hsi.name).any()):
+        return None
+    return sensor
 
 
 def _named(msi: Source, sensor: Sensor) -> bool:
     return all(find_band(band.name, sensor.names) is not None for band in msi.bands)
 
 
-def _stacked(files: Sequence[RasterFile], selection: str | None, hsi: Source) -> tuple[Source, list[int]]:
+def _stacked(files: Sequence[Source], selection: str | None, hsi: Source) -> tuple[Source, list[int]]:
     """The chosen bands as one image, and their positions among all the files' bands."""
     places = [(file, index) for file in files for index in range(len(file.bands))]
-    names = [file.bands[index].name for file, index in places]
-    chosen = select_bands(selection, names, files[0].name) if selection else list(range(len(places)))
+    chosen = chosen_bands(selection, *files)
     fine = [i for i in chosen if _finer(places[i][0], hsi)]
     if fine and len(fine) < len(chosen):
-        left_out = ", ".join(dict.fromkeys(places[i][0].name for i in chosen if i not in fine))
-        warn("coarse-band", f"{left_out}: no finer than {hsi.name}, and left out.")
+        kept = {places[i][0].name for i in fine}
+        left_out = [
+            f"{file.name} {file.bands[index].name}" if file.name in kept else file.name
+            for file, index in (places[i] for i in chosen if i not in fine)
+        ]
+        warn("coarse-band", f"{', '.join(dict.fromkeys(left_out))}: no finer than {hsi.name}, and left out.")
         chosen = fine
     runs = groupby((places[i] for i in chosen), lambda place: place[0])
     return stack_files([subset(file, [index for _, index in run]) for file, run in runs], hsi.grid), chosen

@@ -12,12 +12,11 @@ from climb_cli.errors import ClimbError
 from climb_cli.pipeline.fusion.destinations import check_range, raster_like
 from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.known_operators import sensor_response
-from climb_cli.pipeline.inputs.opening import Opener, chosen_bands
+from climb_cli.pipeline.inputs.opening import Opener, chosen_bands, fill_rules
 from climb_cli.pipeline.inputs.pair import window_of
-from climb_cli.pipeline.options import Progress, Reading, Storage, Wald
+from climb_cli.pipeline.options import PathLike, Progress, Reading, Storage, Wald
 from climb_cli.pipeline.runs.degradation import Degradation, plan_degradation
 from climb_cli.raster.bands import Band
-from climb_cli.raster.reader import FillRules
 from climb_cli.raster.source import Placed, Source, subset
 from climb_cli.raster.staging import Staging, require_space
 from climb_cli.raster.writer import RasterOutput
@@ -31,7 +30,7 @@ class Degraded:
 
 
 def degrade_file(
-    path: Path,
+    path: PathLike,
     targets: tuple[Path, Path],
     operators: Path | None,
     wald: Wald,
@@ -42,11 +41,10 @@ def degrade_file(
     """`targets` and the result are the HSI's, then the MSI's."""
     assert reading.sensor is not None
     with Opener() as opener:
-        file = opener.raster(
-            path, FillRules(tuple(reading.src_nodata), reading.keep_zeros), reading.wavelengths
-        )
+        file = opener.raster(path, fill_rules(reading), reading.wavelengths)
         area = window_of(reading.bounds, file)
-        whole = opener.masked(subset(file, chosen_bands(reading.hsi_bands, file)), reading.mask)
+        chosen = subset(file, chosen_bands(reading.hsi_bands, file))
+        whole = opener.masked(chosen, reading.mask, reading.mask_classes)
         reference = Placed(whole, whole.grid.crop(area), (area.rows.start, area.columns.start))
         bands, peak = _survey(reference)
         sensor = opener.sensor(reading.sensor, reading.sensor_bands)

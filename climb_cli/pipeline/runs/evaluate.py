@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from climb_cli.errors import warn
 from climb_cli.metrics.reference import Scores
 from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over, require_same_bands
-from climb_cli.pipeline.inputs.opening import Opener, chosen_bands
+from climb_cli.pipeline.inputs.opening import Opener, chosen_bands, fill_rules
 from climb_cli.pipeline.inputs.pair import Pair, window_of
 from climb_cli.pipeline.options import Inputs, PathLike, Progress, Reading, Settings
 from climb_cli.pipeline.scene.calibration import Scene, calibrate
@@ -15,7 +15,7 @@ from climb_cli.pipeline.scoring.preview import CROP_SIDE, Preview, colour_bands
 from climb_cli.pipeline.scoring.trust import Trust, assess
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Window
-from climb_cli.raster.reader import FillRules, RasterFile
+from climb_cli.raster.reader import RasterFile
 from climb_cli.raster.source import Placed, Source, subset
 from climb_cli.text.decoding import to_number
 
@@ -43,7 +43,7 @@ class EvaluateRun:
         ratio: float | None,
     ) -> None:
         """`reading` is a whole Inputs if the cube is to be held against its HSI and MSI."""
-        rules = FillRules(tuple(reading.src_nodata), keep_zeros=True)  # a zero in a result is an answer
+        rules = replace(fill_rules(reading), keep_zeros=True)  # a zero in a result is an answer
         cubes = [opener.raster(path, rules) for path in (fused, reference) if path is not None]
         self._pair: Pair | None
         self._pair, hsi = opener.pair(reading) if isinstance(reading, Inputs) else (None, None)
@@ -54,7 +54,7 @@ class EvaluateRun:
         sources = [subset(cube, chosen) if len(cube.bands) == len(whole.bands) else cube for cube in cubes]
         for other in [*sources[1:], *([self._pair.hsi] if self._pair else [])]:
             require_same_bands(sources[0].name, sources[0].bands, other.name, other.bands)
-        self._fused = opener.masked(sources[0], reading.mask)
+        self._fused = opener.masked(sources[0], reading.mask, reading.mask_classes)
         self._reference = sources[1] if reference is not None else None
         self._area = self._fused.grid.window if self._pair else window_of(reading.bounds, self._fused)
 

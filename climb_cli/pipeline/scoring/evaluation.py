@@ -12,6 +12,7 @@ from climb_cli.engine.sums import accumulate
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 from climb_cli.metrics.reference import SSIM_MARGIN, ReferenceSums, Scores, reference_sums, spectral_angles
+from climb_cli.pipeline.inputs.comparison import ScoredUnits
 from climb_cli.pipeline.options import Progress
 from climb_cli.pipeline.scene.calibration import Scene
 from climb_cli.pipeline.scene.tiling import Tile, read_tile
@@ -35,6 +36,8 @@ def score_against_reference(
     preview: Preview | None = None,
 ) -> Scores:
     """Both lie on one grid. Bands that either marks as bad are left out."""
+    units = ScoredUnits(reference)
+    fused, reference = units.of(fused), units.of(reference)
     bad = np.array([not (a.good and b.good) for a, b in zip(fused.bands, reference.bands, strict=True)])
     windows = list(fused.grid.window.tiles(REFERENCE_TILE))
     shown = preview.shown if preview else None
@@ -56,6 +59,8 @@ def score_against_reference(
         for window, (sums, layers) in zip(windows, results, strict=True):
             total = accumulate(total, sums)
             if preview:
+                for name in ("reference", "fused"):
+                    layers[name] = units.as_stored(layers[name], preview.shown)
                 preview.add(window.moved(preview.area.rows.start, preview.area.columns.start), layers)
     if total is None or not total.pixels:
         raise ClimbError(

@@ -49,6 +49,13 @@ def data_files_beside(header: Path, suffixes: tuple[str, ...] = DATA_SUFFIXES) -
     )
 
 
+def belongs_to_another(header: Header, path: Path) -> bool:
+    """Whether the header beside `path` is that of a raw file, as scene.hdr is of scene.bsq."""
+    if header.path.stem == path.name:
+        return False
+    return any(other.name != path.name for other in data_files_beside(header.path))
+
+
 def data_beside(header: Path) -> Path:
     found = data_files_beside(header) or data_files_beside(header, (".tif", ".tiff"))
     if not found:
@@ -66,8 +73,11 @@ def data_beside(header: Path) -> Path:
 def checked_copy(header: Header, data: Path) -> Iterator[Path]:
     """A path to the data that has a clean, minimal header beside it, and nothing else."""
     fields = _layout(header)
-    expected, band_bytes = _lengths(fields)
+    padding = _line_padding(header, fields)
+    expected, band_bytes = _lengths(fields, padding)
     lines = ["ENVI", *(f"{key} = {value}" for key, value in fields.items())]
+    if any(padding):
+        lines.append(f"major frame offsets = {{{padding[0]}, {padding[1]}}}")
     if "map info" in header.fields:
         header = Header(header.path, {**header.fields, "map info": _map_info(header)})
     lines += [f"{key} = {{{header.fields[key]}}}" for key in _PLACE_KEYS if key in header.fields]
@@ -87,15 +97,36 @@ def checked_copy(header: Header, data: Path) -> Iterator[Path]:
 
 def check_length(header: Header, data: Path) -> None:
     """For data that GDAL opens by itself, as a VRT's source."""
-    expected, band_bytes = _lengths(_layout(header))
+    fields = _layout(header)
+    expected, band_bytes = _lengths(fields, _line_padding(header, fields))
     size = _unpack(data, Path(os.devnull), 0) if _is_gzipped(data, expected) else data.stat().st_size
     _check_size(header, data, size, expected, band_bytes)
 
 
-def _lengths(fields: dict[str, int | str]) -> tuple[int, int]:
+def _lengths(fields: dict[str, int | str], line_padding: tuple[int, int]) -> tuple[int, int]:
     """The bytes of the whole file, and of one band."""
     band_bytes = int(fields["samples"]) * int(fields["lines"]) * _ITEM_BYTES[int(fields["data type"])]
-    return int(fields["header offset"]) + band_bytes * int(fields["bands"]), band_bytes
+    padding = int(fields["header offset"]) + sum(line_padding) * int(fields["lines"])
+    return padding + band_bytes * int(fields["bands"]), band_bytes
+
+
+def _line_padding(header: Header, layout: dict[str, int | str]) -> tuple[int, int]:
+    """The bytes before and after each line, in which some cameras keep a time stamp."""
+    major, minor = (_frame_offsets(header, f"{kind} frame offsets") for kind in ("major", "minor"))
+    # In BSQ the major frame is a band. GDAL takes it for a line, and ignores minor frames.
+    if any(minor) or (any(major) and layout["interleave"] == "bsq" and layout["bands"] != 1):
+        raise ClimbError(
+            f"{header.path}: has frame offsets that GDAL misreads: only 'major frame offsets' in BIL or BIP "
+            "are read. Save the cube without them, for example in ENVI."
+        )
+    return major
+
+
+def _frame_offsets(header: Header, key: str) -> tuple[int, int]:
+    text = header.fields.get(key, "0, 0")
+    if not (found := re.fullmatch(r"(\d{1,9})[\s,;]+(\d{1,9})", text, re.ASCII)):
+        raise ClimbError(f"{header.path}: '{key}' is {excerpt(text)}. Set it to two whole numbers of bytes.")
+    return int(found[1]), int(found[2])
 
 
 def _layout(header: Header) -> dict[str, int | str]:
@@ -170,7 +201,8 @@ def _map_info(header: Header) -> str:
     text = header.fields["map info"]
     items = [item.strip() for item in text.split(";" if ";" in text else ",")]
     numbers = list(takewhile(lambda number: number is not None, map(to_number, items[1:])))
-    zoned = items[0].lower().startswith(("utm", "state plane"))
+    has_hemisphere = any(item.lower() in ("north", "south") for item in items)
+    zoned = has_hemisphere or items[0].lower().startswith(("utm", "state plane", "arbitrary"))
     if not 6 <= len(numbers) <= 6 + zoned:
         raise ClimbError(
             f"{header.path}: 'map info' has {len(numbers)} numbers after its name, not {6 + zoned}. "

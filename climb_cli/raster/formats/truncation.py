@@ -5,6 +5,7 @@ ignores tags, masks and side files that it cannot read. So lengths are checked b
 """
 
 import re
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,10 @@ from rasterio.errors import RasterioError
 
 from climb_cli.errors import ClimbError, warn
 from climb_cli.raster.formats import envi, tiff_length
+from climb_cli.raster.formats.paths import files_within, is_virtual
 
 _AGAIN = "Download or copy it again."
-_REPORT_THEIR_END = ("JP2OpenJPEG", "PNG", "JPEG")
+_REPORT_THEIR_END = ("JP2OpenJPEG", "PNG", "JPEG", "SENTINEL2")
 _SIDE_FILES = (".aux.xml", ".ovr", ".msk", ".hdr")
 
 
@@ -40,7 +42,19 @@ def check_opened(dataset: Any, path: Path) -> list[Path]:
     return list(files.values())
 
 
-def unreadable(path: Path, error: RasterioError) -> ClimbError:
+def check_virtual(dataset: Any, path: str) -> None:
+    """For a path whose bytes only GDAL can reach. It must be read within `careful_reads`."""
+    if dataset.count and dataset.driver not in ("GTiff", "VRT", *_REPORT_THEIR_END) and not _is_hdf5(path):
+        _warn_unchecked(path)
+
+
+def careful_reads() -> AbstractContextManager[None]:
+    """Reads go through the block cache, where most drivers do notice the end of a file."""
+    settings: AbstractContextManager[None] = rasterio.Env(GTIFF_DIRECT_IO="NO", GDAL_ONE_BIG_READ="NO")
+    return settings
+
+
+def unreadable(path: Path | str, error: RasterioError) -> ClimbError:
     return ClimbError(
         f"{path}: cannot be read to its end ({error.__cause__ or error}). It is truncated or "
         "damaged, or refers to a missing file; download or copy it again."
@@ -59,7 +73,7 @@ def _check_tiff(path: Path, certain: bool = False) -> None:
 
 
 def _check_dataset(dataset: Any, path: Path, files: dict[Path, Path]) -> None:
-    for part in map(Path, dataset.files):
+    for part in (Path(name) for name in dataset.files if not is_virtual(name)):
         if part.is_file() and part.resolve() not in files:
             files[part.resolve()] = part
             if dataset.driver == "VRT" and not part.name.lower().endswith(_SIDE_FILES):
@@ -67,9 +81,18 @@ def _check_dataset(dataset: Any, path: Path, files: dict[Path, Path]) -> None:
     if dataset.driver == "ENVI":
         if header := envi.header_beside(path):
             envi.check_length(header, path)
-    elif dataset.driver not in ("GTiff", "VRT", *_REPORT_THEIR_END):
+    elif dataset.count and dataset.driver not in ("GTiff", "VRT", *_REPORT_THEIR_END):
         _read_ends(path)
-        _warn_unchecked(path)
+        if not _is_hdf5(str(path)):
+            _warn_unchecked(path)
+
+
+def _is_hdf5(path: str) -> bool:
+    """HDF5, and so netCDF-4, states its length, and cannot be opened if it is shorter."""
+    for container in files_within(path)[:1]:
+        with container.open("rb") as file:
+            return file.read(4) == b"\x89HDF"
+    return False
 
 
 def _check_source(path: Path, files: dict[Path, Path]) -> None:
@@ -85,16 +108,16 @@ def _check_source(path: Path, files: dict[Path, Path]) -> None:
 
 
 def _read_ends(path: Path) -> None:
-    """Through the block cache, where most drivers do notice. Some formats store the top row last."""
+    """Some formats store the top row last."""
     try:
-        with rasterio.Env(GDAL_ONE_BIG_READ="NO"), rasterio.open(path) as dataset:
+        with careful_reads(), rasterio.open(path) as dataset:
             for row in (0, dataset.height - 1):
                 dataset.read(dataset.count, window=((row, row + 1), (0, dataset.width)))
     except RasterioError as error:
         raise unreadable(path, error) from error
 
 
-def _warn_unchecked(path: Path) -> None:
+def _warn_unchecked(path: Path | str) -> None:
     warn(
         "unchecked-length",
         f"{path}: in this format, a file that is cut short may read as zeros. Make sure that it is whole.",

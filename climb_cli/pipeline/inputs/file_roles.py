@@ -1,0 +1,100 @@
+"""What each of several files is: more of the HSI, a tile of the MSI, or more of the MSI's bands."""
+
+from collections.abc import Sequence
+from difflib import SequenceMatcher
+
+import numpy as np
+from rasterio._err import CPLE_BaseError
+
+from climb_cli.errors import ClimbError, note
+from climb_cli.pipeline.inputs.band_files import pixel_size
+from climb_cli.raster.bands import Band, band_code
+from climb_cli.raster.mosaic import Mosaic
+from climb_cli.raster.reader import RasterFile
+from climb_cli.raster.source import Source
+
+LEAST_DETECTOR_BANDS = 8  # a file with fewer, even beyond the HSI's range, is part of an MSI
+MORE_THAN_AN_MSI = 20  # bands, which mark a file as hyperspectral where wavelengths cannot
+TILE_OVERLAP = 0.5  # files with nameless bands that share more of their area than this are bands, not tiles
+_SAME_SIZE = 0.01  # the scale differs by less between neighbouring UTM zones
+_SAME_BAND_NM = 20  # Sentinel-2A's B12 and 2B's lie 17 nm apart
+
+
+def continues(file: Source, hsi: Source) -> bool:
+    """Whether a file holds another of the HSI's detectors, as SWIR follows VNIR."""
+    if file.grid.transform is None or hsi.grid.transform is None:
+        same_grid = file.grid == hsi.grid
+    else:
+        same_grid = _overlap(file, hsi) > 0 and hsi.grid.offset_of(file.grid) is not None
+    if not same_grid:
+        return False
+    known, new = ([band.wavelength for band in source.bands if band.wavelength] for source in (hsi, file))
+    if not (known and new):
+        return len(file.bands) >= MORE_THAN_AN_MSI
+    beyond = [nm for nm in new if not min(known) <= nm <= max(known)]
+    return len(new) >= LEAST_DETECTOR_BANDS and 2 * len(beyond) > len(new)
+
+
+def refuse_forgotten_output(hsi: Source, files: Sequence[RasterFile]) -> None:
+    """`climb fuse hsi msi out` takes an earlier result for one more MSI file."""
+    *others, last = files
+    if not others:
+        return
+    fused = "CLIMB_RECIPE" in last.tags or "climb recipe" in last.tags
+    other_bands = sum(len(file.bands) for file in others)
+    if fused or other_bands < len(hsi.bands) <= len(last.bands):
+        found = (
+            "is a cube that climb fused" if fused else f"has {len(last.bands)} bands, no fewer than the HSI"
+        )
+        raise ClimbError(
+            f"{last.name}: {found}, and was given as an MSI file. "
+            "If it is meant as the output, put -o before it, and add --overwrite."
+        )
+
+
+def mosaicked(files: Sequence[Source]) -> list[Source]:
+    """The files in their order, with those that are tiles of one image joined in the place of the first."""
+    images: list[list[Source]] = []
+    for file in files:
+        fitting = [tiles for tiles in images if all(_are_tiles(tile, file) for tile in tiles)]
+        if fitting:  # with several nameless bands, nir_east goes with nir_west
+            likeness = [SequenceMatcher(None, tiles[0].name, file.name).ratio() for tiles in fitting]
+            fitting[int(np.argmax(likeness))].append(file)
+        else:
+            images.append([file])
+    for names in dict.fromkeys(", ".join(tile.name for tile in tiles) for tiles in images if len(tiles) > 1):
+        note(f"{names}: joined as tiles of one image.")
+    return [Mosaic(tiles) if len(tiles) > 1 else tiles[0] for tiles in images]
+
+
+def _are_tiles(one: Source, other: Source) -> bool:
+    if one.grid.transform is None or other.grid.transform is None or len(one.bands) != len(other.bands):
+        return False
+    # A lone band may be named after its file, which says nothing.
+    by_name = len(one.bands) > 1
+    verdicts = [_same_band(a, b, by_name) for a, b in zip(one.bands, other.bands, strict=True)]
+    overlap = _overlap(one, other)
+    if False in verdicts or np.isnan(overlap) or abs(pixel_size(other.grid, one.grid) - 1) > _SAME_SIZE:
+        return False
+    return overlap < (1 if all(verdicts) else TILE_OVERLAP)
+
+
+def _same_band(one: Band, other: Band, by_name: bool) -> bool | None:
+    """None if nothing tells."""
+    if band_code(one.name) and band_code(other.name):
+        return band_code(one.name) == band_code(other.name)
+    if one.wavelength and other.wavelength:
+        return abs(one.wavelength - other.wavelength) < _SAME_BAND_NM
+    if by_name and one.name and other.name and one.name.casefold() != other.name.casefold():
+        return False
+    return None
+
+
+def _overlap(one: Source, other: Source) -> float:
+    """The share of the smaller that lies in the larger; NaN if they are too far apart to project."""
+    try:
+        with np.errstate(invalid="ignore"):
+            footprint = one.grid.footprint(other.grid)
+    except (CPLE_BaseError, OverflowError, ValueError):
+        return np.nan
+    return footprint.overlap(one.grid.window).size / max(min(footprint.size, one.grid.window.size), 1)

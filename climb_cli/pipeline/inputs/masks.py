@@ -1,0 +1,72 @@
+"""The user's --mask files: plain masks, class maps and layers of bit flags."""
+
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import PurePath
+
+import numpy as np
+from rasterio.warp import Resampling
+
+from climb_cli.errors import ClimbError, note, warn
+from climb_cli.pipeline.inputs.cells import spread_cells
+from climb_cli.pipeline.inputs.pair import require_overlap, require_same_shape, share_ground
+from climb_cli.raster.classes import Classes, Flagged, known_classes
+from climb_cli.raster.grid import Grid
+from climb_cli.raster.source import Masked, Placed, Source, in_any_frame, on_grid
+
+CELL_SIDE, MOST_CELLS = 128, 48  # enough to meet a class map's common classes
+_YES_OR_NO = {0.0, 1.0, 255.0}
+
+
+def as_flags(layer: Source, classes: str | None) -> Source:
+    """Above 0 where pixels are to be left out. `classes` is the layer's --mask-classes."""
+    if len(layer.bands) != 1:
+        raise ClimbError(
+            f"{layer.name}: has {len(layer.bands)} bands. "
+            "A mask has one: 0 to keep a pixel, above 0 to leave it out."
+        )
+    if classes is not None:
+        return Flagged(layer, Classes.parse(classes, layer.name))
+    values = _some_values(layer)
+    if values <= _YES_OR_NO:  # whatever its name, as with a mask that was made from SCL
+        return layer
+    if known := known_classes(f"{PurePath(layer.name).name} {layer.bands[0].name}"):
+        note(f"{layer.name}: read as a class map, leaving out {known}.")
+        return Flagged(layer, known)
+    if len(values - {0.0}) > 1:
+        warn(
+            "mask-classes",
+            f"{layer.name}: holds several values, and every one above 0 is left out. "
+            "If it is a class map, pick the classes with --mask-classes.",
+        )
+    return layer
+
+
+def masked(source: Source, masks: Sequence[Source], frame: Grid | None = None) -> Source:
+    """`frame` is the area that a source without georeferencing is taken to cover."""
+    like = source
+    if source.grid.transform is None and frame and frame.transform:
+        like = Placed(source, frame.resized(*source.grid.window.shape))
+    for mask in masks:
+        source = Masked(source, _regridded(mask, like))
+    return source
+
+
+def _regridded(mask: Source, like: Source) -> Source:
+    """A pixel is masked if any part of it is. Without georeferencing, the two cover the same area."""
+    if mask.grid.transform is None or like.grid.transform is None:
+        require_same_shape(mask, like)
+        return on_grid(in_any_frame(mask), in_any_frame(like).grid, Resampling.max)
+    mask, _ = share_ground(mask, like)
+    require_overlap(like, mask)
+    return on_grid(mask, like.grid, Resampling.max)
+
+
+def _some_values(layer: Source) -> set[float]:
+    values: set[float] = set()
+    for cell in islice(spread_cells(layer.grid.window, CELL_SIDE), MOST_CELLS):
+        found = np.unique(layer.read(cell))
+        values.update(found[found >= 0].tolist())
+        if len(values) > len(_YES_OR_NO):
+            break
+    return values

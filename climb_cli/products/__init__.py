@@ -1,0 +1,1 @@
+"""Products as the agencies deliver them, one module each. `catalogue` finds the right one for a path."""

@@ -1,0 +1,96 @@
+"""PRISMA L2D: a VNIR cube and a SWIR cube, each stored as (rows, bands, columns)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from affine import Affine
+
+from climb_cli.engine.tensor import Array
+from climb_cli.errors import ClimbError
+from climb_cli.products import hdf5
+from climb_cli.products.delivery import Delivery
+from climb_cli.products.product import Product
+from climb_cli.raster.grid import Grid, Window
+from climb_cli.raster.reader import FillRules, RasterFile
+from climb_cli.raster.source import Source, Stack, subset
+from climb_cli.text.times import iso_time
+
+FILE_NAME = r"PRS_L[^/]*\.he5"
+
+_SWATHS = "HDFEOS/SWATHS"
+_FIELDS = f"{_SWATHS}/PRS_L2D_HCO/Data Fields"
+_FULL_SCALE = 65535
+_PIXEL_METRES = 30.0
+_CORNER_TOLERANCE = 2.0  # metres: the corners are stored as float32
+
+
+def recognises(file: Any) -> bool:
+    return any(swath.startswith("PRS_L") for swath in file.get(_SWATHS, ()))
+
+
+def read(delivery: Delivery, member: str, file: Any, rules: FillRules) -> Product:
+    if _FIELDS not in file:
+        raise ClimbError(
+            f"{delivery.name}: is a PRISMA product that is not on a map grid. Order L2D instead."
+        )
+    cubes = {
+        detector: hdf5.numeric(file, f"{_FIELDS}/{detector.upper()}_Cube", 3) for detector in ("Vnir", "Swir")
+    }
+    rows, _, columns = cubes["Vnir"].shape
+    if cubes["Swir"].shape[::2] != (rows, columns):
+        raise ValueError("its two cubes differ in size")
+    grid = _grid(file.attrs, rows, columns)
+    detectors = [_detector(delivery.name, key, cube, file.attrs, grid, rules) for key, cube in cubes.items()]
+    image = RasterFile(_WithoutBackground(Stack(detectors)), np.dtype("uint16"), nodata=0)
+    acquired = iso_time(hdf5.text(file.attrs.get("Product_StartTime", "")))
+    return Product(delivery.name, [image], "PRISMA L2D", acquired)
+
+
+def _detector(name: str, key: str, cube: Any, attributes: Any, grid: Grid, rules: FillRules) -> Source:
+    """Its bands in ascending order. The file's descend, with a wavelength of 0 in unused slots."""
+    slots = cube.shape[1]
+    wavelengths, widths = (hdf5.per_band(attributes[f"List_{kind}_{key}"], slots) for kind in ("Cw", "Fwhm"))
+    flags = hdf5.per_band(attributes.get(f"List_Cw_{key}_Flags", np.ones(slots)), slots)
+    used = [int(slot) for slot in np.argsort(wavelengths) if wavelengths[slot] > 0 and flags[slot]]
+    low, high = (hdf5.number(attributes[f"L2Scale{key}{end}"]) for end in ("Min", "Max"))
+    if not used or high <= low:
+        raise ValueError(f"its {key.upper()} cube has no bands or no scale")
+    described = dict(zip(used, hdf5.spectral_bands(wavelengths[used], widths[used], name), strict=True))
+    bands = [
+        replace(described.get(slot, described[used[0]]), scale=(high - low) / _FULL_SCALE, offset=low)
+        for slot in range(slots)
+    ]
+    axes, rules = ("rows", "bands", "columns"), replace(rules, keep_zeros=True)
+    return subset(hdf5.ArrayPixels(name, cube, axes, grid, bands, None, rules), used)
+
+
+def _grid(attributes: Any, rows: int, columns: int) -> Grid:
+    """Whether the corners are pixels' centres or their outer edges is told by their distance."""
+    west, east = (hdf5.number(attributes[f"Product_{corner}corner_easting"]) for corner in ("UL", "LR"))
+    north, south = (hdf5.number(attributes[f"Product_{corner}corner_northing"]) for corner in ("UL", "LR"))
+    for inset in (0.5, 0.0):  # pixels
+        spans = _PIXEL_METRES * (np.array([columns, rows]) - 2 * inset)
+        if np.allclose([east - west, north - south], spans, rtol=0, atol=_CORNER_TOLERANCE):
+            margin = inset * _PIXEL_METRES
+            transform = Affine(_PIXEL_METRES, 0, west - margin, 0, -_PIXEL_METRES, north + margin)
+            return Grid(rows, columns, transform, hdf5.epsg_crs(attributes["Epsg_Code"]))
+    # Otherwise the pixels are a little off their nominal size, and the corners are taken for centres.
+    width, height = (east - west) / max(columns - 1, 1), (north - south) / max(rows - 1, 1)
+    if not (width > 0 and np.isclose(width, height, rtol=0.01)):
+        raise ValueError(f"its corners do not fit {rows} × {columns} square pixels")
+    transform = Affine(width, 0, west - width / 2, 0, -height, north + height / 2)
+    return Grid(rows, columns, transform, hdf5.epsg_crs(attributes["Epsg_Code"]))
+
+
+class _WithoutBackground(Source):
+    """The background is 0 in every band. In only some bands, 0 is a dark pixel's value."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source.name, source.grid, source.bands)
+        self._source = source
+
+    def _read(self, window: Window) -> Array:
+        cube = self._source.read(window)
+        cube[:, ~(cube > 0).any(0)] = np.nan
+        return cube
