@@ -1,7 +1,7 @@
 description: Sentinel-2C MSI, outlines of the measured curves; without B9 and B10
-credit: ESA's Sentinel-2C spectral response functions
+credit: ESA's Sentinel-2C spectral response functions, as tabulated in the R package prosail (J.-B. Féret)
 units: nm
-# The edges are where the response is half its peak. B8 slopes too much for that.
+# The edges are where the response is half its peak. B8 slopes too much for that, and B1 is nominal.
 bands:
   - {name: B1, edges: [434, 454]}
   - {name: B2, edges: [456.1, 521.4]}

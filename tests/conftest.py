@@ -38,7 +38,8 @@ class Climb:
 
     def refuses(self, *args, saying, status=1):
         result = self(*args, status=status)
-        (error,) = [line for line in result.stderr.splitlines() if not line.startswith(("warning:", "["))]
+        asides = ("note:", "warning:", "[")
+        (error,) = [line for line in result.stderr.splitlines() if not line.startswith(asides)]
         assert not result.stdout
         for words in [saying] if isinstance(saying, str) else saying:
             assert words in error

@@ -82,8 +82,7 @@ def test_fault_05_one_file_per_band(climb, pair, clean, form):
 @pytest.mark.parametrize(
     ("name", "start", "words"),
     [
-        ("PRS_L2D.he5", b"\x89HDF\r\n", "prismaread"),
-        ("EMIT_L2A.nc", b"\x89HDF\r\n", "emit-utils"),
+        ("EO1H.L1R", b"\x0e\x03\x13\x01", "gdalbuildvrt"),
         ("notes.tif", b"hello", "cannot be opened"),
     ],
 )

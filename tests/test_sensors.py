@@ -30,6 +30,7 @@ def test_what_ships(climb):
         "quickbird",
         "sentinel-2a",
         "sentinel-2b",
+        "sentinel-2c",
     ]
     assert "sentinel-2a, sentinel-2 " in climb("sensors").stdout
     assert "B8A" in climb("sensors", "Sentinel2").stdout

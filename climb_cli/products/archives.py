@@ -91,8 +91,16 @@ def _entries(file: IO[bytes], where: str, stack: ExitStack) -> Iterable[Member |
         return (None if info.is_dir() else _zip_member(archive, info, file) for info in archive.infolist())
     packed = magic in _UNPACKERS
     stream = stack.enter_context(_UNPACKERS[magic](file)) if packed else file
-    tar = stack.enter_context(tarfile.open(fileobj=_Capped(stream, where), mode="r:"))  # noqa: SIM115
-    return (_tar_member(tar, info, packed) for info in tar)
+    return _tar_entries(_Capped(stream, where), packed, stack)
+
+
+def _tar_entries(stream: "_Capped", packed: bool, stack: ExitStack) -> Iterator[Member | None]:
+    """tarfile takes a missing or damaged header for the end, which a whole archive marks with zeros."""
+    tar = stack.enter_context(tarfile.open(fileobj=stream, mode="r:"))  # noqa: SIM115
+    for info in tar:
+        yield _tar_member(tar, info, packed)
+    if stream.last_read != bytes(tarfile.BLOCKSIZE):
+        raise EOFError("its list of members breaks off")
 
 
 def _zip_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo, file: IO[bytes]) -> Member:
@@ -107,7 +115,8 @@ def _zip_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo, file: IO[bytes]
 def _tar_member(tar: tarfile.TarFile, info: tarfile.TarInfo, packed: bool) -> Member | None:
     if info.size < 0:
         raise ValueError("a member has a negative size")
-    if not info.isfile():
+    # A member of an unknown type is a file by the standard, and its bytes count towards the limit.
+    if not info.isfile() and info.type in tarfile.SUPPORTED_TYPES:
         return None
     start = None if packed or info.issparse() else info.offset_data
     return Member(info.name.removeprefix("./"), info.size, partial(tar.extractfile, info), start)
@@ -118,11 +127,13 @@ class _Capped(io.BufferedIOBase):
 
     def __init__(self, stream: IO[bytes], where: str) -> None:
         self._stream, self._where = stream, where
+        self.last_read = b""
 
     def read(self, size: int | None = -1) -> bytes:
         if size is not None and size > MOST_INDEX_BYTES:
             raise _over_limit(self._where, f"{MOST_INDEX_BYTES // 10**6} MB for its list of members")
-        return self._stream.read(MOST_INDEX_BYTES if size is None or size < 0 else size)
+        self.last_read = self._stream.read(MOST_INDEX_BYTES if size is None or size < 0 else size)
+        return self.last_read
 
     def seek(self, offset: int, whence: int = 0) -> int:
         return self._stream.seek(offset, whence)

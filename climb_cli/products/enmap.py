@@ -13,9 +13,7 @@ METADATA = r"ENMAP[^/]*METADATA\.XML"
 _LEFT_OUT = {
     "QL_QUALITY_CLOUD": Classes(values=(1,)),
     "QL_QUALITY_CLOUDSHADOW": Classes(values=(1,)),
-    "QL_QUALITY_CIRRUS": Classes(
-        values=(2, 3)
-    ),  # medium and thick: the ground shows well through thin cirrus
+    "QL_QUALITY_CIRRUS": Classes(values=(2, 3)),  # medium and thick: the ground shows through thin
     "QL_QUALITY_CLASSES": Classes(values=(3,)),  # background
 }
 

@@ -57,7 +57,7 @@ class Product:
         return image
 
     def provenance(self, role: str) -> Provenance:
-        grid, masks = self.finest.grid, tuple(mask.name for mask in self.masks)
+        grid, masks = self.finest.grid, [mask.name for mask in self.masks]
         return Provenance(
             role, self.path, self.name, self.acquired, self.band_count, masks, grid.pixel_size, grid.crs_name
         )

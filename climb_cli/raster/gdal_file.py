@@ -223,7 +223,7 @@ class _GdalPixels(StoredPixels):
         with self._reading():
             if self._alpha:
                 opacity = self._dataset.read(self._alpha, window=window.ranges)
-            elif self._mask_flags[0] == [MaskFlags.per_dataset]:
+            elif MaskFlags.per_dataset in self._mask_flags[0] and MaskFlags.alpha not in self._mask_flags[0]:
                 opacity = self._dataset.read_masks(1, window=window.ranges)
             elif [] in self._mask_flags:  # GDAL's sign that a band has a mask of its own
                 opacity = self._dataset.read_masks(self._indexes, window=window.ranges)

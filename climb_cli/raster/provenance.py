@@ -10,6 +10,6 @@ class Provenance:
     product: str | None  # such as "Sentinel-2B L2A"; None for a plain raster
     acquired: str | None  # ISO 8601
     bands: int
-    masks: tuple[str, ...]  # the product's own masks that were applied
+    masks: list[str]  # the product's own masks that were applied
     pixel_size: float | None  # in the units of the CRS
     crs: str | None

@@ -14,6 +14,7 @@ from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid, Window
 
 _ANY_PLANE = CRS.from_wkt('LOCAL_CS["plane",UNIT["metre",1]]')  # GDAL cannot warp without a CRS
+_KERNEL_REACH = 3  # source pixels: two for the cubic kernel, and one for rounding
 
 
 class Source(ABC):
@@ -118,21 +119,30 @@ class Warped(Source):
 
     def _read(self, window: Window) -> Array:
         target, origin = self.grid.crop(window), self._source.grid
-        needed = origin.footprint(target).grown(3)
-        cube = np.full((len(self.bands), *window.shape), np.nan, np.float32)
+        needed = origin.footprint(target).grown(_KERNEL_REACH)
         if not needed.overlap(origin.window).size:
-            return cube
-        needed = needed.overlap(origin.window.grown(3))
-        crs = origin.crs or target.crs or _ANY_PLANE
-        transform = origin.crop(needed).beside(target).affine
-        # Beyond the edges is NaN too, so GDAL must be told of nodata band by band. Fixed scales stop it
-        # from widening its kernel where a rotated window merely needs more source pixels.
-        warp.reproject(
-            self._source.read(needed), cube, transform, src_crs=crs, src_nodata=np.nan,
-            dst_transform=target.affine, dst_crs=target.crs or crs, dst_nodata=np.nan,
-            resampling=self._resampling, UNIFIED_SRC_NODATA="NO", XSCALE=1, YSCALE=1,
-        )  # fmt: skip
+            return np.full((len(self.bands), *window.shape), np.nan, np.float32)
+        needed = needed.overlap(origin.window.grown(_KERNEL_REACH))
+        block, place = self._source.read(needed), origin.crop(needed).beside(target)
+        cube = _reprojected(block, place, target, self._resampling)
+        # GDAL's interpolation reaches into a gap, and closes a small one.
+        if self._resampling != warp.Resampling.max and np.isnan(block).any():
+            cube[np.isnan(_reprojected(block, place, target, warp.Resampling.nearest))] = np.nan
         return cube
+
+
+def _reprojected(block: Array, place: Grid, target: Grid, resampling: warp.Resampling) -> Array:
+    """(bands, rows, columns) that lie on `place`, as seen on `target`."""
+    cube = np.full((len(block), *target.window.shape), np.nan, np.float32)
+    crs = place.crs or target.crs or _ANY_PLANE
+    # Beyond the edges is NaN too, so GDAL must be told of nodata band by band. Fixed scales stop it
+    # from widening its kernel where a rotated window merely needs more source pixels.
+    warp.reproject(
+        block, cube, place.affine, src_crs=crs, src_nodata=np.nan,
+        dst_transform=target.affine, dst_crs=target.crs or crs, dst_nodata=np.nan,
+        resampling=resampling, UNIFIED_SRC_NODATA="NO", XSCALE=1, YSCALE=1,
+    )  # fmt: skip
+    return cube
 
 
 def on_grid(source: Source, grid: Grid, resampling: warp.Resampling = warp.Resampling.cubic) -> Source:

@@ -200,15 +200,19 @@ def _stacked(files: Sequence[Source], selection: str | None, hsi: Source) -> tup
     chosen = chosen_bands(selection, *files)
     fine = [i for i in chosen if _finer(places[i][0], hsi)]
     if fine and len(fine) < len(chosen):
-        kept = {places[i][0].name for i in fine}
-        left_out = [
-            f"{file.name} {file.bands[index].name}" if file.name in kept else file.name
-            for file, index in (places[i] for i in chosen if i not in fine)
-        ]
-        warn("coarse-band", f"{', '.join(dict.fromkeys(left_out))}: no finer than {hsi.name}, and left out.")
+        left_out = _listed([places[i] for i in chosen if i not in fine], {places[i][0].name for i in fine})
+        warn("coarse-band", f"{left_out}: no finer than {hsi.name}, and left out.")
         chosen = fine
     runs = groupby((places[i] for i in chosen), lambda place: place[0])
     return stack_files([subset(file, [index for _, index in run]) for file, run in runs], hsi.grid), chosen
+
+
+def _listed(bands: Sequence[tuple[Source, int]], in_use: set[str]) -> str:
+    """By their files' names; and by their own, where the file is a product whose other bands are in use."""
+    names: dict[str, list[str]] = {}
+    for file, index in bands:
+        names.setdefault(file.name, []).append(str(file.bands[index].name))
+    return ", ".join(f"{file} ({', '.join(own)})" if file in in_use else file for file, own in names.items())
 
 
 def _finer(file: Source, hsi: Source) -> bool:

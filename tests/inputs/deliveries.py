@@ -1,0 +1,279 @@
+"""Small products in the agencies' layouts, and a plain way to look at what climb reads from them.
+
+Cubes are (bands, rows, columns) of reflectance. Each builder writes into the current folder.
+"""
+
+import json
+import tarfile
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+from rasterio import warp
+from scenes import CRS, NORTH, WEST, grid, write
+
+from climb_cli.errors import collect_notices
+from climb_cli.pipeline.inputs.opening import Opener
+from climb_cli.pipeline.options import Inputs
+from climb_cli.raster.reader import FillRules, RasterFile
+
+# Sentinel-2's bands in the order of their band_id: centre in nm, and pixel size in metres.
+SENTINEL2 = {
+    "B1": (443, 60), "B2": (490, 10), "B3": (560, 10), "B4": (665, 10), "B5": (705, 20), "B6": (740, 20),
+    "B7": (783, 20), "B8": (842, 10), "B8A": (865, 20), "B9": (945, 60), "B10": (1375, 60),
+    "B11": (1610, 20), "B12": (2190, 20),
+}  # fmt: skip
+USED = [name for name, (_, metres) in SENTINEL2.items() if metres < 60]
+LANDSAT = "LC08_L2SP_193023_20230709_20230718_02_T1"
+ENMAP = "ENMAP01-____L2A-DT0000028412_20230709T104526Z_008_V010402_20240505T210636Z"
+DESIS = "DESIS-HSI-L2A-DT0707652640_011-20220404T193259-V0220"
+CLEAR = 21824  # in Landsat's QA_PIXEL
+
+
+def reflectance(bands, rows=12, columns=18):
+    """No two values are alike, and each is a whole number of ten-thousandths."""
+    return (100 + np.arange(bands * rows * columns)).reshape(bands, rows, columns) / 1e4
+
+
+@dataclass
+class Seen:
+    file: RasterFile
+    stored: np.ndarray
+    codes: list  # of the warnings
+
+    @property
+    def physical(self):
+        scales, offsets = np.array([(band.scale, band.offset) for band in self.file.bands]).T
+        return self.stored * scales[:, None, None] + offsets[:, None, None]
+
+    @property
+    def missing(self):
+        """The (row, column) of each pixel that lacks a band."""
+        return sorted(map(tuple, np.argwhere(np.isnan(self.stored).any(0)).tolist()))
+
+    def each(self, field):
+        return [getattr(band, field) for band in self.file.bands]
+
+
+def look(path, **rules):
+    with collect_notices() as notices, Opener() as opener:
+        file = opener.raster(path, FillRules(**rules))
+        return Seen(file, file.read(file.grid.window), [notice.code for notice in notices])
+
+
+def paired(hsi, *msi, **options):
+    """The pair, its HSI's pixels, and its MSI's."""
+    with Opener() as opener:
+        pair, _ = opener.pair(Inputs(hsi, msi, **options))
+        return pair, pair.hsi.read(pair.hsi.grid.window), pair.msi.read(pair.msi.grid.window)
+
+
+def element(tag, *children, **leaves):
+    inner = [*children, *(element(key, value) for key, value in leaves.items())]
+    return f"<{tag}>{''.join(map(str, inner))}</{tag.split()[0]}>"
+
+
+def zipped(folder, method=zipfile.ZIP_STORED):
+    with zipfile.ZipFile(f"{folder}.zip", "w", method) as archive:
+        for path in sorted(Path(folder).rglob("*")):
+            archive.write(path)
+    return Path(f"{folder}.zip")
+
+
+def tarred(name, *files):
+    with tarfile.open(name, "w:gz" if name.endswith("gz") else "w") as archive:
+        for path in files:
+            archive.add(path, f"./{path.name}")
+    return Path(name)
+
+
+def jpeg2000(path, cube, transform, dtype="uint16"):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return write(path, cube, transform, (), dtype, driver="JP2OpenJPEG", QUALITY=100, REVERSIBLE="YES")
+
+
+def sentinel2(cube, level="2A", offset=-1000, classes=None, right=0):
+    """`cube` has the ten USED bands at 10 m. `classes` is SCL at 20 m, or L1C's three flags at 60 m."""
+    safe = Path(f"S2B_MSIL{level}_20230709T101559_N0509_R065_T33UU{'UV'[right > 0]}_20230709T130000.SAFE")
+    granule = safe / "GRANULE" / f"L{level}_T33UUU_A033110_20230709T101559"
+
+    def store(name, metres, layer, dtype="uint16"):
+        tail = f"R{metres}m/T33UUU_{name}_{metres}m" if level == "2A" else f"T33UUU_{name}"
+        jpeg2000(granule / "IMG_DATA" / f"{tail}.jp2", layer[None], grid(metres / 10, right), dtype)
+
+    for name, band in zip(USED, cube, strict=True):
+        size = SENTINEL2[name][1] // 10
+        band = band.reshape(len(band) // size, size, -1, size).mean((1, 3))
+        store(f"B{name[1:]:0>2}", 10 * size, np.nan_to_num(band * 1e4 - offset))
+    store("TCI", 10, np.ones(cube[0].shape))
+    if level == "2A":
+        others = np.ones(cube[0, ::2, ::2].shape)
+        for name in ("AOT", "B02"):
+            store(name, 20, others)
+        store("SCL", 20, 4 * others if classes is None else classes, "uint8")
+    elif classes is not None:
+        jpeg2000(granule / "QI_DATA" / "MSK_CLASSI_B00.jp2", classes, grid(6), "uint8")
+
+    offset_tag, prefix = ("BOA_ADD_OFFSET", "BOA_") if level == "2A" else ("RADIO_ADD_OFFSET", "")
+    offsets = [element(f'{offset_tag} band_id="{i}"', offset) for i in range(13) if offset]
+    curves = [
+        element(
+            f'Spectral_Information bandId="{i}" physicalBand="{name}"',
+            Wavelength=element("MIN", nm - 20),
+            Spectral_Response=element("STEP", 10) + element("VALUES", "0 1 1 1 0"),
+        )
+        for i, (name, (nm, _)) in enumerate(SENTINEL2.items())
+    ]
+    about = element(
+        "Product_Info",
+        PRODUCT_START_TIME="2023-07-09T10:15:59.024Z",
+        Datatake=element("SPACECRAFT_NAME", "Sentinel-2B"),
+    )
+    image = element("Characteristics", element(f"{prefix}QUANTIFICATION_VALUE", 10000), *offsets, *curves)
+    (safe / f"MTD_MSIL{level}.xml").write_text(element('n1:User_Product xmlns:n1="urn:psd"', about, image))
+    return safe
+
+
+def landsat(cube, form="txt", quality=CLEAR, saturation=0):
+    """A Level-2 product of seven bands. Its metadata also has Level 1's scales, under the same keys."""
+    folder = Path(LANDSAT)
+    folder.mkdir()
+    layers = {f"SR_B{i}": np.nan_to_num((band + 0.2) / 2.75e-5) for i, band in enumerate(cube, 1)}
+    for name, layer in {**layers, "ST_B10": 44000, "QA_PIXEL": quality, "QA_RADSAT": saturation}.items():
+        write(folder / f"{LANDSAT}_{name}.TIF", layer + np.zeros(cube[:1].shape), grid(3), (), "uint16")
+
+    def scales(gain, offset):
+        kinds = {"MULT": gain, "ADD": offset}
+        return {f"REFLECTANCE_{kind}_BAND_{i}": value for kind, value in kinds.items() for i in range(1, 8)}
+
+    groups = {
+        "PRODUCT_CONTENTS": {"PROCESSING_LEVEL": "L2SP"},
+        "IMAGE_ATTRIBUTES": {
+            "SPACECRAFT_ID": "LANDSAT_8",
+            "DATE_ACQUIRED": "2023-07-09",
+            "SCENE_CENTER_TIME": "10:02:51.8610990Z",
+            "SUN_ELEVATION": "30.0",
+        },
+        "LEVEL2_SURFACE_REFLECTANCE_PARAMETERS": scales("2.75e-05", "-0.2"),
+        "LEVEL1_PROCESSING_RECORD": {"PROCESSING_LEVEL": "L1TP"},
+        "LEVEL1_RADIOMETRIC_RESCALING": scales("2.0000E-05", "-0.100000"),
+    }
+    root, lines = "LANDSAT_METADATA_FILE", []
+    for group, values in groups.items():
+        lines += [f"GROUP = {group}", *(f'  {key} = "{value}"' for key, value in values.items())]
+        lines += [f"END_GROUP = {group}"]
+    texts = {
+        "txt": "\n".join([f"GROUP = {root}", *lines, f"END_GROUP = {root}", "END"]),
+        "xml": element(root, *(element(group, **values) for group, values in groups.items())),
+        "json": json.dumps({root: groups}),
+    }
+    (folder / f"{LANDSAT}_MTL.{form}").write_text(texts[form])
+    return folder
+
+
+def _dlr(name, metadata, cube, bands, layers):
+    folder = Path(name)
+    folder.mkdir()
+    write(folder / f"{name}-SPECTRAL_IMAGE.TIF", np.nan_to_num(cube * 1e4, nan=-32768), grid(3), (), "int16")
+    for layer, values in layers.items():
+        write(folder / f"{name}-{layer}.TIF", values, grid(3), (), "uint8")
+    base = element("base", level="L2A", temporalCoverage=element("startTime", "2023-07-09T10:45:26.99Z"))
+    specific = element("specific", backgroundValue=-32768, bandCharacterisation="".join(bands))
+    (folder / f"{name}-{metadata}").write_text(element("level_X", base, specific))
+    return folder
+
+
+def enmap(cube, nm, **flags):
+    """`flags` are (rows, columns) layers by name, such as CLOUD."""
+    bands = [
+        element("bandID", wavelengthCenterOfBand=centre, FWHMOfBand=6.5, GainOfBand=0.0001, OffsetOfBand=0)
+        for centre in nm
+    ]
+    flags = {"CLOUD": 0, "CLOUDSHADOW": 0, "CIRRUS": 0, "CLASSES": 1, **flags}
+    layers = {f"QL_QUALITY_{name}": layer + np.zeros(cube[:1].shape) for name, layer in flags.items()}
+    return _dlr(ENMAP, "METADATA.XML", cube, bands, layers)
+
+
+def desis(cube, nm, flags):
+    """`flags` has ten bands."""
+    bands = [
+        element("band", wavelengthCenterOfBand=centre, wavelengthWidthOfBand=3.5, gainOfBand=0.0001)
+        for centre in nm
+    ]
+    return _dlr(DESIS, "METADATA.xml", cube, bands, {"QL_QUALITY-2": flags})
+
+
+def emit(swath, nm, good=None, cloud=None):
+    """A swath whose lines run down the columns of `grid(4)`. Returns the file and its look-up table.
+
+    The table, (2, rows, columns), holds each map pixel's line and sample from 1, or 0 outside the swath.
+    """
+    _, lines, samples = swath.shape
+    step = 0.0004  # degrees
+    west, south, east, north = warp.transform_bounds(
+        CRS, "EPSG:4326", WEST, NORTH - 40 * samples, WEST + 40 * lines, NORTH
+    )
+    longitude, latitude = np.meshgrid(np.arange(west, east, step), np.arange(north, south, -step))
+    x, y = warp.transform("EPSG:4326", CRS, longitude.ravel() + step / 2, latitude.ravel() - step / 2)
+    line, sample = np.floor([(np.array(x) - WEST) / 40, (NORTH - np.array(y)) / 40]).astype(int) + 1
+    inside = (line >= 1) & (line <= lines) & (sample >= 1) & (sample <= samples)
+    table = np.reshape([line * inside, sample * inside], (2, *longitude.shape))
+
+    good = np.ones(len(nm), bool) if good is None else np.array(good)
+    path = Path("EMIT_L2A_RFL_001_20230709T103148_2319007_003.nc")
+    with h5py.File(path, "w") as file:
+        file.attrs["geotransform"] = [west, step, 0, north, 0, -step]
+        file.attrs["time_coverage_start"] = np.bytes_("2023-07-09T10:31:48+0000")
+        file["reflectance"] = np.where(good, np.nan_to_num(swath.transpose(1, 2, 0), nan=-9999), -0.01)
+        file["location/glt_y"], file["location/glt_x"] = table.astype("i4")
+        file["sensor_band_parameters/wavelengths"] = np.float32(nm)
+        file["sensor_band_parameters/fwhm"] = np.full(len(nm), 8.4, "f4")
+        file["sensor_band_parameters/good_wavelengths"] = good.astype("u1")
+    if cloud is not None:
+        with h5py.File(path.name.replace("RFL_001", "MASK_002"), "w") as file:
+            file["location/glt_y"], file["location/glt_x"] = table
+            file["mask"] = np.dstack([cloud, np.ones(cloud.shape)]).astype("f4")
+            file["sensor_band_parameters/mask_bands"] = ["Cloud flag", "Water flag"]
+    return path, table
+
+
+def prisma(cube, nm, inset=15, swath="PRS_L2D_HCO"):
+    """Half the bands are VNIR. The corners lie `inset` metres inside the image's edge."""
+    path, half = Path("PRS_L2D_STD_20230709102837_20230709102842_0001.he5"), len(nm) // 2
+    _, rows, columns = cube.shape
+    with h5py.File(path, "w") as file:
+        for key, part, unused, top in ("Vnir", np.s_[:half], (2, 0), 0.5), ("Swir", np.s_[half:], (0, 1), 1):
+            stored = np.pad(np.nan_to_num(cube[part][::-1]) / top * 65535, [unused, (0, 0), (0, 0)])
+            file[f"HDFEOS/SWATHS/{swath}/Data Fields/{key.upper()}_Cube"] = (
+                np.rint(stored).astype("u2").swapaxes(0, 1)
+            )
+            slots = np.float32(np.pad(nm[part][::-1], unused))
+            file.attrs.update({f"List_Cw_{key}": slots, f"List_Fwhm_{key}": 11 * (slots > 0)})
+            file.attrs.update({f"L2Scale{key}Min": 0, f"L2Scale{key}Max": top})
+        file.attrs.update(
+            Product_ULcorner_easting=WEST + inset,
+            Product_ULcorner_northing=NORTH - inset,
+            Product_LRcorner_easting=WEST + 30 * columns - inset,
+            Product_LRcorner_northing=NORTH - 30 * rows + inset,
+            Product_StartTime=np.bytes_("2023-07-09T10:28:37.123456"),
+            Epsg_Code=np.uint32(32633),
+        )
+    return path
+
+
+def neon(cube, nm, rotation=0):
+    path = Path("NEON_D17_SJER_DP1_20190331_190000_reflectance.h5")
+    with h5py.File(path, "w") as file:
+        group = file.create_group("SJER/Reflectance")
+        group.attrs["Band_Window_1_Nanometers"] = [1340, 1445]
+        stored = np.rint(np.nan_to_num(cube * 1e4, nan=-9999)).astype("i2").transpose(1, 2, 0)
+        data = group.create_dataset("Reflectance_Data", data=stored, compression="gzip")
+        data.attrs.update(Scale_Factor=10000.0, Data_Ignore_Value=-9999.0)
+        group["Metadata/Spectral_Data/Wavelength"] = np.float32(nm)
+        group["Metadata/Coordinate_System/EPSG Code"] = "32633"
+        group["Metadata/Coordinate_System/Map_Info"] = (
+            f"UTM,  1.000,  1.000, {WEST}, {NORTH}, 1.0e+00, 1.0e+00, 33, North, WGS-84, units=Meters, {rotation}"
+        )
+    return path

@@ -1,0 +1,153 @@
+"""Paths that only GDAL opens, and file names that GDAL cannot take."""
+
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio.shutil
+from deliveries import look, reflectance
+from scenes import NM, grid, read, write, write_envi
+from scipy.io import netcdf_file
+
+from climb_cli import ClimbError
+
+CUBE = reflectance(3)
+# In a process of its own, since GDAL may hold the interpreter's lock while it waits for an answer.
+SERVER = """
+import http.server, pathlib, re
+
+class Ranges(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        path = pathlib.Path(self.path.partition("?")[0].lstrip("/"))
+        if not path.is_file():
+            return self.send_error(404)
+        whole = path.read_bytes()
+        asked = re.fullmatch(r"bytes=(\\d+)-(\\d+)", self.headers.get("Range", ""))
+        first, last = map(int, asked.groups()) if asked else (0, len(whole))
+        part = whole[first : last + 1]
+        self.send_response(206 if asked else 200)
+        self.send_header("Content-Length", len(part))
+        self.send_header("Content-Range", f"bytes {first}-{first + len(part) - 1}/{len(whole)}")
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(part)
+
+    do_HEAD = do_GET
+
+server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Ranges)
+print(server.server_port, flush=True)
+server.serve_forever()
+"""
+
+
+@pytest.fixture
+def url(monkeypatch):
+    """The current folder, served on loopback."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    command = [sys.executable, "-c", SERVER]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as server:
+        yield f"http://127.0.0.1:{int(server.stdout.readline())}"
+        server.terminate()
+
+
+def in_zip(*paths):
+    with zipfile.ZipFile("a.zip", "w") as archive:
+        for path in paths:
+            archive.write(path)
+
+
+def test_urls(climb, pair, url):
+    write("x.tif", CUBE, grid(), NM[:3])
+    for path in (f"{url}/x.tif", f"/vsicurl/{url}/x.tif", f"{url}/x.tif?key=1", Path(f"{url}/x.tif")):
+        seen = look(path)
+        assert (seen.stored, seen.each("wavelength")) == (pytest.approx(CUBE), pytest.approx(NM[:3]))
+    pair.write()
+    assert climb.json("fuse", f"{url}/hsi.tif", f"{url}/msi.tif", "--dry-run")["inputs"]["hsi"].startswith(
+        url
+    )
+    climb.refuses("fuse", f"{url}/absent.tif", "msi.tif", saying=[f"{url}/absent.tif", "404"])
+
+
+@pytest.mark.parametrize("form", ["/vsizip/a.zip/x.tif", "/vsizip/{}/a.zip/x.tif", "zip://{}/a.zip!x.tif"])
+def test_a_file_in_a_zip(climb, pair, form):
+    in_zip(pair.write_msi(path="x.tif"))
+    path = form.format(Path.cwd())
+    assert look(path).stored == pytest.approx(pair.msi)
+    output = "-o", "a.zip", "--driver", "GTiff", "--overwrite"
+    climb.refuses("fuse", pair.write_hsi(), path, *output, saying="is an input")
+
+
+def test_a_truncated_file_in_a_zip():
+    path = write("x.tif", reflectance(3, 100, 100), grid())
+    path.write_bytes(path.read_bytes()[:-9000])
+    in_zip(path)
+    with pytest.raises(ClimbError, match=r"a\.zip/x\.tif: .*truncated"):
+        look("/vsizip/a.zip/x.tif")
+
+
+def test_envi_in_a_zip_keeps_its_exact_metadata():
+    fields = {"wavelength": [450.125, 550, 650], "fwhm": [5.65, 6, 7], "wavelength_units": "nm"}
+    in_zip(write_envi("x.bsq", CUBE * 1e4, reflectance_scale_factor=10000, **fields), "x.bsq")
+    seen = look("/vsizip/a.zip/x.bsq")
+    assert (seen.physical, seen.each("fwhm")) == (pytest.approx(CUBE), fields["fwhm"])
+    assert seen.codes == ["unchecked-length"]
+
+
+@pytest.mark.parametrize("form", ["NC", "NC4"])
+def test_netcdf_with_a_variable_for_each_band(form):
+    cube = reflectance(11)
+    rasterio.shutil.copy(write("x.tif", cube, grid()), "x.nc", driver="netCDF", FORMAT=form)
+    seen = look("x.nc")
+    assert (seen.stored, seen.file.grid.transform) == (pytest.approx(cube), grid())
+    for path in ('NETCDF:"x.nc":Band2', "NETCDF:x.nc:Band2", "x.nc:Band2"):
+        assert look(path).stored == pytest.approx(cube[1:2])
+
+
+def write_netcdf(dimensions, **variables):
+    """A grid in degrees whose latitudes ascend, as they do in most such files."""
+    axes = {
+        "wavelength": ([450.5, 550, 650], "nm"),
+        "lat": (52.005 + 0.01 * np.arange(12), "degrees_north"),
+        "lon": (13.005 + 0.01 * np.arange(18), "degrees_east"),
+    }
+    with netcdf_file("x.nc", "w") as file:
+        for name, (values, unit) in axes.items():
+            file.createDimension(name, len(values))
+            axis = file.createVariable(name, "d", [name])
+            axis[:], axis.units = values, unit
+        for name, cube in variables.items():
+            order = [list(axes).index(dimension) for dimension in dimensions]
+            file.createVariable(name, "f", dimensions)[:] = cube[:, ::-1].transpose(order)
+
+
+@pytest.mark.parametrize("dimensions", [("wavelength", "lat", "lon"), ("lat", "lon", "wavelength")])
+def test_a_netcdf_cube_on_a_map_grid(dimensions):
+    write_netcdf(dimensions, reflectance=CUBE)
+    seen = look("x.nc")
+    assert (seen.stored, seen.each("wavelength")) == (pytest.approx(CUBE), [450.5, 550, 650])
+    assert tuple(seen.file.grid.transform)[:6] == pytest.approx((0.01, 0, 13, 0, -0.01, 52.12))
+    assert seen.file.grid.is_geographic
+
+
+def test_among_several_netcdf_cubes_one_must_be_named():
+    write_netcdf(("wavelength", "lat", "lon"), reflectance=CUBE, uncertainty=CUBE / 10)
+    with pytest.raises(ClimbError, match=r'NETCDF:"x\.nc":reflectance, NETCDF:"x\.nc":uncertainty'):
+        look("x.nc")
+    assert look("x.nc:uncertainty").stored == pytest.approx(CUBE / 10)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems' file names are always Unicode")
+def test_names_in_latin_1(climb, pair):
+    folder, name = Path(os.fsdecode(b"M\xfcritz")), os.fsdecode(b"gr\xfcn")
+    folder.mkdir()
+    hsi = write_envi(folder / f"{name}.bsq", pair.hsi)
+    msi = pair.write_msi().rename(folder / f"{name}.tif")
+    report = climb.fuse(hsi, msi, "-o", folder / f"{name}2.tif", "--reference", pair.write_truth())
+    (folder / f"{name}2.tif").rename("fused.tif")
+    assert report["scores"]["rsnr"] > pair.baseline() and read().shape == pair.truth.shape
+    msi.write_bytes(b"hello")
+    climb.refuses("fuse", hsi, msi, saying=["ritz/gr", "cannot be opened"])
