@@ -24,7 +24,6 @@ SUFFIXES = (".npy", ".mat", ".h5", ".hdf5")
 BANDS_LAST, BANDS_FIRST = ("rows", "columns", "bands"), ("bands", "rows", "columns")
 
 _MATLAB_NUMBERS = r"double|single|u?int\d+|logical"
-_WAVELENGTHS = r"(?i)(.*/)?(wavelengths?|waves?|wl|wvl|lambda)"
 _MOST_LISTED = 8
 
 
@@ -91,7 +90,7 @@ def open_array(path: ArrayPath, rules: FillRules, stack: ExitStack, expect: Expe
     note(f"{where}: read {name} as {shape.rows} rows × {shape.columns} columns × {shape.bands} bands.")
     stored_axes = axes[::-1] if variable.reversed_axes else axes
     pixels = hdf5.ArrayPixels(where, array, stored_axes, Grid(shape.rows, shape.columns), bands, None, rules)
-    return RasterFile(pixels, _storable(array.dtype), files=[path.file])
+    return RasterFile(pixels, hdf5.storable(array.dtype), files=[path.file])
 
 
 def _variables(path: Path, stack: ExitStack) -> dict[str, _Variable]:
@@ -208,18 +207,12 @@ def _shape(sizes: tuple[int, ...], axes: tuple[str, ...]) -> Shape:
 
 def _bands(variables: dict[str, _Variable], count: int, where: str) -> list[Band]:
     for name, variable in variables.items():
-        if re.fullmatch(_WAVELENGTHS, name) and np.prod(variable.shape) == count:
+        if re.fullmatch(hdf5.WAVELENGTH_NAMES, name) and np.prod(variable.shape) == count:
             try:
                 return hdf5.spectral_bands(hdf5.per_band(variable.load(), count), None, where)
             except ClimbError as error:
                 warn("wavelengths", f"{error} They are ignored.")
     return [Band()] * count
-
-
-def _storable(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """The output's type. Many tools cannot open rasters of 16-bit floats or 64-bit integers."""
-    unusual = dtype.kind == "b" or dtype.itemsize not in ((4, 8) if dtype.kind == "f" else (1, 2, 4))
-    return np.dtype("float32") if unusual else dtype.newbyteorder("=")
 
 
 def _axis(word: str) -> str:

@@ -8,7 +8,19 @@ from pathlib import Path
 import h5py
 
 from climb_cli.errors import ClimbError
-from climb_cli.products import archives, arrays, desis, emit, enmap, hdf5, landsat, neon, prisma, sentinel2
+from climb_cli.products import (
+    archives,
+    arrays,
+    desis,
+    emit,
+    enmap,
+    hdf5,
+    landsat,
+    neon,
+    netcdf,
+    prisma,
+    sentinel2,
+)
 from climb_cli.products.arrays import ArrayPath, Expectation, open_array
 from climb_cli.products.delivery import IMAGE_ENDING, MOST_FOLDER_DEPTH, Archive, Delivery, Folder
 from climb_cli.products.product import Product
@@ -44,18 +56,30 @@ def open_product(
     """
     named = ArrayPath.parse(path)
     start = _first_bytes(named.file)
-    product = None
     if start is None:
         product = _in_folder(path, rules, stack)
-    elif named.variable or named.axes:
-        if named.file.suffix.lower() in arrays.SUFFIXES or named.axes:
-            return _plain(open_array(named, rules, stack, expect))
+        return product or _plain(open_raster(path, rules, stack, spectral=spectral))
+    if not (named.variable or named.axes) and (product := _in_file(path, start, rules, stack)):
+        return product
+    if named.axes or named.file.suffix.lower() in arrays.SUFFIXES:
+        return _plain(open_array(named, rules, stack, expect))
+    if h5py.is_hdf5(named.file) and (image := _gridded_netcdf(named, rules, stack)):
+        return _plain(image)
+    if named.variable:
         return _plain(open_raster(f'NETCDF:"{named.file}":{named.variable}', rules, stack, name=path))
-    else:
-        product = _in_file(path, start, rules, stack)
-        if product is None and named.file.suffix.lower() in arrays.SUFFIXES:
-            return _plain(open_array(named, rules, stack, expect))
-    return product or _plain(open_raster(path, rules, stack, spectral=spectral))
+    return _plain(open_raster(path, rules, stack, spectral=spectral))
+
+
+def _gridded_netcdf(path: ArrayPath, rules: FillRules, stack: ExitStack) -> RasterFile | None:
+    where = str(path.file)
+    file = hdf5.open_hdf5(path.file, where, stack)
+    with hdf5.reading(where):
+        image = netcdf.read(file, where, path.variable, rules)
+    if image is None:
+        file.close()
+        return None
+    image.files.append(path.file)
+    return image
 
 
 def _plain(file: RasterFile) -> Product:

@@ -44,8 +44,7 @@ def read(delivery: Delivery, member: str, file: Any, rules: FillRules) -> Produc
     widths = hdf5.per_band(parameters["fwhm"], count) if "fwhm" in parameters else None
     bands = hdf5.spectral_bands(hdf5.per_band(parameters["wavelengths"], count), widths, delivery.name)
     if "good_wavelengths" in parameters:  # the others hold -0.01, which is not the fill value
-        flags = hdf5.per_band(parameters["good_wavelengths"], count)
-        bands = [replace(band, good=bool(flag == 1)) for band, flag in zip(bands, flags, strict=True)]
+        bands = hdf5.flagged_good(bands, parameters["good_wavelengths"])
     pixels = _Orthorectified(_swath(delivery.name, cube, bands, rules), file)
     image = RasterFile(pixels, np.dtype("float32"), _NODATA)
     acquired = iso_time(hdf5.text(file.attrs.get("time_coverage_start", "")))

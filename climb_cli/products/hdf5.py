@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from climb_cli.text.units import unit_factor
 
 AXES = ("bands", "rows", "columns")
 MOST_BANDS = 10_000  # a damaged or hostile file may declare any shape
+WAVELENGTH_NAMES = r"(?i)(.*/)?(wavelengths?|waves?|wl|wvl|lambda)"
 _CHUNK_CACHE_BYTES = 64 * 2**20  # tiles overlap, so a compressed chunk is asked for several times
 _CHUNK_CACHE_SLOTS = 10_007  # a prime, well above the number of chunks that fit
 
@@ -79,6 +81,18 @@ def spectral_bands(wavelengths: Array, widths: Array | None, where: str) -> list
     ]
 
 
+def flagged_good(bands: Sequence[Band], flags: Any) -> list[Band]:
+    """`flags` holds 1 for each band that is usable."""
+    usable = per_band(flags, len(bands)) == 1
+    return [replace(band, good=bool(good)) for band, good in zip(bands, usable, strict=True)]
+
+
+def storable(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The output's type. Many tools cannot open rasters of 16-bit floats or 64-bit integers."""
+    unusual = dtype.kind == "b" or dtype.itemsize not in ((4, 8) if dtype.kind == "f" else (1, 2, 4))
+    return np.dtype("float32") if unusual else dtype.newbyteorder("=")
+
+
 def text(value: Any) -> str:
     """An attribute or a dataset of one string, however it is wrapped."""
     item = np.ravel(value)[0]
@@ -94,6 +108,12 @@ def number(value: Any) -> float:
 
 def epsg_crs(code: Any) -> CRS:
     return CRS.from_epsg(int(number(code)))
+
+
+def stated_crs(value: Any) -> CRS:
+    """From "EPSG:32633" or WKT. GDAL's wider parser would also follow a path or a URL."""
+    authority, _, code = text(value).partition(":")
+    return epsg_crs(code) if authority.upper() == "EPSG" else CRS.from_wkt(text(value))
 
 
 class ArrayPixels(StoredPixels):

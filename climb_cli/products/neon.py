@@ -35,7 +35,7 @@ def read(delivery: Delivery, member: str, file: Any, rules: FillRules) -> Produc
     bands = [replace(band, scale=1 / factor) for band in _bands(group, cube.shape[2], delivery.name)]
     grid = _grid(group["Metadata/Coordinate_System"], cube.shape[0], cube.shape[1], delivery.name)
     pixels = hdf5.ArrayPixels(delivery.name, cube, ("rows", "columns", "bands"), grid, bands, nodata, rules)
-    image = RasterFile(pixels, cube.dtype.newbyteorder("="), nodata, reflectance_scale_factor=factor)
+    image = RasterFile(pixels, hdf5.storable(cube.dtype), nodata, reflectance_scale_factor=factor)
     return Product(delivery.name, [image], "NEON reflectance", _day_flown(member))
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import rasterio
 from rasterio._err import CPLE_BaseError
+from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
@@ -138,7 +139,8 @@ def _locate(path: Path) -> tuple[Path, Header | None, bool]:
     refuse_hdf4(path, start)
     described = start.startswith(_SELF_DESCRIBING) or path.suffix.lower() in (".vrt", ".png", ".jpg")
     header = header or envi.header_beside(path)
-    if header and described and envi.belongs_to_another(header, path):
+    could_be_raw = not described and path.suffix.lower() in envi.DATA_SUFFIXES
+    if header and not could_be_raw and envi.belongs_to_another(header, path):
         header = None
     return path, header, header is not None and not described
 
@@ -266,5 +268,8 @@ def _declared_nodata(dataset: Any, header: Header | None) -> float | None:
 def _grid(dataset: Any) -> Grid:
     if dataset.transform.is_identity or dataset.transform.is_degenerate:
         return Grid(*dataset.shape)
-    on_earth = dataset.crs and (dataset.crs.is_projected or dataset.crs.is_geographic)
-    return Grid(dataset.height, dataset.width, dataset.transform, dataset.crs if on_earth else None)
+    crs = dataset.crs
+    if not crs and dataset.driver == "netCDF" and "degrees_east" in dataset.tags().values():
+        crs = CRS.from_epsg(4326)  # under CF, longitudes and latitudes need no grid mapping
+    on_earth = crs and (crs.is_projected or crs.is_geographic)
+    return Grid(dataset.height, dataset.width, dataset.transform, crs if on_earth else None)

@@ -274,6 +274,6 @@ def neon(cube, nm, rotation=0):
         group["Metadata/Spectral_Data/Wavelength"] = np.float32(nm)
         group["Metadata/Coordinate_System/EPSG Code"] = "32633"
         group["Metadata/Coordinate_System/Map_Info"] = (
-            f"UTM,  1.000,  1.000, {WEST}, {NORTH}, 1.0e+00, 1.0e+00, 33, North, WGS-84, units=Meters, {rotation}"
+            f"UTM,  1.0,  1.0, {WEST}, {NORTH}, 1e+00, 1e+00, 33, North, WGS-84, units=Meters, {rotation}"
         )
     return path

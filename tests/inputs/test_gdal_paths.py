@@ -4,8 +4,10 @@ import os
 import subprocess
 import sys
 import zipfile
+from itertools import permutations
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import rasterio.shutil
@@ -107,37 +109,77 @@ def test_netcdf_with_a_variable_for_each_band(form):
         assert look(path).stored == pytest.approx(cube[1:2])
 
 
-def write_netcdf(dimensions, **variables):
-    """A grid in degrees whose latitudes ascend, as they do in most such files."""
-    axes = {
-        "wavelength": ([450.5, 550, 650], "nm"),
-        "lat": (52.005 + 0.01 * np.arange(12), "degrees_north"),
-        "lon": (13.005 + 0.01 * np.arange(18), "degrees_east"),
-    }
+AXES = {
+    "wavelength": ([450.5, 550, 650], "nm"),
+    "lat": (52.005 + 0.01 * np.arange(12), "degrees_north"),  # ascending, as in most such files
+    "lon": (13.005 + 0.01 * np.arange(18), "degrees_east"),
+}
+
+
+def write_classic_netcdf(order=(0, 1, 2), **variables):
     with netcdf_file("x.nc", "w") as file:
-        for name, (values, unit) in axes.items():
+        for name, (values, unit) in AXES.items():
             file.createDimension(name, len(values))
             axis = file.createVariable(name, "d", [name])
             axis[:], axis.units = values, unit
         for name, cube in variables.items():
-            order = [list(axes).index(dimension) for dimension in dimensions]
-            file.createVariable(name, "f", dimensions)[:] = cube[:, ::-1].transpose(order)
+            file.createVariable(name, "f", [list(AXES)[i] for i in order])[:] = cube[:, ::-1].transpose(order)
 
 
-@pytest.mark.parametrize("dimensions", [("wavelength", "lat", "lon"), ("lat", "lon", "wavelength")])
-def test_a_netcdf_cube_on_a_map_grid(dimensions):
-    write_netcdf(dimensions, reflectance=CUBE)
+def write_netcdf4(order=(0, 1, 2), **variables):
+    """Packed into integers. A variable of one band has no axis of wavelengths."""
+    with h5py.File("x.nc", "w") as file:
+        for name, (values, unit) in AXES.items():
+            file.create_dataset(name, data=values).make_scale(name)
+            file[name].attrs["units"] = np.bytes_(unit)
+        for name, cube in variables.items():
+            packed = np.nan_to_num(np.rint((cube[:, ::-1] + 0.1) * 1e5), nan=-1).astype("i4")
+            array = file.create_dataset(name, data=packed.transpose(order).squeeze())
+            array.attrs.update(scale_factor=1e-5, add_offset=-0.1, _FillValue=np.int32(-1))
+            axes = [list(AXES)[i] for i in order if i or len(cube) > 1]
+            for dimension, axis in zip(array.dims, axes, strict=True):
+                dimension.attach_scale(file[axis])
+
+
+@pytest.mark.parametrize(
+    ("save", "order"),
+    [(write_classic_netcdf, (0, 1, 2)), *((write_netcdf4, order) for order in permutations(range(3)))],
+)
+def test_a_netcdf_cube_with_its_axes_in_any_order(save, order):
+    cube = CUBE.copy()
+    cube[1, 2, 3] = np.nan
+    save(order, reflectance=cube)
     seen = look("x.nc")
-    assert (seen.stored, seen.each("wavelength")) == (pytest.approx(CUBE), [450.5, 550, 650])
-    assert tuple(seen.file.grid.transform)[:6] == pytest.approx((0.01, 0, 13, 0, -0.01, 52.12))
-    assert seen.file.grid.is_geographic
+    place = seen.file.grid
+    north_up = seen.physical[:, :: -1 if place.transform.e > 0 else 1]
+    assert north_up == pytest.approx(cube, abs=1e-6, nan_ok=True)
+    assert seen.each("wavelength") == [450.5, 550, 650]
+    assert place.describe() == "x 13 to 13.18, y 52 to 52.12 in EPSG:4326"
 
 
-def test_among_several_netcdf_cubes_one_must_be_named():
-    write_netcdf(("wavelength", "lat", "lon"), reflectance=CUBE, uncertainty=CUBE / 10)
-    with pytest.raises(ClimbError, match=r'NETCDF:"x\.nc":reflectance, NETCDF:"x\.nc":uncertainty'):
+@pytest.mark.parametrize("order", [(1, 2, 0), (0, 2, 1)])
+def test_classic_netcdf_in_an_order_that_gdal_misreads_is_refused(order):
+    write_classic_netcdf(order, reflectance=CUBE)
+    with pytest.raises(ClimbError, match=r"x\.nc: .*netCDF-4"):
         look("x.nc")
-    assert look("x.nc:uncertainty").stored == pytest.approx(CUBE / 10)
+
+
+def test_netcdf_bands_with_x_before_y():
+    write_netcdf4((0, 2, 1), B11=CUBE[2:], B2=CUBE[:1], B8A=CUBE[1:2], SCL=CUBE[:1])
+    seen = look("x.nc")
+    assert (seen.physical[:, ::-1], seen.each("name")) == (pytest.approx(CUBE), ["B2", "B8A", "B11"])
+    with h5py.File("x.nc", "r+") as file:
+        file["lon"][5] += 0.004
+    with pytest.raises(ClimbError, match="lon coordinates are not evenly spaced"):
+        look("x.nc")
+
+
+@pytest.mark.parametrize(("save", "order"), [(write_classic_netcdf, (0, 1, 2)), (write_netcdf4, (1, 2, 0))])
+def test_among_several_netcdf_cubes_one_must_be_named(save, order):
+    save(order, reflectance=CUBE, uncertainty=CUBE / 10)
+    with pytest.raises(ClimbError, match=r"x\.nc: holds several .*reflectance, .*uncertainty"):
+        look("x.nc")
+    assert look("x.nc:uncertainty").physical.mean() == pytest.approx(CUBE.mean() / 10, rel=1e-4)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems' file names are always Unicode")

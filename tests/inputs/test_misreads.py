@@ -86,9 +86,7 @@ def test_scores_do_not_depend_on_how_the_cubes_are_stored(climb):
     estimate = truth + 0.005 * np.random.default_rng(0).standard_normal(truth.shape)
     right = 10 * np.log10((truth**2).sum() / ((truth - estimate) ** 2).sum())
     scores = [
-        climb.json("evaluate", stored_as("a.tif", estimate, *own), stored_as("b.tif", truth, *other))[
-            "scores"
-        ]
+        climb.json("evaluate", stored_as("a.tif", estimate, *own), stored_as("b.tif", truth, *other))
         for own, other in zip(STORAGES * 2, [*STORAGES, *STORAGES[::-1]], strict=True)
     ]
     assert scores[0]["rsnr"] == pytest.approx(right, abs=0.01)

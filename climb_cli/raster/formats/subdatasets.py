@@ -5,6 +5,7 @@ from typing import Any
 
 from climb_cli.errors import ClimbError
 
+X_NAMES, Y_NAMES = r"x|lon|longitude|easting", r"y|lat|latitude|northing"  # of a map's axes
 # GDAL writes Band1, Band2…; xarray users keep the sensor's names, such as B02 or SR_B4.
 _BAND_NAME = re.compile(r"(?:^|_)(?:band_?|B)(\d+)(A?)$", re.IGNORECASE)
 _SHAPE = re.compile(r"\[([\dx]+)\]")
@@ -18,11 +19,10 @@ def image_subdatasets(dataset: Any, name: str) -> list[str]:
     shapes = [_shape(tags.get(key.replace("_NAME", "_DESC"), "")) for key in tags if key.endswith("_NAME")]
     if dataset.driver == "netCDF":
         cubes = [path for path, shape in zip(paths, shapes, strict=True) if len(shape) > 2]
-        bands = {path: found for path in paths if (found := _BAND_NAME.search(variable_name(path)))}
         if len(cubes) == 1:
             return cubes
-        if bands and not cubes:
-            return sorted(bands, key=lambda path: (int(bands[path][1]), bands[path][2]))
+        if not cubes and (bands := band_variables(paths)):
+            return bands
     if not paths:
         raise ClimbError(f"{name}: holds no raster. Check the path.")
     listed = ", ".join(paths[:_MOST_LISTED]) + (", …" if len(paths) > _MOST_LISTED else "")
@@ -30,6 +30,12 @@ def image_subdatasets(dataset: Any, name: str) -> list[str]:
         f"{name}: holds several datasets. Give one by its name: {listed}. "
         "A whole product is read from its folder or archive on disk."
     )
+
+
+def band_variables(names: list[str]) -> list[str]:
+    """Those that are named like a band, in the bands' order."""
+    bands = {name: found for name in names if (found := _BAND_NAME.search(variable_name(name)))}
+    return sorted(bands, key=lambda name: (int(bands[name][1]), bands[name][2]))
 
 
 def variable_name(subdataset: str) -> str:
