@@ -73,7 +73,7 @@ def test_ambiguous_lists_are_refused(text, words):
         wavelengths_from(text)
 
 
-@pytest.mark.parametrize("cell", ["NaN", "n/a", "#REF!", "#N/A", "440 nm", "-"])
+@pytest.mark.parametrize("cell", ["NaN", "n/a", "#REF!", "#N/A", "440 nm", "about 440.5", "-"])
 @pytest.mark.parametrize("heading", ["wavelength,blue,green\n", ""])
 def test_a_damaged_first_row_is_no_heading_and_no_comment(heading, cell):
     Path("s.csv").write_text(f"{heading}{cell},1,0.5\n470,1,0\n500,0.5,1\n530,0,1\n560,0,0.5")

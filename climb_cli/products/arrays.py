@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -16,6 +16,7 @@ from scipy import io
 from climb_cli.errors import ClimbError, note, warn
 from climb_cli.products import hdf5
 from climb_cli.raster.bands import Band
+from climb_cli.raster.formats.mat_tags import real_arrays
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.reader import FillRules, RasterFile
 from climb_cli.text.decoding import excerpt
@@ -71,7 +72,7 @@ def open_array(path: ArrayPath, rules: FillRules, stack: ExitStack, expect: Expe
         variables = _variables(path.file, stack)
         name = _chosen(variables, path)
         variable = _folded(variables[name], variables)
-        if len(variable.shape) not in (2, 3) or not all(variable.shape):
+        if len(variable.shape) not in (2, 3) or min(variable.shape) < 1:
             raise ClimbError(f"{where}: {_listed({name: variable})} is no image. Give one with 2 or 3 axes.")
         axes = path.axes or _likely_axes(variable.shape, path, name, expect)
         if len(axes) != len(variable.shape):
@@ -100,12 +101,8 @@ def _variables(path: Path, stack: ExitStack) -> dict[str, _Variable]:
     if h5py.is_hdf5(path):
         return _in_hdf5(hdf5.open_hdf5(path, str(path), stack), matlab=start.startswith(b"MATLAB"))
     if path.suffix.lower() == ".mat":
-        listing = _with_scipy(io.whosmat, path)
-        return {
-            name: _Variable(tuple(shape), partial(_load_matlab, path, name))
-            for name, shape, kind in listing
-            if re.fullmatch(_MATLAB_NUMBERS, kind)
-        }
+        shapes = _with_scipy(_matlab_shapes, path)
+        return {name: _Variable(shape, partial(_load_matlab, path, name)) for name, shape in shapes.items()}
     if path.suffix.lower() != ".npy":
         raise ClimbError(f"{path}: is not an HDF5 or netCDF-4 file. Check the path, or save it as one.")
     try:
@@ -139,6 +136,14 @@ def _with_scipy(function: Callable[..., Any], path: Path, **options: Any) -> Any
         raise ClimbError(
             f"{path}: is truncated or damaged, or is no MATLAB file ({error}). Download or save it again."
         ) from error
+
+
+def _matlab_shapes(file: IO[bytes]) -> dict[str, tuple[int, ...]]:
+    listing = io.whosmat(file)
+    shapes = {name: tuple(shape) for name, shape, kind in listing if re.fullmatch(_MATLAB_NUMBERS, kind)}
+    is_version_4 = io.matlab.matfile_version(file)[0] == 0
+    safe = shapes.keys() if is_version_4 else real_arrays(file)
+    return {name: shape for name, shape in shapes.items() if name in safe}
 
 
 def _load_matlab(path: Path, name: str) -> Any:
@@ -228,4 +233,4 @@ def _example(path: ArrayPath, name: str) -> str:
 
 def _listed(variables: dict[str, _Variable]) -> str:
     entries = [f"{name} ({' × '.join(map(str, v.shape))})" for name, v in variables.items()]
-    return ", ".join(entries[:_MOST_LISTED]) or "it has no arrays of numbers"
+    return ", ".join(entries[:_MOST_LISTED]) or "it has no arrays of real numbers"

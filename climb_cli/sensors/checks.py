@@ -42,6 +42,7 @@ def curve_band(
     # Measured curves dip a little under zero.
     if y.max() <= 0 or y.min() < -0.05 * y.max():
         raise _fault(path, name, "has a response that is negative or all zero. Give weights of 0 or more.")
+    y = y / y.max()  # the unit is of no account, and sums of huge numbers would overflow
     order = np.argsort(x, kind="stable")
     if ((np.diff(x[order]) == 0) & (np.diff(y[order]) != 0)).sum() > 2:
         raise _fault(
@@ -59,8 +60,10 @@ def matrix_bands(path: Path, rows: Sequence[Numbers], names: Sequence[str] = ())
                 name,
                 f"has {len(row)} weights, and the first has {len(rows[0])}. Give one per HSI band.",
             )
-        if min(row, default=0) < 0 or sum(row) <= 0:
-            raise _fault(path, name, "has weights that are negative or all zero. Give weights of 0 or more.")
+        if min(row, default=0) < 0 or not 0 < sum(row) < np.inf:
+            raise _fault(
+                path, name, "has weights that are negative, huge or all zero. Give them from 0 to 1."
+            )
     return [SensorBand(name, np.array(row)) for name, row in zip(names, rows, strict=True)]
 
 

@@ -1,6 +1,7 @@
 """Response curves in a table: a column for each band, or the bands one below another."""
 
 import re
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -43,18 +44,40 @@ def read_curves(table: Table, unit: str | None) -> list[SensorBand]:
 
 
 def _side_by_side(table: Table, axis: int, columns: list[int], unit: str | None) -> list[SensorBand]:
-    """A curve belongs to the nearest column of wavelengths on its left: there may be one for each."""
-    axes = [axis, *(column for column in columns if _holds_wavelengths(table, column))]
+    """One column of wavelengths serves all the curves, or each curve has its own."""
+    axes = sorted({axis, *(column for column in columns if _holds_wavelengths(table, column))})
+    curves = [column for column in columns if column not in axes]
     bands = []
-    for column in columns:
-        if column not in axes:
-            own_axis = max((other for other in axes if other < column), default=axis)
-            rows = table.rows
-            if len(axes) > 1:  # the curves may differ in length
-                rows = [(line, cells) for line, cells in rows if cells[own_axis] or cells[column]]
-            name = table.heading(column) or f"band {column}"
-            bands.append(_curve(replace(table, rows=rows), name, own_axis, column, unit))
+    for column, own_axis in zip(curves, _own_axes(table, curves, axes), strict=True):
+        rows = table.rows
+        if len(axes) > 1:  # the curves may differ in length
+            rows = [(line, cells) for line, cells in rows if cells[own_axis] or cells[column]]
+        name = table.heading(column) or f"band {column}"
+        bands.append(_curve(replace(table, rows=rows), name, own_axis, column, unit))
     return bands
+
+
+def _own_axes(table: Table, curves: list[int], axes: list[int]) -> list[int]:
+    """Each curve's column of wavelengths."""
+    if len(axes) == 1:
+        return axes * len(curves)
+    by_name = [[axis for axis in axes if _is_named_after(table, axis, curve)] for curve in curves]
+    if all(len(found) == 1 for found in by_name):
+        return [found[0] for found in by_name]
+    if len(axes) == len(curves):
+        return axes
+    if axes[0] < curves[0] and axes[-1] < curves[-1]:  # each leads a group of curves
+        return [max(axis for axis in axes if axis < curve) for curve in curves]
+    raise ClimbError(
+        f"{table.path}: has {len(axes)} columns of wavelengths for {len(curves)} curves. "
+        "Put each to the left of its curves."
+    )
+
+
+def _is_named_after(table: Table, axis: int, curve: int) -> bool:
+    """As wl_b1 is after b1."""
+    name = re.escape(table.heading(curve))
+    return bool(name and re.search(rf"(?<![^\W_]){name}(?![^\W_])", table.heading(axis), re.IGNORECASE))
 
 
 def _one_below_another(
@@ -68,9 +91,11 @@ def _one_below_another(
             "Head that one 'response'."
         )
     groups: dict[str, Table] = {}
+    spellings: dict[str, str] = {}
     name = ""
     for line, cells in table.rows:
         name = cells[label] or name  # a spreadsheet may name a band on its first row only
+        name = spellings.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)
         groups.setdefault(name, replace(table, rows=[])).rows.append((line, cells))
     # A bare number would be taken for a position by --sensor-bands.
     names = [f"B{name}" if name.isdecimal() else name or "band" for name in groups]

@@ -17,7 +17,7 @@ Row = tuple[int, list[str]]  # line number, cells
 _SPREADSHEET_ERROR = r"#(N/A|[A-Z/0]+[!?])"
 _COMMENT = re.compile(rf'\s*"?((?!{_SPREADSHEET_ERROR})#|sep=.)', re.IGNORECASE)
 _NO_VALUE = re.compile(
-    rf"{_SPREADSHEET_ERROR}|[-+]?(nan|n/?a|null|none|inf(inity)?)|\W*\d.*|\W+", re.IGNORECASE
+    rf"{_SPREADSHEET_ERROR}|[-+]?(nan|n/?a|null|none|inf(inity)?)|\W*\d.*|.*\s\d*[.,]\d+|\W+", re.IGNORECASE
 )
 _BROKEN_CELL = re.compile(r'(?<![^,;|\t\n])"[^"\n]{0,200}(\n[^"\n]{0,200}){1,5}"(?![^,;|\t\n])')
 

@@ -24,9 +24,11 @@ def save_matlab_73(path, **variables):
         file.write(b"MATLAB 7.3 MAT-file")
 
 
-SAVERS = pytest.mark.parametrize(
-    "save", [lambda path, **arrays: io.savemat(path, arrays), save_matlab_73], ids=["v5", "v7.3"]
-)
+def save_matlab_7(path, **variables):
+    io.savemat(path, {"note": "text", "settings": {"ratio": 4}, **variables}, do_compression=True)
+
+
+SAVERS = pytest.mark.parametrize("save", [save_matlab_7, save_matlab_73])
 
 
 @SAVERS
@@ -121,3 +123,11 @@ def test_truncated_arrays(name):
     Path(name).write_bytes(Path(name).read_bytes()[:-50])
     with pytest.raises(ClimbError, match=f"{name}: is truncated"):
         look(name)
+
+
+def test_a_damaged_type_in_a_mat_file_does_not_reach_scipy():
+    io.savemat("x.mat", {"cube": CUBE})
+    whole = Path("x.mat").read_bytes()
+    Path("x.mat").write_bytes(whole.replace(b"cube\x09\0", b"cube\xff\x7f"))
+    with pytest.raises(ClimbError, match=r"x\.mat: is truncated or damaged"):
+        look("x.mat")

@@ -153,6 +153,7 @@ def test_widths_that_are_wavelengths_are_refused(text):
 
 CURVES = {"B1": [(450, 0), (470, 1), (490, 0)], "B2": [(540, 0), (560, 1), (580, 0)]}
 LONG = [(name, nm, response) for name, curve in CURVES.items() for nm, response in curve]
+WIDE = [(*one, *other) for one, other in zip(*CURVES.values(), strict=True)]
 
 
 @pytest.mark.parametrize(
@@ -160,10 +161,16 @@ LONG = [(name, nm, response) for name, curve in CURVES.items() for nm, response 
     [
         ("band,wavelength,response", LONG),
         ("wavelength,rsr,channel", [(nm, response, name[1]) for name, nm, response in LONG]),
-        ("wl_b1,B1,wl_b2,B2", [(*one, *other) for one, other in zip(*CURVES.values(), strict=True)]),
+        (
+            "band,nm,rsr",
+            [(name if response == 0 else name.lower(), nm, response) for name, nm, response in LONG],
+        ),
+        ("wl_b1,B1,wl_b2,B2", WIDE),
+        ("B1,nm,B2,nm", [(one, own, other, its) for own, one, its, other in WIDE]),
+        ("wl_b2,wl_b1,B1,B2", [(its, own, one, other) for own, one, its, other in WIDE]),
         ("nm,B1,B2,note", [(nm, r * (name == "B1"), r * (name == "B2"), "lab") for name, nm, r in LONG]),
     ],
-    ids=["long", "long with numbers", "pairs of columns", "a column of text"],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_response_curves_in_other_layouts(heading, rows):
     Path("s.csv").write_text("\n".join([heading, *(",".join(map(str, row)) for row in rows)]))
