@@ -5,18 +5,26 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import rasterio
 from affine import Affine
+from delivered import make_products
+from rasterio.enums import Resampling
 from wald import load, print_table, scene_named
 
+from climb_cli.raster.grid import compose
+
 SIDES, RATIO = (1152, 3648), 3
+DELIVERED_SIDE = 3600  # an EnMAP scene of 1200 × 1200 pixels, at 10 m
+
+Maker = Callable[[Path, Path, int], tuple[Path, Path]]  # (scene, folder, side) -> the HSI and the MSI
 
 
-def make_pair(scene: Path, folder: Path, side: int) -> None:
+def make_pair(scene: Path, folder: Path, side: int) -> tuple[Path, Path]:
     truth, response = load(scene)
     truth = 6000 * truth[:, :96, :96]
     rng = np.random.default_rng(0)
@@ -33,33 +41,31 @@ def make_pair(scene: Path, folder: Path, side: int) -> None:
         cube += rng.standard_normal(cube.shape, np.float32) * np.sqrt((block**2).mean() / 10**3.5)
         with rasterio.open(folder / f"{name}.tif", "w", "GTiff", *grid, "int16") as file:
             file.write(np.rint(cube).astype("int16"))
+    return folder / "hsi.tif", folder / "msi.tif"
 
 
-def resample(folder: Path, side: int) -> float:
+def resample(path: Path, output: Path) -> float:
     started = time.perf_counter()
-    with rasterio.open(folder / "hsi.tif") as hsi, rasterio.open(folder / "msi.tif") as msi:
-        grid = (side, side, hsi.count, msi.crs, msi.transform, "int16")
-        with rasterio.open(folder / "cubic.tif", "w", "GTiff", *grid, tiled=True, interleave="band") as cubic:
+    with rasterio.open(path) as hsi:
+        shape = (hsi.height * RATIO, hsi.width * RATIO)
+        grid = (*shape[::-1], hsi.count, hsi.crs, compose(hsi.transform, Affine.scale(1 / RATIO)), "int16")
+        with rasterio.open(output, "w", "GTiff", *grid, tiled=True, interleave="band") as cubic:
             for band in hsi.indexes:
-                cubic.write(
-                    hsi.read(band, out_shape=msi.shape, resampling=rasterio.enums.Resampling.cubic), band
-                )
+                cubic.write(hsi.read(band, out_shape=shape, resampling=Resampling.cubic), band)
     seconds = time.perf_counter() - started
-    (folder / "cubic.tif").unlink()
+    output.unlink()
     return seconds
 
 
-def measure(scene: Path, side: int) -> list[float]:
+def measure(make: Maker, scene: Path, side: int) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         with get_context("spawn").Pool(1) as pool:  # else the command would inherit this peak of memory
-            pool.apply(make_pair, (scene, Path(folder), side))
-            cubic = pool.apply(resample, (Path(folder), side))
+            hsi, msi = pool.apply(make, (scene, Path(folder), side))
+            image = next(hsi.glob("*SPECTRAL_IMAGE.TIF")) if hsi.is_dir() else hsi
+            cubic = pool.apply(resample, (image, Path(folder, "cubic.tif")))
         started = time.perf_counter()
-        with subprocess.Popen(
-            [sys.executable, "-m", "climb_cli", "fuse", "hsi.tif", "msi.tif", "-v"],
-            cwd=folder,
-            stdout=subprocess.DEVNULL,
-        ) as run:
+        command = [sys.executable, "-m", "climb_cli", "fuse", str(hsi), str(msi), "-v"]
+        with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as run:
             _, status, usage = os.wait4(run.pid, 0)
         seconds = time.perf_counter() - started
     if status:
@@ -68,5 +74,8 @@ def measure(scene: Path, side: int) -> list[float]:
 
 
 if __name__ == "__main__":
-    rows = [(f"{side} × {side}", measure(scene_named("jasper"), side)) for side in SIDES]
+    jasper = scene_named("jasper")
+    rows = [(f"{side} × {side}", measure(make_pair, jasper, side)) for side in SIDES]
+    label = f"{DELIVERED_SIDE} × {DELIVERED_SIDE}, EnMAP and Sentinel-2 as delivered"
+    rows.append((label, measure(make_products, jasper, DELIVERED_SIDE)))
     print_table("MSI pixels", ["climb, s", "cubic, s", "ratio", "peak memory, GB"], rows)

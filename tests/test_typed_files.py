@@ -61,6 +61,7 @@ def test_plain_lists(text):
     [
         ("450\n550", "2 wavelengths for 3 bands"),
         ("450\nabc\n650", "line 2"),
+        ("wavelength,fwhm\n450\n550,5\n650,5", "line 2: has 1 columns"),
         ("450,5\n550,5\n650,5", "one number or two"),
         ("wavelength;fwhm\n450,5;5\n550,5;5\n1.650;5", "mixes decimal marks"),
         ("0.45\n550\n650", "one unit"),

@@ -95,7 +95,7 @@ def _one_below_another(
     name = ""
     for line, cells in table.rows:
         name = cells[label] or name  # a spreadsheet may name a band on its first row only
-        name = spellings.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)
+        name = spellings.setdefault(_folded(name), name)
         groups.setdefault(name, replace(table, rows=[])).rows.append((line, cells))
     # A bare number would be taken for a position by --sensor-bands.
     names = [f"B{name}" if name.isdecimal() else name or "band" for name in groups]
@@ -124,9 +124,14 @@ def _refuse_band_list(table: Table, label: int | None, columns: list[int]) -> No
 
 def _labels_groups(table: Table, column: int) -> bool:
     """Whether a column names a band for several rows at a time."""
-    labels = set(table.texts(column)) - {""}
+    labels = set(map(_folded, table.texts(column))) - {""}
     has_one_curve = table.width == 3
     return 2 * len(labels) <= len(table.rows) and (len(labels) > 1 or has_one_curve)
+
+
+def _folded(label: str) -> str:
+    """The same in any letter case, and however its accents are encoded."""
+    return unicodedata.normalize("NFKC", label).casefold()
 
 
 def _holds_words(table: Table, column: int) -> bool:

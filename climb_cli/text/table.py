@@ -71,7 +71,7 @@ def read_table(path: Path) -> Table:
     if header and width <= filled[-1]:
         header = None  # a title, not column headings
     for line, cells in body:
-        if len(cells) <= filled[-1] and not (header and len(cells) == len(body[0][1])):
+        if len(cells) <= filled[-1]:
             raise ClimbError(
                 f"{path}, line {line}: has {len(cells)} columns where other rows have {filled[-1] + 1}. "
                 "Give every row the same columns, remove notes under the table, "
