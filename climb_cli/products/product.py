@@ -8,7 +8,7 @@ from rasterio.warp import Resampling
 
 from climb_cli.raster.provenance import Provenance
 from climb_cli.raster.reader import RasterFile, joined
-from climb_cli.raster.source import Masked, Source, on_grid
+from climb_cli.raster.source import Remembered, Source, masked_by, on_grid
 from climb_cli.sensors.sensor import Sensor
 
 
@@ -38,13 +38,11 @@ class Product:
         return self.parts[int(np.argmax([part.grid.window.size for part in self.parts]))]
 
     def masked_parts(self) -> list[RasterFile]:
-        parts = []
-        for part in self.parts:
-            pixels: Source = part
-            for mask in self.masks:
-                pixels = Masked(pixels, on_grid(mask.flags, part.grid, Resampling.max))
-            parts.append(part.showing(pixels) if self.masks else part)
-        return parts
+        flags_on = {
+            grid: [Remembered(on_grid(mask.flags, grid, Resampling.max)) for mask in self.masks]
+            for grid in {part.grid for part in self.parts}
+        }
+        return [part.showing(masked_by(part, flags_on[part.grid])) for part in self.parts]
 
     def image(self) -> RasterFile:
         """All the bands, masked, on the grid of the finest."""

@@ -96,6 +96,20 @@ class Masked(Source):
         return cube
 
 
+class Remembered(Source):
+    """Keeps the last window, for a mask that one band after another asks for."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source.name, source.grid, source.bands)
+        self._source = source
+        self._last: tuple[Window, Array] | None = None
+
+    def _read(self, window: Window) -> Array:
+        if self._last is None or self._last[0] != window:
+            self._last = window, self._source.read(window)
+        return self._last[1].copy()
+
+
 class Rescaled(Source):
     """The same physical values, stored with the scales and offsets of other bands."""
 
@@ -149,6 +163,12 @@ def on_grid(source: Source, grid: Grid, resampling: warp.Resampling = warp.Resam
     """The source as seen on another grid. It is resampled only if the pixels do not coincide."""
     corner = source.grid.offset_of(grid)
     return Warped(source, grid, resampling) if corner is None else Placed(source, grid, corner)
+
+
+def masked_by(source: Source, masks: Sequence[Source]) -> Source:
+    for mask in masks:
+        source = Masked(source, mask)
+    return source
 
 
 def in_units(source: Source, like: Sequence[Band]) -> Source:

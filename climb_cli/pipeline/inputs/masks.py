@@ -12,7 +12,7 @@ from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.pair import require_overlap, require_same_shape, share_ground
 from climb_cli.raster.classes import Classes, Flagged, known_classes
 from climb_cli.raster.grid import Grid
-from climb_cli.raster.source import Masked, Placed, Source, in_any_frame, on_grid
+from climb_cli.raster.source import Placed, Remembered, Source, in_any_frame, masked_by, on_grid
 
 CELL_SIDE, MOST_CELLS = 128, 48  # enough to meet a class map's common classes
 _YES_OR_NO = {0.0, 1.0, 255.0}
@@ -42,14 +42,16 @@ def as_flags(layer: Source, classes: str | None) -> Source:
     return layer
 
 
-def masked(source: Source, masks: Sequence[Source], frame: Grid | None = None) -> Source:
+def masked(sources: Sequence[Source], masks: Sequence[Source], frame: Grid | None = None) -> list[Source]:
     """`frame` is the area that a source without georeferencing is taken to cover."""
-    like = source
-    if source.grid.transform is None and frame and frame.transform:
-        like = Placed(source, frame.resized(*source.grid.window.shape))
-    for mask in masks:
-        source = Masked(source, _regridded(mask, like))
-    return source
+    flags_on: dict[Grid, list[Source]] = {}
+    for source in sources:
+        like = source
+        if source.grid.transform is None and frame and frame.transform:
+            like = Placed(source, frame.resized(*source.grid.window.shape))
+        if source.grid not in flags_on:
+            flags_on[source.grid] = [Remembered(_regridded(mask, like)) for mask in masks]
+    return [masked_by(source, flags_on[source.grid]) for source in sources]
 
 
 def _regridded(mask: Source, like: Source) -> Source:

@@ -51,7 +51,7 @@ class Opener(ExitStack):
         return sensor.select(bands) if bands else sensor
 
     def masked(self, source: Source, masks: Sequence[PathLike], classes: Sequence[str] = ()) -> Source:
-        return masked(source, self._masks(masks, classes))
+        return masked([source], self._masks(masks, classes))[0]
 
     def pair(self, inputs: Inputs) -> tuple[Pair, RasterFile]:
         """The aligned pair, and the HSI's file."""
@@ -63,7 +63,7 @@ class Opener(ExitStack):
 
         # Masks come first, so that nothing is learned from what lies under them.
         masks = self._masks(inputs.mask, inputs.mask_classes)
-        images = [masked(around(image, hsi.grid), masks, hsi.grid) for image in mosaicked(files)]
+        images = masked([around(image, hsi.grid) for image in mosaicked(files)], masks, hsi.grid)
         hsi_bands = chosen_bands(inputs.hsi_bands, hsi)
         msi, msi_bands = _stacked(images, inputs.msi_bands, hsi)
         if hsi.grid.transform is None and msi.grid.transform is None:
