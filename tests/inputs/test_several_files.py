@@ -62,6 +62,15 @@ def test_msi_bands_on_the_hsis_grid_are_not(caplog, hsi, msi):
     assert "coarse.tif: no finer" in caplog.text
 
 
+def test_a_products_other_layers_are_left_out_unless_chosen(caplog, hsi):
+    bands = [write(f"T33UUU_B0{i + 2}_10m.tif", MSI[[i]], grid()) for i in range(3)]
+    others = [write(f"T33UUU_{name}.tif", MSI[:1], grid()) for name in ("AOT_10m", "TCI", "SR_QA_AEROSOL")]
+    assert paired(hsi, *others, *bands)[2] == pytest.approx(MSI)
+    assert "AEROSOL.tif: no spectral band" in caplog.text
+    assert len(paired(hsi, *others, *bands, msi_bands="1-6")[2]) == 6
+    assert len(paired(hsi, others[1], bands[0])[2]) == 2
+
+
 @pytest.mark.parametrize("text", ["400-600nm", "0.4 - 0.6 µm", "400nm-0.6um", "1-2,500-600nm"])
 def test_bands_by_wavelength(hsi, msi, text):
     assert paired(hsi, msi, hsi_bands=text)[1] == pytest.approx(HSI[:5])

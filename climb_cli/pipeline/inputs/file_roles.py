@@ -1,12 +1,14 @@
 """What each of several files is: more of the HSI, a tile of the MSI, or more of the MSI's bands."""
 
+import re
 from collections.abc import Sequence
 from difflib import SequenceMatcher
+from pathlib import PurePath
 
 import numpy as np
 from rasterio._err import CPLE_BaseError
 
-from climb_cli.errors import ClimbError, note
+from climb_cli.errors import ClimbError, note, warn
 from climb_cli.pipeline.inputs.band_files import pixel_size
 from climb_cli.raster.bands import Band, band_code
 from climb_cli.raster.mosaic import Mosaic
@@ -18,6 +20,9 @@ MORE_THAN_AN_MSI = 20  # bands, which mark a file as hyperspectral where wavelen
 TILE_OVERLAP = 0.5  # files with nameless bands that share more of their area than this are bands, not tiles
 _SAME_SIZE = 0.01  # the scale differs by less between neighbouring UTM zones
 _SAME_BAND_NM = 20  # Sentinel-2A's B12 and 2B's lie 17 nm apart
+# The ends of the names of Sentinel-2's and Landsat's layers that are no spectral bands.
+_OTHER_LAYER = re.compile(r"_(AOT|WVP|SCL)(_\d0m)?$|_(QA_[A-Z]+|ST_[A-Z]+\d*)$")
+_TRUE_COLOUR = re.compile(r"_TCI(_\d0m)?$")  # Sentinel-2's picture of B2, B3 and B4
 
 
 def continues(file: Source, hsi: Source) -> bool:
@@ -50,6 +55,21 @@ def refuse_forgotten_output(hsi: Source, files: Sequence[RasterFile]) -> None:
             f"{last.name}: {found}, and was given as an MSI file. "
             "If it is meant as the output, put -o before it, and add --overwrite."
         )
+
+
+def spectral_files(files: Sequence[RasterFile]) -> list[RasterFile]:
+    """Without the other layers of a product, which a pattern such as R10m/*.jp2 takes in."""
+    codes = {band_code(band.name) for file in files for band in file.bands}
+    patterns = [_OTHER_LAYER, _TRUE_COLOUR] if {"B2", "B3", "B4"} <= codes else [_OTHER_LAYER]
+    others = [file for file in files if any(end.search(PurePath(file.name).stem) for end in patterns)]
+    if len(others) in (0, len(files)):
+        return list(files)
+    warn(
+        "other-layer",
+        f"{', '.join(file.name for file in others)}: no spectral band by its name, and left out. "
+        "Give a class map with --mask. To use a layer as a band, choose it with --msi-bands.",
+    )
+    return [file for file in files if file not in others]
 
 
 def mosaicked(files: Sequence[Source]) -> list[Source]:

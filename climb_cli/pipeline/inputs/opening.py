@@ -12,7 +12,7 @@ import numpy as np
 
 from climb_cli.errors import ClimbError, note, warn
 from climb_cli.pipeline.inputs.band_files import pixel_size, stack_files
-from climb_cli.pipeline.inputs.file_roles import continues, mosaicked, refuse_forgotten_output
+from climb_cli.pipeline.inputs.file_roles import continues, mosaicked, refuse_forgotten_output, spectral_files
 from climb_cli.pipeline.inputs.known_operators import read_operators, sensor_response, with_operators
 from climb_cli.pipeline.inputs.masks import as_flags, masked
 from climb_cli.pipeline.inputs.pair import RATIO_RANGE, Pair, align, require_overlap
@@ -59,6 +59,8 @@ class Opener(ExitStack):
         hsi = self._with_wavelengths(_one_image(hsi_products), inputs.wavelengths)
         files = [part for product in msi_products for part in product.masked_parts()]
         refuse_forgotten_output(hsi, files)
+        if not inputs.msi_bands:
+            files = spectral_files(files)
         hsi = hsi.showing(around(hsi, files[0].grid))
 
         # Masks come first, so that nothing is learned from what lies under them.
