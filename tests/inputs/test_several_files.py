@@ -122,6 +122,13 @@ def test_class_maps_as_masks(hsi, msi, name, values, classes, masked):
     assert left_out(hsi, msi, name, values, mask_classes=classes) == masked
 
 
+def test_a_class_map_that_is_nearly_all_fill(hsi, msi):
+    classes = np.zeros((1, 2000, 2000))
+    classes[:, -6:, -9:] = 4
+    mask = write("SCL.tif", classes, grid(2, 18 - 4000, 12 - 4000), dtype="uint8")
+    assert paired(hsi, msi, mask=[mask])[2] == pytest.approx(MSI)
+
+
 def test_an_unknown_class_map_is_pointed_out(caplog, climb, hsi, msi):
     assert left_out(hsi, msi, "classes.tif", [0, 2, 5]) == [2, 5]
     assert "pick the classes with --mask-classes" in caplog.text

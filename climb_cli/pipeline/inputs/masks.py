@@ -1,6 +1,6 @@
 """The user's --mask files: plain masks, class maps and layers of bit flags."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import PurePath
 
@@ -27,13 +27,13 @@ def as_flags(layer: Source, classes: str | None) -> Source:
         )
     if classes is not None:
         return Flagged(layer, Classes.parse(classes, layer.name))
-    values = _some_values(layer)
-    if values <= _YES_OR_NO:  # whatever its name, as with a mask that was made from SCL
-        return layer
-    if known := known_classes(f"{PurePath(layer.name).name} {layer.bands[0].name}"):
+    known = known_classes(f"{PurePath(layer.name).name} {layer.bands[0].name}")
+    # A mask that was made from SCL may keep its name. And at a swath's edge, SCL itself is nearly all 0.
+    if known and not all(values <= _YES_OR_NO for values in _values_by_cell(layer)):
         note(f"{layer.name}: read as a class map, leaving out {known}.")
         return Flagged(layer, known)
-    if len(values - {0.0}) > 1:
+    values = set().union(*islice(_values_by_cell(layer), MOST_CELLS))
+    if len(values - {0.0}) > 1 and not values <= _YES_OR_NO:
         warn(
             "mask-classes",
             f"{layer.name}: holds several values, and every one above 0 is left out. "
@@ -64,11 +64,7 @@ def _regridded(mask: Source, like: Source) -> Source:
     return on_grid(mask, like.grid, Resampling.max)
 
 
-def _some_values(layer: Source) -> set[float]:
-    values: set[float] = set()
-    for cell in islice(spread_cells(layer.grid.window, CELL_SIDE), MOST_CELLS):
+def _values_by_cell(layer: Source) -> Iterator[set[float]]:
+    for cell in spread_cells(layer.grid.window, CELL_SIDE):
         found = np.unique(layer.read(cell))
-        values.update(found[found >= 0].tolist())
-        if len(values) > len(_YES_OR_NO):
-            break
-    return values
+        yield set(found[found >= 0].tolist())
