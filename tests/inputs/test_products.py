@@ -269,7 +269,8 @@ def test_emit_fuses_with_a_sentinel2_zip(climb):
     hsi, _ = deliveries.emit(pair.hsi.swapaxes(1, 2) / 1e4, NM)
     safe = deliveries.sentinel2(pair.msi / 1e4)
     result = climb("fuse", hsi, zipped(safe), "--bounds", "380100 5819140 380860 5819900")
-    assert rsnr(pair.truth / 1e4, read(like=pair.truth), 12) > 20
+    enlarged = pair.hsi.repeat(4, 1).repeat(4, 2)
+    assert rsnr(pair.truth, 1e4 * read(like=pair.truth), 12) > rsnr(pair.truth, enlarged, 12) + 1
     assert "EMIT L2A of 2023-07-09T10:31:48Z; 45 bands" in result.stderr
     assert f"bands {', '.join(USED)}; masked by SCL" in result.stderr
     with rasterio.open("fused.tif") as fused:

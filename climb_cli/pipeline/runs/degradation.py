@@ -1,6 +1,6 @@
 """Wald's protocol: a coarse HSI and a fine MSI made from one reference cube, tile by tile."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,6 @@ from climb_cli.engine.filters import average_with_gaps
 from climb_cli.engine.operators import Axis, Blur, paper_operator
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
-from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid, Window, compose
 from climb_cli.raster.source import Source
 
@@ -39,16 +38,20 @@ class Degradation:
             blocks = [[reference.read(Window(r, c)) for c in _support(p2)] for r in _support(p1)]
             yield window, average_with_gaps(np.block(blocks), (None, p1[:, p1.any(0)], p2[:, p2.any(0)]))
 
-    def noise_level(self, reference: Source, snr: float, bands: Sequence[Band]) -> float:
-        """One standard deviation for the whole image, from its mean power. `bands` are the image's own."""
-        dark = np.array([-band.offset / (band.scale or 1) for band in bands])  # how zero is stored
+    def noise_level(self, reference: Source, snr: float) -> float:
+        """One standard deviation for the whole image, from its mean power."""
         power, count = 0.0, 0
         for _, cube in self.tiles(reference):
-            power += float(np.nansum(np.square(cube - dark[:, None, None])))
+            power += float(np.nansum(np.square(cube - self._stored_zero(reference))))
             count += int(np.isfinite(cube).sum())
         if not count:
             raise ClimbError(f"{reference.name}: has too little data to degrade. Check its nodata value.")
         return float(np.sqrt(power / count) * 10 ** (-snr / 20))
+
+    def _stored_zero(self, reference: Source) -> Array:
+        """(bands, 1, 1): what this image holds where no light arrives. Offset tags make it other than 0."""
+        zero = np.array([-band.offset / (band.scale or 1) for band in reference.bands])
+        return np.reshape(zero if self.response is None else self.response @ zero, (-1, 1, 1))
 
 
 def plan_degradation(

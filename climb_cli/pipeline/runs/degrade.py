@@ -91,7 +91,7 @@ def _write(
     progress: Progress,
 ) -> Degraded:
     progress(stage, 0.0)
-    noise = 0.0 if snr is None else view.noise_level(reference, snr, output.bands)
+    noise = 0.0 if snr is None else view.noise_level(reference, snr)
     side = view.tile_side(reference)
     count = math.prod(-(-size // side) for size in view.grid.window.shape)
     with output.open(staging, side) as write:
