@@ -42,6 +42,11 @@ def any_doubt() -> bool:
     return any(notice.code in DOUBTS for notice in notices)
 
 
+def note(message: str) -> None:
+    """Say how an input was read. Nothing is wrong, so it is no warning and stays out of the report."""
+    logger.info("%s", message)
+
+
 @contextmanager
 def collect_notices(quiet: bool = False) -> Iterator[list[Notice]]:
     """Gather the warnings raised inside the block; `quiet` keeps them out of the log."""

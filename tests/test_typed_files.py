@@ -12,7 +12,7 @@ from scenes import write_envi
 from climb_cli import ClimbError
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.raster.bands import Band, select_bands
-from climb_cli.raster.envi_header import format_list, read_header, split_list
+from climb_cli.raster.formats.envi_header import format_list, read_header, split_list
 from climb_cli.raster.reader import FillRules
 from climb_cli.raster.wavelength_file import with_wavelengths
 from climb_cli.sensors.catalogue import load_sensor
@@ -61,6 +61,7 @@ def test_plain_lists(text):
     [
         ("450\n550", "2 wavelengths for 3 bands"),
         ("450\nabc\n650", "line 2"),
+        ("wavelength,fwhm\n450\n550,5\n650,5", "line 2: has 1 columns"),
         ("450,5\n550,5\n650,5", "one number or two"),
         ("wavelength;fwhm\n450,5;5\n550,5;5\n1.650;5", "mixes decimal marks"),
         ("0.45\n550\n650", "one unit"),
@@ -73,7 +74,7 @@ def test_ambiguous_lists_are_refused(text, words):
         wavelengths_from(text)
 
 
-@pytest.mark.parametrize("cell", ["NaN", "n/a", "#REF!", "#N/A", "440 nm", "-"])
+@pytest.mark.parametrize("cell", ["NaN", "n/a", "#REF!", "#N/A", "440 nm", "about 440.5", "-"])
 @pytest.mark.parametrize("heading", ["wavelength,blue,green\n", ""])
 def test_a_damaged_first_row_is_no_heading_and_no_comment(heading, cell):
     Path("s.csv").write_text(f"{heading}{cell},1,0.5\n470,1,0\n500,0.5,1\n530,0,1\n560,0,0.5")

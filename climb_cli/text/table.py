@@ -17,7 +17,7 @@ Row = tuple[int, list[str]]  # line number, cells
 _SPREADSHEET_ERROR = r"#(N/A|[A-Z/0]+[!?])"
 _COMMENT = re.compile(rf'\s*"?((?!{_SPREADSHEET_ERROR})#|sep=.)', re.IGNORECASE)
 _NO_VALUE = re.compile(
-    rf"{_SPREADSHEET_ERROR}|[-+]?(nan|n/?a|null|none|inf(inity)?)|\W*\d.*|\W+", re.IGNORECASE
+    rf"{_SPREADSHEET_ERROR}|[-+]?(nan|n/?a|null|none|inf(inity)?)|\W*\d.*|.*\s\d*[.,]\d+|\W+", re.IGNORECASE
 )
 _BROKEN_CELL = re.compile(r'(?<![^,;|\t\n])"[^"\n]{0,200}(\n[^"\n]{0,200}){1,5}"(?![^,;|\t\n])')
 
@@ -38,6 +38,9 @@ class Table:
         return next(
             (i for i, name in enumerate(self.header or []) if re.search(pattern, name, re.IGNORECASE)), None
         )
+
+    def heading(self, column: int) -> str:
+        return self.header[column] if self.header else ""
 
     def texts(self, column: int) -> list[str]:
         return [cells[column] for _, cells in self.rows]
@@ -68,7 +71,7 @@ def read_table(path: Path) -> Table:
     if header and width <= filled[-1]:
         header = None  # a title, not column headings
     for line, cells in body:
-        if len(cells) <= filled[-1] and not (header and len(cells) == len(body[0][1])):
+        if len(cells) <= filled[-1]:
             raise ClimbError(
                 f"{path}, line {line}: has {len(cells)} columns where other rows have {filled[-1] + 1}. "
                 "Give every row the same columns, remove notes under the table, "

@@ -51,13 +51,16 @@ class Degradation:
             return 0.0
         power, count = 0.0, 0
         for _, cube in self.tiles(reference):
-            power, count = (
-                power + float(np.nansum(np.square(cube, dtype=float))),
-                count + int(np.isfinite(cube).sum()),
-            )
+            power += float(np.nansum(np.square(cube - self._stored_zero(reference))))
+            count += int(np.isfinite(cube).sum())
         if not count:
             raise ClimbError(f"{reference.name}: has too little data to degrade. Check its nodata value.")
         return float(np.sqrt(power / count) * 10 ** (-snr / 20))
+
+    def _stored_zero(self, reference: Source) -> Array:
+        """(bands, 1, 1): what this image holds where no light arrives. Offset tags make it other than 0."""
+        zero = np.array([-band.offset / (band.scale or 1) for band in reference.bands])
+        return np.reshape(zero if self.response is None else self.response @ zero, (-1, 1, 1))
 
 
 def plan_degradation(

@@ -23,6 +23,7 @@ from climb_cli.metrics.no_reference import (
     no_reference_sums,
 )
 from climb_cli.metrics.reference import SSIM_MARGIN, ReferenceSums, Scores, reference_sums, spectral_angles
+from climb_cli.pipeline.inputs.comparison import ScoredUnits
 from climb_cli.pipeline.options import Progress
 from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import Tile, read_tile
@@ -70,6 +71,8 @@ def score_against_reference(
     preview: Preview | None = None,
 ) -> Scores:
     """Both lie on one grid. Bands that either marks as bad are left out."""
+    units = ScoredUnits(reference)
+    fused, reference = units.of(fused), units.of(reference)
     bad = np.array([not (a.good and b.good) for a, b in zip(fused.bands, reference.bands, strict=True)])
     windows = list(fused.grid.window.tiles(REFERENCE_TILE))
     shown = _Shown(preview.shown, *preview.unit_change(fused.bands)) if preview else None
@@ -91,6 +94,8 @@ def score_against_reference(
         for window, (sums, layers) in zip(windows, results, strict=True):
             total = accumulate(total, sums)
             if preview:
+                for name in ("reference", "fused"):
+                    layers[name] = units.as_stored(layers[name], preview.shown)
                 preview.add(window.moved(preview.area.rows.start, preview.area.columns.start), layers)
     if total is None or not total.pixels:
         raise ClimbError(
