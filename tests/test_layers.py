@@ -8,8 +8,9 @@ from scenes import ROOT
 LAYERS = [
     "commands",
     "api",
+    "runs",
     "report",
-    "pipeline.runs",
+    "pipeline.simulation",
     "pipeline.fusion",
     "pipeline.scoring",
     "pipeline.scene",

@@ -6,26 +6,25 @@ from dataclasses import asdict, dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from climb_cli.api.files import task
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 from climb_cli.pipeline.fusion.in_memory import fuse_in_memory
 from climb_cli.pipeline.fusion.model_file import Model
-from climb_cli.pipeline.inputs.coarser_bands import with_finest_detail
+from climb_cli.pipeline.fusion.outcome import Fusion
+from climb_cli.pipeline.fusion.rank_advice import advise
 from climb_cli.pipeline.inputs.known_operators import with_operators
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.inputs.pair import Pair, align
 from climb_cli.pipeline.options import PathLike, Protocol, Settings, Wald, no_progress
-from climb_cli.pipeline.runs.degrade import degrade_in_memory
-from climb_cli.pipeline.runs.estimate_ranks import advise
-from climb_cli.pipeline.runs.fuse import Fusion
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
 from climb_cli.pipeline.scoring.trust import assess
+from climb_cli.pipeline.simulation.degrade import degrade_in_memory
 from climb_cli.raster.bands import Band
 from climb_cli.raster.source import InMemory
 from climb_cli.report.documents import fusion_body
 from climb_cli.report.ranks import ranks_body
 from climb_cli.report.sections import Report, envelope, scores_section
+from climb_cli.runs.task import task
 from climb_cli.sensors.sensor import Sensor, SensorBand
 from climb_cli.text.units import unit_factor
 
@@ -67,10 +66,8 @@ def fuse(
     with task() as (_, notices):
         pair = _pair(hsi, msi, p1=p1, p2=p2, pm=pm)
         result = fuse_in_memory(pair, settings, no_progress)
-        assert result.totals.agreement is not None
-        fusion = Fusion(
-            result.scene, result.choice, result.totals, assess(result.scene, result.totals.agreement)
-        )
+        trust = assess(result.choice.scene, result.totals.agreement_sums)
+        fusion = Fusion(result.choice, result.totals, trust)
     return Fused(
         result.cube.transpose(1, 2, 0), result.model, envelope("fuse", fusion_body(fusion, settings), notices)
     )
@@ -155,7 +152,7 @@ def estimate_ranks(
 
 def _pair(hsi: ArrayLike, msi: ArrayLike, **operators: ArrayLike | None) -> Pair:
     given = {key: np.asarray(matrix) for key, matrix in operators.items() if matrix is not None}
-    pair = align(_source("hsi", hsi), with_finest_detail(_source("msi", msi)))
+    pair = align(_source("hsi", hsi), _source("msi", msi))
     return with_operators(pair, given, "the operators")
 
 

@@ -54,8 +54,8 @@ def estimate_ranks(
             src_nodata=src_nodata or (), keep_zeros=keep_zeros, mask_classes=mask_classes or (),
             product_masks=not no_product_masks,
         )  # fmt: skip
-        from climb_cli.api import files
         from climb_cli.report.ranks import ranks_text
+        from climb_cli.runs import estimate_ranks as run
 
-        report = files.estimate_ranks(inputs, settings, progress)
+        report = run.estimate_ranks(inputs, settings, progress)
     finish(report, as_json, ranks_text)

@@ -78,7 +78,7 @@ def evaluate(
             product_masks=not no_product_masks,
         )  # fmt: skip
         settings = Settings(register=not no_register, threads=threads)
-        from climb_cli.api.files import evaluate_files
+        from climb_cli.runs.evaluate import evaluate_files
 
         report = evaluate_files(fused, reference, reading, ratio, settings, html, overwrite, progress)
     finish(report, as_json, partial(evaluation_text, per_band=per_band), strict)

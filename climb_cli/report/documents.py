@@ -5,12 +5,12 @@ from dataclasses import asdict
 from typing import Any
 
 from climb_cli.pipeline.fusion.destinations import Destinations
+from climb_cli.pipeline.fusion.outcome import Fusion
 from climb_cli.pipeline.inputs.opening import as_list
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Inputs, Reading, Settings
-from climb_cli.pipeline.runs.evaluate import Evaluation
-from climb_cli.pipeline.runs.fuse import Fusion
 from climb_cli.pipeline.scene.tiling import tile_side
+from climb_cli.pipeline.scoring.file_evaluation import Evaluation
 from climb_cli.pipeline.workers import core_count
 from climb_cli.raster.staging import free_space
 from climb_cli.report import sections
@@ -30,7 +30,7 @@ def inputs_section(reading: Reading) -> Report:
 
 
 def fusion_body(fusion: Fusion, settings: Settings) -> Report:
-    scene, totals, parameters = fusion.scene, fusion.totals, fusion.choice.recipe.parameters
+    scene, totals, parameters = fusion.choice.scene, fusion.totals, fusion.choice.recipe.parameters
     largest = [max(ranks) for ranks in zip(*totals.ranks, strict=True)]
     validation = fusion.validation and {
         "ratio": fusion.validation.ratio,

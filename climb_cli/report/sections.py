@@ -11,6 +11,7 @@ from climb_cli.engine.lmn.objective import Penalties
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import DOUBTS, Notice
 from climb_cli.metrics.reference import UNITS, Scores
+from climb_cli.pipeline.scene.findings import corrections
 from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scoring.trust import Trust
 from climb_cli.pipeline.scoring.verdict import Verdict
@@ -101,6 +102,7 @@ def estimated_section(scene: Scene) -> Report:
         "match_significance": scene.significance,
         "drift": scene.field_size.rms,
         "displacement": {"rms": scene.field_size.rms, "largest": scene.field_size.largest},
+        "corrections": [asdict(correction) for correction in corrections(scene)],
         "junk_bands": [scene.live[band] + 1 for band in scene.sensing.subspace.junk],
     }
 

@@ -163,7 +163,7 @@ def sensing_rows(report: Report) -> list[list[str]]:
     )
     if junk := estimated.get("junk_bands"):
         rows.append(["junk bands", f"{_number_ranges(junk)}: little but noise"])
-    return rows + [["corrected", correction["summary"]] for correction in estimated.get("corrections") or []]
+    return rows + _correction_rows(report)
 
 
 def model_rows(model: Report) -> list[list[str]]:
@@ -208,7 +208,17 @@ def _numbered(columns: dict[str, _Column], names: list[str | None]) -> list[list
 def _notable_rows(report: Report) -> list[list[str]]:
     """What a verdict leaves unsaid, and should not."""
     differs = report["consistency"]["disagreement"] >= NOTABLE_DISAGREEMENT
-    return [*([_disagreement_row(report)] if differs else []), *_validation_rows(report)]
+    return [
+        *([_disagreement_row(report)] if differs else []),
+        *_correction_rows(report),
+        *_validation_rows(report),
+    ]
+
+
+def _correction_rows(report: Report) -> list[list[str]]:
+    return [
+        ["corrected", correction["summary"]] for correction in report["estimated"].get("corrections") or []
+    ]
 
 
 def _disagreement_row(report: Report) -> list[str]:

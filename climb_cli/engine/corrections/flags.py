@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from climb_cli.engine.tensor import Array, pixels
+from climb_cli.engine.tensor import Array
 
 # The ends of the 16-bit types and the usual fill values. One pixel of these is enough, if it lies apart.
 USUAL_FLAGS = (65535.0, 65534.0, 32767.0, -32767.0, -32768.0, -9999.0)
@@ -30,7 +30,7 @@ class Flags:
 
 def learn_flags(cubes: Sequence[Array]) -> Flags:
     """From (bands, rows, columns) cuts of one image, NaN where missing."""
-    real = np.concatenate([pixels(cube)[np.isfinite(pixels(cube))] for cube in cubes])
+    real = np.concatenate([np.zeros(0, np.float32), *(cube[np.isfinite(cube)] for cube in cubes)])
     found: list[float] = []
     while len(real) and (flags := _extreme_flags(real)):
         found += flags

@@ -34,6 +34,12 @@ class Totals:
     agreement: AgreementSums | None = None
     materials: MaterialSums | None = None
 
+    @property
+    def agreement_sums(self) -> AgreementSums:
+        """Of a finished run, which has had a tile with data."""
+        assert self.agreement is not None
+        return self.agreement
+
     def add(self, tile: FusedTile) -> None:
         self.tiles += 1
         if tile.agreement is None:

@@ -24,6 +24,7 @@ from climb_cli.raster.writer import ACQUISITION_TAG, RasterOutput, WriteWindow, 
 from climb_cli.version import __version__
 
 QUALITY_BANDS = (Band("expected RMS error"), Band("inputs disagree"))
+FILLED_BAND = Band("filled from the HSI alone")  # follows those, with --fill
 
 
 def raster_like(
@@ -85,8 +86,9 @@ class Destinations:
         self.spectra = Path(outputs.materials, "spectra.csv") if outputs.materials else None
         if outputs.quality_map:
             path = Path(outputs.quality_map)
+            bands = (*QUALITY_BANDS, FILLED_BAND) if settings.fill else QUALITY_BANDS
             self.layers["quality"] = RasterOutput(
-                path, grid, QUALITY_BANDS, Encoding.choose("float32"), choose_driver(path, None)
+                path, grid, bands, Encoding.choose("float32"), choose_driver(path, None)
             )
             self.layers["quality"].claim(staging)
         if self.spectra:
@@ -114,14 +116,14 @@ class Destinations:
         """The files stay open until `stack` closes."""
         self.cube = replace(self.cube, grid=scene.grid, bands=scene.bands)
         writers = {"": stack.enter_context(self.cube.open(self._staging, self.tile_side))}
+        depths = {}
         for name, raster in self.layers.items():
             bands = [Band(f"material {i + 1}") for i in range(terms)] if name == "abundance" else raster.bands
+            depths[name] = len(bands)
             writers[name] = stack.enter_context(
                 replace(raster, grid=scene.grid, bands=bands).open(self._staging, self.tile_side)
             )
-        sinks: list[Sink] = [
-            partial(_write, scene.window, writers, {"abundance": terms, "quality": len(QUALITY_BANDS)})
-        ]
+        sinks: list[Sink] = [partial(_write, scene.window, writers, depths)]
         if self.model:
             sinks.append(stack.enter_context(model_writer(self._staging.stage(self.model), scene)))
         return sinks

@@ -8,10 +8,10 @@ from climb_cli.engine.tensor import Array
 from climb_cli.pipeline.fusion.all_tiles import Totals, fuse_scene
 from climb_cli.pipeline.fusion.fuse_tile import Extras, FusedTile
 from climb_cli.pipeline.fusion.model_file import Model, model_header, model_tile
-from climb_cli.pipeline.fusion.parameters import Choice, prepare
+from climb_cli.pipeline.fusion.parameters import Choice, choose_recipe
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Progress, Settings
-from climb_cli.pipeline.scene.scene import Scene
+from climb_cli.pipeline.scene.calibration import calibrate
 from climb_cli.raster.encoding import Encoding
 
 
@@ -19,13 +19,13 @@ from climb_cli.raster.encoding import Encoding
 class InMemoryResult:
     cube: Array  # (bands, rows, columns), NaN where there is no data
     model: Model
-    scene: Scene
     choice: Choice
     totals: Totals
 
 
 def fuse_in_memory(pair: Pair, settings: Settings, progress: Progress) -> InMemoryResult:
-    scene, choice = prepare(pair, settings, progress)
+    choice = choose_recipe(calibrate(pair, settings, progress), settings, progress)
+    scene = choice.scene
     cube = np.empty((len(scene.bands), *scene.window.shape), np.float32)
     tiles = []
 
@@ -37,4 +37,4 @@ def fuse_in_memory(pair: Pair, settings: Settings, progress: Progress) -> InMemo
     totals = fuse_scene(
         scene, choice.recipe, settings, Encoding.choose("float32"), Extras(model=True), [keep], progress
     )
-    return InMemoryResult(cube, Model(tiles=tiles, **model_header(scene)), scene, choice, totals)
+    return InMemoryResult(cube, Model(tiles=tiles, **model_header(scene)), choice, totals)

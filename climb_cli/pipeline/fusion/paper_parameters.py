@@ -22,7 +22,6 @@ from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import patch_shape, trial_patch
 from climb_cli.pipeline.workers import run_jobs
 
-PAPER_COMPONENTS = 16  # principal spectra that the HSI is projected on, which makes a sweep cheap
 TERMS = 4  # R, as the paper takes for its Urban scene
 SPATIAL_SHARE = 0.9  # L and M, as a share of the tile's side: real ground is of nearly full spatial rank
 SPECTRAL_RANK = {"climb": 6, "bclimb": 5}  # N; BCLIMB learns less from the HSI, so it can afford less

@@ -1,4 +1,4 @@
-"""Ranks and weights: the user's where they are given, else chosen from the pair alone."""
+"""The recipe, its ranks and its weights: the user's where they are given, else chosen from the pair alone."""
 
 from dataclasses import dataclass, field, replace
 
@@ -9,63 +9,65 @@ from climb_cli.engine.sharpening.darkness import learn_darkness
 from climb_cli.engine.sharpening.materials import count_materials, learn_classes
 from climb_cli.errors import warn
 from climb_cli.pipeline.fusion.overrides import given_penalties, given_ranks, given_stopping
-from climb_cli.pipeline.fusion.paper_parameters import PAPER_COMPONENTS, choose_paper_recipe
-from climb_cli.pipeline.inputs.pair import Pair
+from climb_cli.pipeline.fusion.paper_parameters import choose_paper_recipe
 from climb_cli.pipeline.options import Progress, Settings
-from climb_cli.pipeline.scene.calibration import calibrate
+from climb_cli.pipeline.scene.calibration import RANKED_COMPONENTS, asked_components
 from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import UNTILED_UP_TO, trial_patch
 
-AUTO_SMOOTHNESS = 40.0  # λ, in noise variances
-PAYING_SWEEP = 0.01  # share of the objective that a sweep must remove
-MOST_AUTO_SWEEPS = 8
+SMOOTHNESS = 40.0  # λ, in noise variances. The start is denoised already, so a quarter of this does as well
+# A sweep must remove this share of the objective. From the closed form the first few gain all that there is.
+FROM_CLOSED_FORM = Stopping(max_sweeps=8, tolerance=0.01)
+AT_GIVEN_RANKS = Stopping(max_sweeps=200, tolerance=1e-3)  # these cut the start, which takes long to mend
 
 
 @dataclass(frozen=True)
 class Choice:
+    scene: Scene  # with the principal spectra that the recipe works in
     recipe: Recipe
     unexplained_colour: list[float] = field(default_factory=list)  # left by 1, 2, … materials
 
 
-def prepare(pair: Pair, settings: Settings, progress: Progress) -> tuple[Scene, Choice]:
-    """Calibrate, and settle on a recipe."""
-    components = settings.components or (PAPER_COMPONENTS if settings.recipe == "paper" else None)
-    if settings.ranks and not settings.components and settings.ranks[3] > (components or 8):
-        components = max(settings.ranks[3], PAPER_COMPONENTS)
-    if settings.method == "bclimb" and (pair.rows.given is not None or pair.columns.given is not None):
+def choose_recipe(scene: Scene, settings: Settings, progress: Progress) -> Choice:
+    if settings.method == "bclimb" and any(axis.given is not None for axis in scene.pair.axes):
         warn(
             "unused-operators",
             "BCLIMB fits no spatial operator, so p1 and p2 serve only to calibrate and to start it.",
         )
-    scene = calibrate(pair, replace(settings, components=components), progress)
-    if settings.recipe == "paper":
-        return scene, Choice(choose_paper_recipe(scene, settings, progress))
-    return scene, _auto(scene, settings)
+    if settings.recipe == "auto":
+        return _choose_auto_recipe(scene, settings)
+    scene = scene.with_components(asked_components(settings) or RANKED_COMPONENTS)
+    return Choice(scene, choose_paper_recipe(scene, settings, progress))
 
 
-def _auto(scene: Scene, settings: Settings) -> Choice:
-    noise, shades = scene.sensing.subspace.noise, scene.sharpening.shades
+def _choose_auto_recipe(scene: Scene, settings: Settings) -> Choice:
+    subspace, sharpening = scene.sensing.subspace, scene.sharpening
     ranks = given_ranks(scene, settings)
-    terms, unexplained = (ranks.R, []) if ranks else count_materials(shades, settings.seed)
+    terms, unexplained = (ranks.R, []) if ranks else count_materials(sharpening.shades, settings.seed)
     parameters = Parameters(
-        terms,
-        ranks,
-        given_penalties(settings, AUTO_SMOOTHNESS * noise, noise),
-        given_stopping(settings, Stopping(200, 1e-3) if ranks else Stopping(MOST_AUTO_SWEEPS, PAYING_SWEEP)),
-        settings.method == "bclimb",
+        terms=terms,
+        ranks=ranks,
+        penalties=given_penalties(settings, SMOOTHNESS * subspace.noise, subspace.noise),
+        stopping=given_stopping(settings, AT_GIVEN_RANKS if ranks else FROM_CLOSED_FORM),
+        blind=settings.method == "bclimb",
     )
-    materials = learn_classes(shades, terms, settings.seed)
     hsi = [seen.patch.hsi for seen in scene.sample]
-    darkness = learn_darkness(hsi, scene.sensing.subspace, scene.sharpening.spectral_map.error_covariance)
     recipe = AutoRecipe(
-        parameters, scene.sharpening, materials, weigh_bands(scene.sensing, scene.sharpening), darkness
+        parameters=parameters,
+        sharpening=sharpening,
+        materials=learn_classes(sharpening.shades, terms, settings.seed),
+        band_weights=weigh_bands(scene.sensing, sharpening),
+        darkness=learn_darkness(hsi, subspace, sharpening.spectral_map.error_covariance),
+        # L and M come out near the tile's side, and such factors would double a large scene's time.
+        spatial_factors=max(scene.window.shape) <= UNTILED_UP_TO,
     )
-    # L and M come out near the tile's side, and such factors would double a large scene's time.
-    recipe = replace(recipe, spatial_factors=max(scene.window.shape) <= UNTILED_UP_TO)
     if ranks is None and settings.max_sweeps is None and settings.tolerance is None:
-        # Counted once, so that no tile spends a sweep on learning that it was one too many.
-        sweeps = len(recipe.fit(trial_patch(scene)).objective) - 1
-        recipe = replace(
-            recipe, parameters=replace(parameters, stopping=Stopping(max(sweeps - 1, 1), PAYING_SWEEP))
-        )
-    return Choice(recipe, unexplained_colour=unexplained)
+        recipe = _with_paying_sweeps(recipe, scene)
+    return Choice(scene, recipe, unexplained)
+
+
+def _with_paying_sweeps(recipe: AutoRecipe, scene: Scene) -> AutoRecipe:
+    """Counted once, so that no tile spends a sweep on learning that it was one too many."""
+    swept = len(recipe.fit(trial_patch(scene)).objective) - 1
+    stopping = replace(FROM_CLOSED_FORM, max_sweeps=max(swept - 1, 1))
+    return replace(recipe, parameters=replace(recipe.parameters, stopping=stopping))

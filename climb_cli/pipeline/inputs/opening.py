@@ -67,7 +67,8 @@ class Opener(ExitStack):
         masks = self._masks(inputs.mask, inputs.mask_classes)
         images = masked([around(image, hsi.grid) for image in mosaicked(files)], masks, hsi.grid)
         hsi_bands = chosen_bands(inputs.hsi_bands, hsi)
-        msi, msi_bands = _stacked(images, inputs.msi_bands, hsi)
+        msi_bands = _finer_bands(images, inputs.msi_bands, hsi)
+        msi, groups = stack_files(_with_bands(images, msi_bands))
         if hsi.grid.transform is None and msi.grid.transform is None:
             warn(
                 "no-georeferencing",
@@ -76,7 +77,7 @@ class Opener(ExitStack):
         pair = align(subset(hsi, hsi_bands), msi, inputs.bounds)
         sources = [product.provenance("hsi") for product in hsi_products]
         sources += [product.provenance("msi") for product in msi_products]
-        pair = replace(pair, sources=tuple(sources))
+        pair = replace(pair, sources=tuple(sources), msi_groups=groups)
 
         if inputs.operators:
             self.files.append(Path(inputs.operators))
@@ -196,8 +197,8 @@ def _named(msi: Source, sensor: Sensor) -> bool:
     return all(find_band(band.name, sensor.names) is not None for band in msi.bands)
 
 
-def _stacked(files: Sequence[Source], selection: str | None, hsi: Source) -> tuple[Source, list[int]]:
-    """The chosen bands as one image, and their positions among all the files' bands."""
+def _finer_bands(files: Sequence[Source], selection: str | None, hsi: Source) -> list[int]:
+    """Positions, among all the files' bands, of the chosen ones that have detail to add."""
     places = [(file, index) for file in files for index in range(len(file.bands))]
     chosen = chosen_bands(selection, *files)
     fine = [i for i in chosen if _finer(places[i][0], hsi)]
@@ -205,8 +206,13 @@ def _stacked(files: Sequence[Source], selection: str | None, hsi: Source) -> tup
         left_out = _listed([places[i] for i in chosen if i not in fine], {places[i][0].name for i in fine})
         warn("coarse-band", f"{left_out}: no finer than {hsi.name}, and left out.")
         chosen = fine
+    return chosen
+
+
+def _with_bands(files: Sequence[Source], chosen: Sequence[int]) -> list[Source]:
+    places = [(file, index) for file in files for index in range(len(file.bands))]
     runs = groupby((places[i] for i in chosen), lambda place: place[0])
-    return stack_files([subset(file, [index for _, index in run]) for file, run in runs], hsi.grid), chosen
+    return [subset(file, [index for _, index in run]) for file, run in runs]
 
 
 def _listed(bands: Sequence[tuple[Source, int]], in_use: set[str]) -> str:

@@ -10,6 +10,7 @@ from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
+from climb_cli.pipeline.inputs.band_groups import BandGroups
 from climb_cli.pipeline.inputs.regridding import Offsets, Regridded, parallel_grid
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.provenance import Provenance
@@ -30,6 +31,7 @@ class Pair:
     response_origin: str | None = None  # the sensor or file that gave it
     sources: tuple[Provenance, ...] = ()
     displacement: Array | None = None  # (2, HSI rows, HSI columns), on top of the axes' shift: see Geometry
+    msi_groups: BandGroups | None = None  # what `msi` is made of, until calibration has sharpened those
 
     @property
     def axes(self) -> tuple[Axis, Axis]:

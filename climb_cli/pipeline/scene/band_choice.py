@@ -36,19 +36,18 @@ def without_blank_bands(pair: Pair, cells: list[Cell]) -> tuple[list[Band], list
 
 def without_foreign_layers(
     pair: Pair, cells: list[Cell], sample: Sequence[Comparison]
-) -> tuple[Pair, list[Cell]] | None:
-    """None if every layer of the MSI is a spectral band."""
+) -> tuple[tuple[str, ...], Pair, list[Cell]]:
+    """The names of the MSI's layers that are no spectral bands, and the pair and cells without them."""
     foreign = foreign_layers(sample)
-    if not foreign:
-        return None
-    names = ", ".join(pair.msi.bands[band].name or str(band + 1) for band in foreign)
-    warn(
-        "foreign-layer",
-        f"{pair.msi.name}: bands {names} show nothing that the HSI shows, as with an aerosol or "
-        "water-vapour layer, and are left out.",
-    )
+    names = tuple(pair.msi.bands[band].name or str(band + 1) for band in foreign)
+    if foreign:
+        warn(
+            "foreign-layer",
+            f"{pair.msi.name}: bands {', '.join(names)} show nothing that the HSI shows, "
+            "as with an aerosol or water-vapour layer, and are left out.",
+        )
     kept = [band for band in range(len(pair.msi.bands)) if band not in foreign]
-    return _with_bands(pair, cells, list(range(len(pair.hsi.bands))), kept)
+    return names, *_with_bands(pair, cells, list(range(len(pair.hsi.bands))), kept)
 
 
 def as_ranges(numbers: Sequence[int]) -> str:

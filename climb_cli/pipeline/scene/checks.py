@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from climb_cli.engine.sensing.shift import CHANCE_SIGNIFICANCE, MOST_SHIFT, SURE_SIGNIFICANCE
+from climb_cli.engine.patch import LEAST_PIXELS
+from climb_cli.engine.sensing.shift import MOST_SHIFT, SURE_SIGNIFICANCE
 from climb_cli.engine.tensor import Array, pixels
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.scene.band_choice import as_ranges
 from climb_cli.pipeline.scene.scene import Scene
 
+NO_SIGNIFICANCE = 3.0  # standard deviations. A right pair of a dozen pixels a side may reach little more
 LARGE_SHIFT = 1.5  # HSI pixels: more than the agencies' stated accuracy
 STALE_SHARE = 0.2  # of a band that its offset makes negative. Water and shadow make a few per cent so
 # A given response is in doubt if it misses this many times what an estimated one does, and this much more.
@@ -17,6 +19,13 @@ SOME_DISAGREEMENT = 0.02  # share of HSI pixels that is worth a word
 MUCH_DISAGREEMENT = 0.25  # and that puts the result in doubt, since it has no added detail there
 MUCH_DISAGREEMENT_FOLLOWING_MSI = 0.1  # less, since the spectra there are then a guess
 LITTLE_DETAIL = 0.1  # share of the HSI's detail that the MSI predicts, in the bands that it suits best
+
+
+def too_few_pixels(pair: Pair, count: int) -> ClimbError:
+    return ClimbError(
+        f"{pair.names} share only {count} whole HSI pixels with data, "
+        f"and at least {LEAST_PIXELS} are needed. Use a larger area, or mask less."
+    )
 
 
 def check_offset_tags(pair: Pair, msi: list[Array]) -> None:
@@ -36,9 +45,18 @@ def check_offset_tags(pair: Pair, msi: list[Array]) -> None:
             return
 
 
-def check_place(pair: Pair, significance: float, vouched: bool) -> None:
-    """`vouched`: the user has answered for the geometry, so a bad match is flagged and not refused."""
-    if significance < CHANCE_SIGNIFICANCE and not vouched:
+def check_place(pair: Pair, significance: float, orientation: str | None, vouched: bool) -> None:
+    """`orientation` is one in which the HSI would match: see orientation.py.
+
+    `vouched`: the user has answered for the geometry, so a bad match is flagged and not refused.
+    """
+    if orientation:
+        finding = f"{pair.names} match only when the HSI is {orientation}."
+        if not vouched:
+            raise ClimbError(f"{finding} Store both with the same axes, or correct their georeferencing.")
+        warn("poor-match", f"{finding} Do not trust the result.")
+        return
+    if significance < NO_SIGNIFICANCE and not vouched:
         raise ClimbError(
             f"{pair.names} do not seem to show the same place: their detail matches no better than chance, "
             f"at any shift up to {MOST_SHIFT - 1} HSI pixels. "

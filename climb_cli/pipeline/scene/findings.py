@@ -34,7 +34,9 @@ def corrections(scene: Scene) -> list[Correction]:
     names = [band.name or str(number) for number, band in enumerate(scene.pair.msi.bands, 1)]
     found += _of_msi(sensing.msi_repair, names)
     if sensing.agreement.light_varies:
-        found.append(Correction("light", "the MSI's light varies over the scene, and was matched to the HSI's"))
+        found.append(
+            Correction("light", "the MSI's light varies over the scene, and was matched to the HSI's")
+        )
     return found
 
 
@@ -44,10 +46,14 @@ def _of_hsi(repair: HsiRepair, live: Sequence[int]) -> Iterator[Correction]:
     if repair.dead_bands:
         count = len(repair.dead_bands)
         bands = f"bands {as_ranges([live[band] + 1 for band in repair.dead_bands])}" if count < 9 else None
-        summary = f"dead detector elements in {bands or f'{count} bands'} of the HSI were filled from the others"
+        summary = (
+            f"dead detector elements in {bands or f'{count} bands'} of the HSI were filled from the others"
+        )
         yield Correction("dead-elements", summary)
     if repair.stripe_angle is not None:
-        yield Correction("stripes", f"the HSI had stripes at {repair.stripe_angle:.1f} degrees to its columns")
+        yield Correction(
+            "stripes", f"the HSI had stripes at {repair.stripe_angle:.1f} degrees to its columns"
+        )
 
 
 def _of_msi(repair: MsiRepair, names: Sequence[str]) -> Iterator[Correction]:
@@ -55,7 +61,7 @@ def _of_msi(repair: MsiRepair, names: Sequence[str]) -> Iterator[Correction]:
         summary = f"the MSI is not linear, and was linearised with a gamma of about {repair.tone.gamma:.1f}"
         yield Correction("tone-curve", summary)
     if repair.band_shifts is not None:
-        for band in np.flatnonzero(repair.band_shifts.any(1)):
+        for band in np.flatnonzero(repair.band_shifts.any(1)).tolist():
             down, across = repair.band_shifts[band]
             summary = f"MSI band {names[band]} lay {down:+.2f} rows and {across:+.2f} columns off the others"
             yield Correction("band-shift", summary)
@@ -63,4 +69,6 @@ def _of_msi(repair: MsiRepair, names: Sequence[str]) -> Iterator[Correction]:
 
 def _flags(image: str, values: Sequence[float]) -> Correction:
     listed = ", ".join(f"{value:g}" for value in values)
-    return Correction("flags", f"values of {listed} in the {image} are flags, and were filled from other bands")
+    return Correction(
+        "flags", f"values of {listed} in the {image} are flags, and were filled from other bands"
+    )

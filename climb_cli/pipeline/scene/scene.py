@@ -1,14 +1,16 @@
 """A calibrated pair: all that its tiles share."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from climb_cli.engine.corrections.enlargement import Enlargement
 from climb_cli.engine.sensing.observation import Observation, Sensing
+from climb_cli.engine.sensing.response import on_components
 from climb_cli.engine.sharpening.learning import Sharpening
-from climb_cli.engine.sharpening.uncertainty import Expectation, expect
+from climb_cli.engine.sharpening.uncertainty import Expectation
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid, Window
@@ -27,6 +29,15 @@ class FieldSize:
 
 
 @dataclass(frozen=True)
+class InputFaults:
+    """Those that were taken out of the pair's sources, before anything was learned from them."""
+
+    enlargement: Enlargement | None = None
+    msi_flags: tuple[float, ...] = ()
+    foreign_layers: tuple[str, ...] = ()  # their names
+
+
+@dataclass(frozen=True)
 class Scene:
     pair: Pair  # with live bands only, and the geometry that was found
     bands: list[Band]  # the output's: all of the HSI's, the blank ones marked as not good
@@ -36,6 +47,9 @@ class Scene:
     sample: list[Observation]
     focus: Window  # a part of the MSI's grid that is rich in data
     significance: float  # of the match between the two images: see engine.sensing.shift
+    expectation: Expectation
+    faults: InputFaults
+    stored_ratio: float  # of the files' pixel sizes. The pair's is larger if the HSI had been enlarged
 
     @property
     def window(self) -> Window:
@@ -52,10 +66,6 @@ class Scene:
         return max(math.ceil(a.ratio * (beyond_blur + HALO_FWHMS * a.blur.fwhm)) for a in self.pair.axes)
 
     @cached_property
-    def expectation(self) -> Expectation:
-        return expect(self.sample, self.sensing.subspace, self.sharpening)
-
-    @cached_property
     def field_size(self) -> FieldSize:
         pair = self.pair
         if pair.displacement is None:
@@ -64,6 +74,19 @@ class Scene:
         tiles = map(pair.displacement_under, self.window.tiles(TILE_SIDE))
         within_tile = max(np.abs(field - field.mean((1, 2), keepdims=True)).max() for field in tiles)
         return FieldSize(float(np.sqrt(np.mean(length**2))), float(length.max()), float(within_tile))
+
+    def with_components(self, count: int) -> "Scene":
+        """With another number of principal spectra."""
+        subspace = self.sensing.subspace.with_components(count)
+        if subspace.components == self.sensing.subspace.components:
+            return self
+        sensing = replace(self.sensing, subspace=subspace)
+        response = on_components(sensing.radiometry.response, subspace)
+        sample = [
+            replace(seen, subspace=subspace, coarse=subspace.project(seen.patch.hsi), response=response)
+            for seen in self.sample
+        ]
+        return replace(self, sensing=sensing, sample=sample)
 
     def around_focus(self, side: int) -> Window:
         """A window of the output, at most `side` wide, as near the focus as fits."""

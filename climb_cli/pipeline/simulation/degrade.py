@@ -15,7 +15,7 @@ from climb_cli.pipeline.inputs.known_operators import sensor_response
 from climb_cli.pipeline.inputs.opening import Opener, chosen_bands, fill_rules
 from climb_cli.pipeline.inputs.pair import window_of
 from climb_cli.pipeline.options import PathLike, Progress, Reading, Storage, Wald
-from climb_cli.pipeline.runs.degradation import Degradation, plan_degradation
+from climb_cli.pipeline.simulation.degradation import Degradation, plan_degradation
 from climb_cli.raster.bands import Band
 from climb_cli.raster.source import Placed, Source, subset
 from climb_cli.raster.staging import Staging, require_space

@@ -7,9 +7,10 @@ from climb_cli.engine.lmn.model import Ranks
 from climb_cli.engine.recipes.selection import spatial_singular_values
 from climb_cli.engine.tensor import Array
 from climb_cli.pipeline.fusion.paper_parameters import Trial, try_candidates
-from climb_cli.pipeline.fusion.parameters import Choice, prepare
+from climb_cli.pipeline.fusion.parameters import Choice, choose_recipe
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Progress, RecipeName, Settings
+from climb_cli.pipeline.scene.calibration import calibrate
 from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import patch_shape, tile_side, trial_patch
 
@@ -33,23 +34,22 @@ class RankAdvice:
 
 def advise(pair: Pair, settings: Settings, progress: Progress) -> RankAdvice:
     """The default recipe cuts each tile's terms for itself, so its ranks are those of one full tile."""
-    scene, auto = prepare(pair, replace(settings, recipe="auto"), progress)
+    scene = calibrate(pair, settings, progress)
+    auto = choose_recipe(scene, replace(settings, recipe="auto"), progress)
     seen = trial_patch(scene, tile_side(scene.window, settings.tile_size), auto.recipe.adapts)
-    patch = seen.patch
-    terms = [term.ranks for term in auto.recipe.fit(seen).terms]
+    term_ranks = [term.ranks for term in auto.recipe.fit(seen).terms]
     components = scene.sensing.subspace.components
-    ranks = Ranks(len(terms), *map(max, zip(*terms, strict=True))).within(
-        components, *patch_shape(scene, settings.tile_size)
-    )
-    paper_scene, paper = prepare(pair, replace(settings, recipe="paper"), progress)
+    largest = Ranks(len(term_ranks), *map(max, zip(*term_ranks, strict=True)))
+    largest = largest.within(components, *patch_shape(scene, settings.tile_size))
+
+    paper = choose_recipe(scene, replace(settings, recipe="paper"), progress)
     fixed = paper.recipe.parameters.ranks
     assert fixed is not None
     recipes: dict[RecipeName, Advice] = {
-        "auto": Advice(auto, ranks, terms, components),
-        "paper": Advice(paper, fixed, [fixed[1:]] * fixed.R, paper_scene.sensing.subspace.components),
+        "auto": Advice(auto, largest, term_ranks, components),
+        "paper": Advice(paper, fixed, [fixed[1:]] * fixed.R, paper.scene.sensing.subspace.components),
     }
-    sizes = Sizes(
-        patch.rows.coarse, patch.columns.coarse, patch.rows.fine, patch.columns.fine, len(patch.msi)
-    )
-    trials = try_candidates(paper_scene, paper.recipe.parameters, settings, progress)
+    rows, columns = seen.patch.geometry.axes
+    sizes = Sizes(rows.coarse, columns.coarse, rows.fine, columns.fine, len(seen.fine))
+    trials = try_candidates(paper.scene, paper.recipe.parameters, settings, progress)
     return RankAdvice(scene, recipes, sizes, spatial_singular_values(seen.fine), trials)

@@ -4,7 +4,7 @@ Fusion is calibrated at the HSI's scale, where a blurred band looks sharp, and w
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -17,24 +17,25 @@ from climb_cli.engine.sharpening.upsampling import PERIOD, Upsampling, find_upsa
 from climb_cli.engine.sharpening.warped_bands import find_warped_bands, much_coarser
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import warn
+from climb_cli.pipeline.inputs.band_groups import BandGroups
 from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.live_bands import live_bands
 from climb_cli.pipeline.inputs.pair import Pair, overlay
 from climb_cli.raster.grid import Grid, Window
-from climb_cli.raster.source import Source, Stack, arranged, on_grid, subset
+from climb_cli.raster.source import Source, arranged, on_grid, subset
 
-CELL_SIDE, MOST_CELLS, MOST_TRIES = 108, 6, 60
+CELL_SIDE = 108  # MSI pixels, a multiple of PERIOD
+MOST_CELLS, MOST_TRIES = 6, 60  # cells that are learned from, and that are looked at to find those
 MOST_BANDS = 40  # more would take long to learn, and are likely a hyperspectral cube in the MSI's place
-HALO = 5  # large pixels
-BLOCK_SIDE = 512
+HALO = 5  # large pixels around a block, which bear on it
+BLOCK_SIDE = 512  # MSI pixels that are sharpened at once, which bounds the memory
 
 
-def with_finest_detail(fine: Source, coarser: Sequence[Source] = (), area: Window | None = None) -> Source:
+def with_finest_detail(fine: Source, coarser: Sequence[Source], area: Window, seed: int) -> Source:
     """The bands of `fine`, then of each of `coarser`, on the grid of `fine`. Learned within `area`."""
     if not 1 < sum(len(source.bands) for source in (fine, *coarser)) <= MOST_BANDS:
-        return Stack([fine, *(on_grid(source, fine.grid) for source in coarser)]) if coarser else fine
-    area = area if area and area.size else fine.grid.window
-    cells = list(islice(_cells_with_data(fine, area), MOST_CELLS))
+        return BandGroups(fine, tuple(coarser)).interpolated()
+    cells = cells_with_data(fine, area)
     windows, cubes = [window for window, _ in cells], [cube for _, cube in cells]
     live = live_bands(cubes, [band.good for band in fine.bands]) if cubes else []
     found = _upsampled(cubes, live)
@@ -55,9 +56,11 @@ def with_finest_detail(fine: Source, coarser: Sequence[Source] = (), area: Windo
             f"about {kind.factor} times as wide, and take their finest detail from the other bands.",
         )
         plain = subset(fine, bands)
-        parts.append(_sharpened(_downsampled(plain, kind, guides), plain, windows))
+        parts.append(_sharpened(_downsampled(plain, kind, guides), plain, windows, seed))
         order += bands
-    parts += [_sharpened(overlay(source, guides), on_grid(source, fine.grid), windows) for source in coarser]
+    parts += [
+        _sharpened(overlay(source, guides), on_grid(source, fine.grid), windows, seed) for source in coarser
+    ]
     order += range(len(order), sum(len(part.bands) for part in parts))
     return arranged(parts, order)
 
@@ -73,15 +76,20 @@ def _upsampled(cubes: Sequence[Array], live: Sequence[int]) -> dict[int, Upsampl
     return dict(sorted(found.items()))
 
 
-def _cells_with_data(source: Source, area: Window) -> Iterator[tuple[Window, Array]]:
+def cells_with_data(source: Source, area: Window) -> list[tuple[Window, Array]]:
+    """A few, spread over the area, each with its (bands, rows, columns) values."""
+    cells: list[tuple[Window, Array]] = []
     for cell in islice(spread_cells(area, CELL_SIDE), MOST_TRIES):
         window = Window(*(slice(part.start - part.start % PERIOD, part.stop) for part in cell))
         cube = source.read(window)
         if np.isfinite(cube).any():
-            yield window, cube
+            cells.append((window, cube))
+        if len(cells) == MOST_CELLS:
+            break
+    return cells
 
 
-def _sharpened(pair: Pair, plain: Source, windows: Sequence[Window]) -> Source:
+def _sharpened(pair: Pair, plain: Source, windows: Sequence[Window], seed: int) -> Source:
     """The coarser side of `pair` on its finer side's grid; as `plain` has it where nothing can be learned."""
     sample = [patch for window in windows if (patch := _patch(pair, window)) and patch.msi_valid.any()]
     if not sample or not pair.msi.bands:
@@ -92,7 +100,7 @@ def _sharpened(pair: Pair, plain: Source, windows: Sequence[Window]) -> Source:
     if not (live and sample and all(_varies(cubes) for cubes in zip(*map(_shown, sample), strict=True))):
         return plain
     blank = [band for band in range(len(plain.bands)) if band not in live]
-    sharp = _Sharpened(replace(pair, hsi=subset(pair.hsi, live)), learn_band_sharpener(sample, 0))
+    sharp = _Sharpened(replace(pair, hsi=subset(pair.hsi, live)), learn_band_sharpener(sample, seed))
     return arranged([sharp, subset(plain, blank)], live + blank) if blank else sharp
 
 

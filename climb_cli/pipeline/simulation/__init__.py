@@ -1,0 +1,1 @@
+"""Making a pair from a reference cube, by Wald's protocol."""

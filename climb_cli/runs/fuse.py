@@ -1,0 +1,137 @@
+"""`climb fuse`, from the inputs' paths to the finished files."""
+
+import time
+from contextlib import ExitStack
+from dataclasses import replace
+
+from climb_cli.errors import ClimbError, warn
+from climb_cli.pipeline.fusion.all_tiles import Totals, fuse_scene
+from climb_cli.pipeline.fusion.destinations import Destinations, check_range
+from climb_cli.pipeline.fusion.fuse_tile import Extras
+from climb_cli.pipeline.fusion.outcome import Fusion
+from climb_cli.pipeline.fusion.parameters import Choice, choose_recipe
+from climb_cli.pipeline.fusion.validation import validate
+from climb_cli.pipeline.inputs.opening import Opener
+from climb_cli.pipeline.options import Inputs, Outputs, Progress, Settings, no_progress
+from climb_cli.pipeline.scene.calibration import calibrate
+from climb_cli.pipeline.scoring.layers import ShownBands, start_preview
+from climb_cli.pipeline.scoring.preview import Preview
+from climb_cli.pipeline.scoring.reading_back import open_reference, read_back
+from climb_cli.pipeline.scoring.trust import assess
+from climb_cli.pipeline.workers import connect
+from climb_cli.raster.staging import Staging
+from climb_cli.report.documents import fusion_body, inputs_section, plan_body
+from climb_cli.report.material_csv import write_spectra
+from climb_cli.report.sections import Report, envelope, raster_section, to_json
+from climb_cli.runs.page import draw_page
+from climb_cli.runs.task import task
+
+
+def fuse_files(
+    inputs: Inputs,
+    outputs: Outputs | None = None,
+    settings: Settings | None = None,
+    *,
+    progress: Progress = no_progress,
+) -> Report:
+    """Do what `climb fuse` does, and return its report.
+
+    `progress` is called with the name of a stage and the share of it that is done, or None.
+    """
+    outputs, settings, started = outputs or Outputs(), settings or Settings(), time.perf_counter()
+    with task() as (stack, notices):
+        # Open.
+        opener = stack.enter_context(Opener())
+        pair, hsi = opener.pair(inputs)
+        reference = open_reference(opener, outputs.reference, inputs, pair, hsi)
+
+        # Claim the outputs, and fail now if anything else would fail later.
+        # The files take their names only when the stack closes without an error.
+        staging = stack.enter_context(Staging(opener.files, outputs.overwrite))
+        files = Destinations(pair, hsi, outputs, settings, staging)
+        files.require_space()
+        if settings.scheduler:
+            with connect(settings.scheduler):
+                pass
+
+        # Calibrate, and choose the recipe.
+        scene = calibrate(pair, settings, progress)
+        check_range(files.cube, hsi, scene.sensing.subspace.peak)
+        choice = choose_recipe(scene, settings, progress)
+
+        # Fuse the tiles.
+        preview, shown = start_preview(scene) if outputs.html else (None, None)
+        totals = _fuse_into(files, preview, choice, _extras(outputs, shown), settings, progress)
+
+        # Score.
+        scores = None
+        if reference or preview:
+            cube = staging.staged(files.cube.path)
+            scores = read_back(cube, str(files.cube.path), scene, reference, preview, settings, progress)
+        trust = assess(scene, totals.agreement_sums)
+        validation = validate(scene, settings, progress) if outputs.validate else None
+
+        # Report.
+        body = {
+            "inputs": {**inputs_section(inputs), "reference": outputs.reference and str(outputs.reference)},
+            "output": raster_section(files.cube),
+            "files": [str(path) for path in staging.destinations],
+            **fusion_body(Fusion(choice, totals, trust, scores, validation), settings),
+            "seconds": round(time.perf_counter() - started, 3),
+        }
+        report = envelope("fuse", body, notices)
+        staging.stage(files.report).write_text(to_json(report), encoding="ascii")
+        if files.spectra and totals.materials:
+            write_spectra(staging.stage(files.spectra), scene.bands, totals.materials)
+        if files.html and preview:
+            draw_page(
+                staging.stage(files.html), str(files.cube.path), report, preview, totals.materials, progress
+            )
+    return report
+
+
+def plan_fusion(inputs: Inputs, outputs: Outputs, settings: Settings) -> Report:
+    """What `fuse_files` would write. An existing output or a full disk is a warning here."""
+    with task() as (stack, notices):
+        opener = stack.enter_context(Opener())
+        pair, hsi = opener.pair(inputs)
+        open_reference(opener, outputs.reference, inputs, pair, hsi)
+        staging = stack.enter_context(Staging(opener.files, overwrite=True))
+        files = Destinations(pair, hsi, replace(outputs, overwrite=True), settings, staging)
+        for path in staging.destinations:
+            if path.exists() and not outputs.overwrite:
+                warn("exists", f"{path}: already exists. The real run needs --overwrite, or another name.")
+        try:
+            files.require_space()
+        except ClimbError as error:
+            warn("disk", str(error))
+        body = {"inputs": inputs_section(inputs), **plan_body(pair, files, settings)}
+        return envelope("fuse", body, notices)
+
+
+def _extras(outputs: Outputs, shown: ShownBands | None) -> Extras:
+    return Extras(
+        model=bool(outputs.save_model),
+        materials=bool(outputs.materials or outputs.html),
+        quality=bool(outputs.quality_map or outputs.html),
+        shown=shown,
+    )
+
+
+def _fuse_into(
+    files: Destinations,
+    preview: Preview | None,
+    choice: Choice,
+    extras: Extras,
+    settings: Settings,
+    progress: Progress,
+) -> Totals:
+    with ExitStack() as open_files:
+        sinks = files.open(choice.scene, choice.recipe.parameters.terms, open_files)
+        if preview is not None:
+            sinks.append(lambda tile: preview.add(tile.window, tile.layers))
+        totals = fuse_scene(
+            choice.scene, choice.recipe, settings, files.cube.encoding, extras, sinks, progress
+        )
+        progress("Finishing the files", None)
+    return totals
