@@ -206,7 +206,7 @@ def _spectral(statements: list[_Statement], count: int) -> tuple[Array, Array]:
 
 def widths_in_nm(widths: Array, factor: float, wavelengths: Array) -> Array:
     """Widths share the wavelengths' unit, unless that makes bands wider than their wavelength."""
-    too_wide = (widths * factor > wavelengths).any()
+    too_wide = (widths > wavelengths / factor).any()
     return np.where(widths > 0, widths * (1 if too_wide else factor), np.nan)
 
 
