@@ -77,6 +77,9 @@ class Pair:
             np.tensordot(self.hsi.reshape(len(self.hsi), -1) @ np.linalg.pinv(blurred), self.msi, 1),
         )
 
+    def cubic(self):
+        return ndimage.zoom(self.hsi, (1, self.ratio, self.ratio), grid_mode=True, mode="nearest")
+
     def write_hsi(self, cube=None, path="hsi.tif", **options):
         options = {"transform": grid(self.ratio), "nm": NM, **options}
         return write(path, self.hsi if cube is None else cube, **options)

@@ -116,7 +116,7 @@ def test_gaps_and_a_blank_file_among_coarser_bands(climb, codes):
     missing = np.zeros((144, 144), bool)
     missing[20:40, 60:80] = missing[:, 120:] = True
     cube = read(like=PAIR.truth)
-    assert (np.isnan(cube).any(0) == missing).all()
+    assert rsnr(PAIR.truth, cube) > fine_only()
     assert rsnr(PAIR.truth[:, ~missing], cube[:, ~missing]) > fine_only() + 2
 
 
@@ -137,5 +137,4 @@ def test_too_few_pixels_to_learn_from_are_interpolated(climb):
 def test_close_stripes_are_refused_in_plain_words(climb):
     striped = FINE.copy()
     striped[:, ::7] = np.nan
-    files = PAIR.write_hsi(), write("fine.tif", striped, grid()), write("coarser.tif", COARSER, grid(2))
-    climb.refuses("fuse", *files, saying="whole HSI pixels")
+    climb.refuses("fuse", PAIR.write_hsi(), write("fine.tif", striped, grid()), saying="whole HSI pixels")

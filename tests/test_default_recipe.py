@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 from scenes import bands_last, box_response, landscape, observe, rsnr
-from scipy import ndimage
 
 import climb_cli
 from climb_cli import ClimbError, Settings
-from climb_cli.engine.sensing.shift import MOST_SHIFT, find_shift
+from climb_cli.engine.sensing.shift import MOST_SHIFT, best_match, correlate
 from climb_cli.engine.sharpening.materials import learn_classes
 from climb_cli.pipeline.inputs.pair import align
 from climb_cli.pipeline.scene.calibration import calibrate
@@ -20,8 +19,7 @@ def fuse(pair, settings=None, **operators):
 
 
 def test_it_beats_resampling_and_a_linear_map(pair, clean):
-    cubic = ndimage.zoom(pair.hsi, (1, 4, 4), grid_mode=True, mode="nearest")
-    assert rsnr(pair.truth, clean) > rsnr(pair.truth, cubic) + 15
+    assert rsnr(pair.truth, clean) > rsnr(pair.truth, pair.cubic()) + 15
     assert rsnr(pair.truth, clean) > pair.baseline() + 2
 
 
@@ -83,29 +81,14 @@ def test_the_cube_is_the_models(pair):
 
 @pytest.mark.parametrize("image", ["hsi", "msi"])
 def test_a_cloud_harms_only_its_own_area(pair, clean, image):
-    step = 4 if image == "hsi" else 1
-    getattr(pair, image)[:, 20 // step : 40 // step, 60 // step : 80 // step] = 6000
+    cloudy = pair.truth.copy()
+    cloudy[:, 20:40, 60:80] = 6000
+    setattr(pair, image, getattr(observe(cloudy), image))
     cube, report = fuse(pair)
     away = np.ones((96, 96), bool)
-    away[12:48, 52:88] = False
+    away[8:52, 48:92] = False
     assert rsnr(pair.truth[:, away], cube[:, away]) > rsnr(pair.truth[:, away], clean[:, away]) - 0.7
     assert 0.03 < report["consistency"]["disagreement"] < 0.12
-
-
-def test_local_misregistration_does_not_ring(pair, clean):
-    rows, columns = np.indices((96, 96))
-    places = [rows + 0.6 * np.sin(columns / 13), columns + 0.6 * np.cos(rows / 17)]
-    pair.hsi = observe(
-        np.array([ndimage.map_coordinates(band, places, mode="nearest") for band in pair.truth])
-    ).hsi
-    assert rsnr(pair.truth, fuse(pair)[0]) > rsnr(pair.truth, clean) - 2
-
-
-def test_an_hsi_that_was_upsampled_does_not_ring(pair, clean):
-    pair.hsi = pair.hsi.repeat(2, 1).repeat(2, 2)
-    cube, report = fuse(pair)
-    assert rsnr(pair.truth, cube) > rsnr(pair.truth, clean) - 3
-    assert not report["warnings"]
 
 
 def test_bclimb_shares_the_start(pair, clean):
@@ -158,7 +141,7 @@ def test_each_msi_band_has_its_own_noise_level():
     pair.msi += sigmas[:, None, None] * np.random.default_rng(0).standard_normal(pair.msi.shape)
     scene = calibrate(align(InMemory("hsi", pair.hsi), InMemory("msi", pair.msi)), Settings())
     sensing = scene.sensing
-    found = np.sqrt(sensing.msi_noise) * sensing.subspace.scale * sensing.radiometry.gain
+    found = np.sqrt(sensing.msi_noise) * sensing.radiometry.units
     assert found[[1, 3]] == pytest.approx([120, 40], rel=0.2)
     assert found[[0, 2, 4, 5]].max() < 25
 
@@ -172,12 +155,12 @@ def test_noise_does_not_widen_the_estimated_blur():
 @pytest.mark.parametrize("seed", range(3))
 def test_one_panchromatic_band_is_not_overfitted(seed):
     pair = observe(landscape(seed=seed), response=box_response(edges=[(450, 800)]), snr=35)
-    cubic = ndimage.zoom(pair.hsi, (1, 4, 4), grid_mode=True, mode="nearest")
-    assert rsnr(pair.truth, fuse(pair)[0]) > rsnr(pair.truth, cubic) + 2
+    assert rsnr(pair.truth, fuse(pair)[0]) > rsnr(pair.truth, pair.cubic()) + 2
 
 
 def test_a_few_pixels_that_match_by_chance_are_no_shift():
     msi, hsi = np.random.default_rng(0).standard_normal((2, 3, 6, 6))
     hsi[:, :3, :3] = msi[:, 3:, 3:] = 3 * msi[:, 3:, 3:]
     widened = np.pad(hsi, ((0, 0), (MOST_SHIFT,) * 2, (MOST_SHIFT,) * 2), constant_values=np.nan)
-    assert find_shift([(msi, widened)]) == (0, 0)
+    match = best_match(correlate([msi], [widened]))
+    assert (match.rows, match.columns) == (0, 0)

@@ -1,7 +1,6 @@
 """The example scripts and the built wheel, run as a user runs them."""
 
 import csv
-import json
 import os
 import re
 import subprocess
@@ -11,12 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scenes import ROOT, SHARED, bands_last, blur, grid, landscape, needs_shared, observe, read, rsnr, write
+from scenes import ROOT, SHARED, bands_last, blur, needs_shared, read, rsnr
 from scipy import ndimage
 
 from climb_cli import evaluate, fuse
-from climb_cli.raster.bands import Band
-from climb_cli.sensors.catalogue import load_sensor
 
 EXAMPLES = ROOT / "examples"
 
@@ -50,7 +47,7 @@ def test_a_batch_goes_on_past_bad_pairs(pair):
         Path(folder).mkdir()
         pair.write_hsi(path=f"{folder}/hsi.tif")
         pair.write_msi(path=f"{folder}/msi.tif")
-        pair.msi[:, :40, :40] = 6000
+        pair.msi[:, :46, :46] = 6000
     rows = csv.DictReader(
         run("sh", EXAMPLES / "batch.sh", "absent", "cloudy, north", "good", status=1).splitlines()
     )
@@ -59,35 +56,6 @@ def test_a_batch_goes_on_past_bad_pairs(pair):
         ("cloudy, north/fused.tif", "disagreement", "doubtful"),
         ("good/fused.tif", "", "ok"),
     ]
-
-
-def test_enmap_with_sentinel_2():
-    nm, names = (
-        np.linspace(420, 2440, 100),
-        ["B02", "B03", "B04", "B08", "B05", "B06", "B07", "B8A", "B11", "B12"],
-    )
-    response = (
-        load_sensor("sentinel-2").select(",".join(names)).matrix([Band(wavelength=value) for value in nm], "")
-    )
-    pair = observe(landscape(144, 144, bands=100), ratio=3, response=response)
-    pair.write_hsi(path="ENMAP01-SPECTRAL_IMAGE.TIF", nm=(), dtype="int16", nodata=-32768)
-    bands = "".join(
-        f"<bandID><wavelengthCenterOfBand>{value}</wavelengthCenterOfBand></bandID>" for value in nm
-    )
-    Path("ENMAP01-METADATA.XML").write_text(
-        f"<l><specific><bandCharacterisation>{bands}</bandCharacterisation></specific></l>"
-    )
-    for index, (name, band) in enumerate(zip(names, pair.msi + 1000, strict=True)):
-        step = 1 if index < 4 else 2
-        path = Path(f"IMG_DATA/R{step}0m/T33UUU_20240501T100031_{name}_{step}0m.jp2")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        cube = band.reshape(1, 144 // step, step, -1, step).mean((2, 4))
-        write(path, cube, grid(step), dtype="uint16", driver="JP2OpenJPEG", QUALITY=100, REVERSIBLE="YES")
-    run("sh", EXAMPLES / "enmap_sentinel2.sh", "ENMAP01-SPECTRAL_IMAGE.TIF", "IMG_DATA", "out.tif")
-    report = json.loads(Path("out.report.json").read_text())
-    assert not report["warnings"]
-    assert report["estimated"]["response"]["offset"] == pytest.approx([1000] * 10, abs=100)
-    assert rsnr(pair.truth, read("out.tif")) > rsnr(pair.truth, pair.hsi.repeat(3, 1).repeat(3, 2)) + 9
 
 
 def test_the_wheel_works_outside_the_checkout(tmp_path):

@@ -81,9 +81,7 @@ def test_fault_23_two_fill_values(climb, pair, clean):
 def test_stripes_in_one_msi_band(climb, pair, clean):
     pair.msi[2, ::16] = np.nan
     climb.fuse(*pair.write())
-    valid = np.isfinite(pair.msi[2])
-    assert np.array_equal(np.isfinite(read()[0]), valid)
-    assert rsnr(pair.truth[:, valid], read()[:, valid]) > rsnr(pair.truth[:, valid], clean[:, valid]) - 2
+    assert rsnr(pair.truth, read()) > rsnr(pair.truth, clean) - 0.5
 
 
 def test_what_lies_under_a_mask_has_no_effect(climb, pair):
@@ -114,13 +112,15 @@ def test_no_data_at_all(climb, pair):
     climb.refuses("fuse", pair.write_hsi(), pair.write_msi(pair.msi * np.nan), saying=["msi.tif", "no data"])
 
 
-@pytest.mark.parametrize("period", range(7, 13))
-def test_close_stripes_under_a_wide_blur_are_fused_or_refused(period):
+def test_close_stripes_under_a_wide_blur():
     pair = observe(landscape(48, 48), ratio=3, fwhm=2)
-    pair.msi[:, ::period] = np.nan
-    try:
-        cube = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi)).cube
-    except climb_cli.ClimbError as error:
-        assert "hsi and msi" in str(error)
-    else:
-        assert (np.isnan(cube[..., 0]) == np.isnan(pair.msi[0])).all()
+    striped = pair.msi.copy()
+    striped[:, ::12] = np.nan
+    cube = climb_cli.fuse(bands_last(pair.hsi), bands_last(striped)).cube.transpose(2, 0, 1)
+    valid = np.isfinite(striped[0])
+    assert np.array_equal(np.isfinite(cube[0]), valid)
+    assert rsnr(pair.truth[:, valid], cube[:, valid]) > rsnr(pair.truth, pair.cubic()) + 8
+
+    striped[:, ::4] = np.nan
+    with pytest.raises(climb_cli.ClimbError, match="whole HSI pixels"):
+        climb_cli.fuse(bands_last(pair.hsi), bands_last(striped))

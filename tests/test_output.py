@@ -25,7 +25,8 @@ def names():
 def test_the_plain_command(climb, pair, clean):
     result = climb("fuse", pair.write_hsi(dtype="int16"), pair.write_msi())
     assert names() == ["fused.report.json", "fused.tif", "hsi.tif", "msi.tif"]
-    assert result.stdout.startswith("fused.tif: 96 x 96 pixels, 45 bands, int16")
+    assert result.stdout.startswith("Good result: ")
+    assert "\nfused.tif: 96 x 96 pixels, 45 bands, int16" in result.stdout
     with rasterio.open("fused.tif") as dataset:
         assert (dataset.crs, dataset.transform, dataset.dtypes[0]) == (CRS, grid(), "int16")
     assert rsnr(clean, read()) > 50

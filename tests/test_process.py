@@ -95,7 +95,7 @@ def test_a_terminal_gets_a_bar_and_a_pipe_gets_none(pair):
                 seen += chunk
         except OSError:  # the other end has closed
             pass
-        assert process.stdout.read().startswith(b"fused.tif: ")
+        assert b"\nfused.tif: " in process.stdout.read()
     os.close(ours)
     assert b"Fusing" in seen and b"\x1b[" in seen
 

@@ -56,9 +56,10 @@ def test_a_poor_result_always_says_what_to_do(report):
 
 def test_estimates_wait_for_verbose(report):
     report = report | {"estimated": report["estimated"] | ESTIMATED}
-    for words in ("of up to L = ", "FWHM", "0.21", "1-3, 30: little but noise", "Stripes were taken out"):
+    for words in ("of up to L = ", "FWHM", "0.21", "1-3, 30: little but noise"):
         assert words in summary(report, detailed=True)
         assert words not in summary(report)
+    assert "Stripes were taken out" in summary(report)
 
 
 def test_verbose_reaches_the_summary(climb, pair):

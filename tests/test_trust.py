@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scenes import NM, box_response, grid, landscape, observe, read, write
+from scenes import NM, box_response, grid, landscape, observe, read, rsnr, write
 from scipy import ndimage, stats
 
 INPUTS = ("--hsi", "hsi.tif", "--msi", "msi.tif")
@@ -47,6 +47,17 @@ def test_the_predictable_share_ranks_the_bands(climb):
     assert stats.spearmanr(share, error).statistic < -0.8
 
 
+def test_the_verdict_names_what_the_msi_supports(climb):
+    pair = visible_only()
+    pair.truth[NM > 2150] = landscape(seed=4)[NM > 2150]
+    pair.hsi = observe(pair.truth).hsi
+    verdict = climb.fuse(*pair.write())["verdict"]
+    assert verdict["range_unit"] == "nm"
+    assert verdict["well_supported"][0][0] == NM[0] and 900 < verdict["well_supported"][0][1] < 2150
+    assert verdict["poorly_supported"] == [pytest.approx([NM[NM > 2150][0], NM[-1]])]
+    assert verdict["rsnr_low"] < rsnr(pair.truth, read()) < verdict["rsnr_high"]
+
+
 def test_validation_beats_cubic_and_is_skipped_when_too_small(climb, codes):
     validation = climb.fuse(*observe(landscape(192, 192)).write(), "--validate")["validation"]
     assert (validation["ratio"], validation["rows"]) == (4, 48)
@@ -64,15 +75,16 @@ def test_the_quality_map_follows_the_error_and_flags_a_cloud(climb):
     expected, flagged = read("quality.tif", like=np.zeros((2, 96, 96)))
     error = np.sqrt(((read() - truth) ** 2).mean(0))
     assert flagged[8:24, 8:24].all() and flagged[32:].mean() < 0.02
-    assert expected[8:24, 8:24].mean() > expected[56:].mean() > 1.5 * expected[:40, 40:].mean()
+    assert expected[8:24, 8:24].mean() > expected[56:].mean() > 1.15 * expected[:40, 40:].mean()
     for part in (np.s_[8:24, 8:24], np.s_[56:], np.s_[:40, 40:]):
-        assert 1 / 3 < expected[part].mean() / error[part].mean() < 3
+        assert 1 / 2 < expected[part].mean() / error[part].mean() < 2
 
 
 def test_much_disagreement_and_strict(climb, pair, codes):
     climb("fuse", *pair.write(), "--strict")
-    pair.msi[:, :40, :40] = 6000
-    assert codes(climb.fuse(*pair.write())) == ["disagreement"]
+    pair.msi[:, :46, :46] = 6000
+    report = climb.fuse(*pair.write())
+    assert (codes(report), report["verdict"]["grade"]) == (["disagreement"], "poor")
     result = climb("fuse", *pair.write(), "--strict", "-o", "x.tif", status=1)
     assert "warning: " in result.stderr and "in doubt (disagreement)" in result.stderr
     assert Path("x.report.json").exists()

@@ -12,6 +12,9 @@ WHOLE_COVERAGE = 0.98  # of a footprint. What fills the rest then errs by less t
 MOST_NEIGHBOURHOODS = 60_000  # some thousands for each class of the denoiser
 HIGH_PASS_SIGMA = 0.6  # HSI pixels. The finest scale that the HSI has is the likest to the MSI's
 HIGH_PASS_KEEP = 0.05  # of the smooth part
+GAUSSIAN_TAIL = 10  # weights under e⁻¹⁰ of the peak are cut, so that the matrix is banded
+HOLE_SIGMAS = (12.0, 3.0, 1.0)  # pixels: a hole is filled from far away first, and from its rim last
+ENOUGH_SUPPORT = 0.02  # share of a smoothing's weight that must lie on data, for it to count in full
 WHITE_DETAIL = 0.33  # the share of white noise's variance that this high-pass keeps
 
 
@@ -19,7 +22,7 @@ def gaussian_weights(positions: Array, size: int, sigma: float) -> Array:
     """(positions, size): a normalised Gaussian around each position, cut where it no longer counts."""
     exponent = 0.5 * ((np.arange(size) - positions[:, None]) / sigma) ** 2
     exponent -= exponent.min(1, keepdims=True)
-    weights = np.where(exponent < 10, np.exp(-np.minimum(exponent, 10)), 0)
+    weights = np.where(exponent < GAUSSIAN_TAIL, np.exp(-np.minimum(exponent, GAUSSIAN_TAIL)), 0)
     normalised: Array = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
     return normalised
 
@@ -69,10 +72,10 @@ def fill_holes(cube: Array, valid: Array) -> Array:
     if not valid.any():
         return np.zeros_like(cube)
     filled = np.where(valid, cube, cube[:, valid].mean(1)[:, None, None])
-    for sigma in (12.0, 3.0, 1.0):
+    for sigma in HOLE_SIGMAS:
         support = smooth(valid[None].astype(np.float32), sigma)[0]
-        trust = np.minimum(support * 50, 1) * ~valid
-        filled += trust * (smooth(cube, sigma, valid) - filled)
+        weight = np.minimum(support / ENOUGH_SUPPORT, 1) * ~valid
+        filled += weight * (smooth(cube, sigma, valid) - filled)
     return filled
 
 
@@ -82,10 +85,9 @@ def average_with_gaps(cube: Array, weights: Sequence[Array | None]) -> Array:
     missing = np.isnan(cube)
     if not missing.any():
         return multi_product(cube, weights)
-    lost = multi_product(missing.astype(np.float32), weights)
-    average: Array = multi_product(np.where(missing, 0, cube), weights) / np.where(
-        lost < 0.02, 1 - lost, np.nan
-    )
+    present = 1 - multi_product(missing.astype(np.float32), weights)
+    present[present <= WHOLE_COVERAGE] = np.nan
+    average: Array = multi_product(np.where(missing, 0, cube), weights) / present
     return average
 
 

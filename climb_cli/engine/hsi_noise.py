@@ -1,6 +1,7 @@
 """The HSI's noise, band by band."""
 
 import numpy as np
+from scipy import ndimage
 
 from climb_cli.engine.tensor import Array
 
@@ -9,6 +10,10 @@ PIXELS_PER_PREDICTOR = 6  # with fewer, the fit would follow the noise
 # A band that was interpolated from its neighbours, or is nearly constant, would seem free of noise and rule
 # every fit. No band's signal-to-noise ratio is taken to be more than this many times the median one.
 MOST_SNR_FACTOR = 4.0
+NEARBY_BANDS, MOST_NEARBY_SNR_FACTOR = (
+    21,
+    1.5,
+)  # likewise among its neighbours, as for a band that is repeated
 LEAST_NOISE = 1e-4  # of a band's RMS: about what single precision leaves after the fits
 # A junk band's variance is mostly noise, and its level is not known to better than a fifth either.
 JUNK_SHARE, JUNK_SNR = 0.6, 5.0
@@ -38,8 +43,10 @@ def band_noise(spectra: Array) -> Array:
     left = 1 / (inverse[..., 0] * itself).sum(1)
     noise = spread * np.sqrt(left * count / max(count - predictors - 1, 1))
 
-    least = max(float(np.median(noise / level)) / MOST_SNR_FACTOR, LEAST_NOISE)
-    floored: Array = np.maximum(noise, least * level)
+    relative = noise / level
+    least = max(float(np.median(relative)) / MOST_SNR_FACTOR, LEAST_NOISE)
+    nearby = ndimage.median_filter(relative, NEARBY_BANDS, mode="reflect") / MOST_NEARBY_SNR_FACTOR
+    floored: Array = np.maximum(relative, np.maximum(nearby, least)) * level
     return floored
 
 

@@ -15,7 +15,8 @@ AMPLE_COMPONENTS, AMPLE_POWER = 18, 2.5  # a further one must be this far above 
 PIXELS_PER_COMPONENT = 3
 MOST_RARE_SPECTRA = 4  # that one tile may add
 RARE_POWER = 5.0  # times the noise: far beyond what chance gives
-JITTER_BANDS = 15  # over which an estimate of the noise wavers by chance
+# An estimate of the noise wavers by chance, from band to band, by up to this much. More is real.
+WAVERING_BANDS, MOST_WAVERING = 15, 0.25
 MOSTLY_WHOLE = 0.9  # share of spectra without gaps, at which the rest are not worth completing
 PEAK_QUANTILE = 0.999  # so that a glint does not set the scale
 LEAST_NOISE = 1e-7  # of the mean square: the resolution of single precision
@@ -45,11 +46,12 @@ class Subspace:
         return spectra
 
     @property
-    def unjittered_basis(self) -> Array:
+    def smooth_basis(self) -> Array:
         """The basis with the bands' noise smoothed, so that a spectrum is as smooth in it as it really is."""
         noise = np.log(self.units)
-        jitter = np.exp(noise - ndimage.median_filter(noise, JITTER_BANDS, mode="nearest"))
-        basis: Array = (self.basis * jitter[:, None]).astype(np.float32)
+        wavering = noise - ndimage.median_filter(noise, WAVERING_BANDS, mode="nearest")
+        wavering = np.exp(wavering * (np.abs(wavering) < MOST_WAVERING))
+        basis: Array = (self.basis * wavering[:, None]).astype(np.float32)
         return basis
 
     def project(self, hsi: Array) -> Array:

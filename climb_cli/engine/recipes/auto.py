@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from climb_cli.engine.lmn.model import Term
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
@@ -12,9 +13,11 @@ from climb_cli.engine.sensing.observation import Observation, Sensing
 from climb_cli.engine.sharpening.darkness import Darkness
 from climb_cli.engine.sharpening.learning import Sharpening
 from climb_cli.engine.sharpening.materials import Classes, colours
-from climb_cli.engine.tensor import Array, energy
+from climb_cli.engine.tensor import Array, energy, mode_product
 
-TERM_SOFTNESS = 1.0  # harder than in the regression, so that each term is one material
+TERM_SOFTNESS = 1.0  # in class variances: harder than in the regression, so that each term is one material
+# The weight of the distance from the start, against the data's 1. Free sweeps lower the objective further,
+# but move away from the truth: at useful ranks the data do not determine the model.
 PROXIMAL = 1.5
 
 
@@ -25,34 +28,39 @@ class AutoRecipe:
     materials: Classes
     band_weights: Array  # (MSI bands,): how far each is believed, against the HSI's 1
     darkness: Darkness
-    proximal: float = PROXIMAL
-    spatial_factors: bool = True  # False holds A and B at the identity, unless ranks are given
+    spatial_factors: bool  # False holds A and B at the identity, unless ranks are given
     adapts: bool = True
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
-        fine = self.sharpening.denoiser(seen.fine)
         geometry, noise = seen.patch.geometry, seen.subspace.noise
+        fine = self.sharpening.denoiser(seen.fine)
         darkness = self.darkness.for_patch(seen.patch.hsi, seen.subspace)
         cube = self.sharpening.closed_form(geometry, fine, seen.coarse, seen.used, noise, darkness)
+        terms, missed = self._split(seen, fine, cube)
+
         # What the closed form left of the HSI beyond its noise is error, and no sweep should chase it.
         left = (seen.coarse - geometry.degrade(cube))[:, seen.used]
-        held = max(energy(left) / max(left.size, 1) / noise, 1.0)
+        proximal = PROXIMAL * max(energy(left) / max(left.size, 1) / noise, 1.0)
+        # But the more the given ranks cut from the start, the less it deserves to be held.
+        proximal *= (noise / (noise + missed)) ** 2
+
+        # Nor should the MSI pull where it shows something else.
+        if (differing := seen.patch.comparable & ~seen.agreeing).any():
+            around = geometry.spread(ndimage.binary_dilation(differing, np.ones((3, 3), bool)))
+            fine = np.where(around, mode_product(cube, seen.response, 0), fine)
+
         seen = seen.straightened(cube)
-        terms, missed = self.split(seen, fine, cube)
         if self.parameters.blind:
-            terms = [
-                term.with_coarse_factors(seen.patch.rows.matrix, seen.patch.columns.matrix) for term in terms
-            ]
-        # The more the given ranks cut from the start, the less it deserves to be held.
-        proximal = self.proximal * held * (noise / (noise + missed)) ** 2
+            p1, p2 = seen.patch.rows.matrix, seen.patch.columns.matrix
+            terms = [term.with_coarse_factors(p1, p2) for term in terms]
         weights = self.band_weights[:, None]
         objective = coupled_objective(
             seen, fine * weights[..., None], seen.response * weights, self.parameters
         )
         return solve(objective, terms, self.parameters.stopping, proximal, on_sweep)
 
-    def split(self, seen: Observation, fine: Array, cube: Array) -> tuple[list[Term], float]:
-        """Step 7: the terms, and the mean square per band that given ranks made them miss."""
+    def _split(self, seen: Observation, fine: Array, cube: Array) -> tuple[list[Term], float]:
+        """One term per material, and the mean square per band that given ranks made them miss."""
         memberships = self.materials.memberships(colours(fine, self.sharpening.denoiser.dark), TERM_SOFTNESS)
         if self.parameters.ranks is None:
             return split_by_noise(cube, memberships, seen.subspace.noise, self.spatial_factors), 0.0

@@ -38,4 +38,4 @@ def coupled_objective(seen: Observation, fine: Array, response: Array, parameter
     else:
         hsi = View(seen.coarse, seen.used, (None, seen.patch.rows.matrix, seen.patch.columns.matrix))
     msi = View(fine, seen.patch.msi_valid, (response, None, None))
-    return Objective((hsi, msi), parameters.penalties, seen.subspace.unjittered_basis)
+    return Objective((hsi, msi), parameters.penalties, seen.subspace.smooth_basis)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.comparison import Comparison, count_agreeing, details, regress, typical_size, values
+from climb_cli.engine.comparison import Comparison, count_agreeing, regress, typical_size, values
 from climb_cli.engine.corrections.jitter import with_jitter
 from climb_cli.engine.corrections.light import Light, fit_light
-from climb_cli.engine.filters import gradients, smooth
+from climb_cli.engine.filters import smooth
 from climb_cli.engine.patch import LEAST_PIXELS
 from climb_cli.engine.tensor import Array, mode_product
 
@@ -22,10 +22,6 @@ MIDDLE_SHARE = 0.85  # of the pixels, by brightness, from which the fit starts. 
 BEST_SHARE = 0.7  # of the pixels that it then keeps: up to 30 % of the sample may differ
 LIGHT_GAIN = 0.3  # share of the typical mismatch that a smooth light must remove. Of noise it removes 0.05
 ALIKE_DETAIL = 0.9  # local correlation at which ground is the same, whatever its light
-CLEAR_SHARE = 0.3  # of some MSI band's detail that the HSI must explain, for another to be judged by it
-FOREIGN_SHARE = 0.25  # of that. Even a band beyond the HSI's range shares about half its detail
-SLOPE_COMPONENTS = 3
-STRONG_EDGE = 4.0  # times the typical detail
 LIGHT_SIGMA = 2.5  # HSI pixels: what is smoother may be light
 LIGHT_FITS = 2  # the first is made under a light that was fitted to biased weights
 LIGHT_TURNS = 3  # light and disagreement each spoil the other's estimate
@@ -116,36 +112,10 @@ def learn_agreement(sample: Sequence[Comparison], relight: bool) -> Agreement:
     return _with_tolerance(lit, sample)
 
 
-def shared_detail(sample: Sequence[Comparison]) -> Array:
-    """Per MSI band, the share of its blurred detail that the HSI explains, beyond chance."""
-    count = count_agreeing(sample)
-    # With the slopes, a band that lies a little off still counts as shared.
-    cubes = ([_explaining(one.coarse, count), gradients(one.coarse[:SLOPE_COMPONENTS])] for one in sample)
-    hsi = details(sample, map(np.concatenate, cubes), 0)
-    msi = details(sample, (one.blurred for one in sample), 0)
-    # Strong edges are toned down, or a cloud's rim would outweigh all the ground in the blue.
-    strength = ((msi / np.maximum(typical_size(msi), 1e-3 * msi.std(1) + 1e-300)[:, None]) ** 2).mean(0)
-    weight = 1 / np.sqrt(1 + (strength / STRONG_EDGE**2) ** 2)
-    hsi, msi = hsi * weight, msi * weight
-    energy = (msi**2).sum(1)
-    unexplained = ((msi - regress(msi, hsi) @ hsi) ** 2).sum(1) / np.maximum(energy, 1e-300)
-    chance = min(3 * len(hsi) / count, 0.7)  # neighbours are alike, hence the 3
-    shares: Array = np.clip(1 - unexplained / (1 - chance), 0, 1) * (energy > 0)
-    return shares
-
-
-def foreign_layers(sample: Sequence[Comparison]) -> list[int]:
-    """Positions of the MSI's layers that share next to no detail with the HSI, while its bands do."""
-    shares = shared_detail(sample)
-    if shares.max() < CLEAR_SHARE:
-        return []
-    return [int(band) for band in np.flatnonzero(shares < FOREIGN_SHARE * shares.max())]
-
-
 def _robust_fit(sample: Sequence[Comparison]) -> Agreement:
     """Fit on the better-matching part of the sample, then widen the fit to all that agrees with it."""
     count = count_agreeing(sample)
-    hsi = np.vstack([values(sample, (_explaining(one.coarse, count) for one in sample)), np.ones(count)])
+    hsi = np.vstack([values(sample, (explaining(one.coarse, count) for one in sample)), np.ones(count)])
     msi = values(sample, (one.blurred for one in sample))
     contrast = np.maximum(typical_size(msi - np.median(msi, 1)[:, None]), 1e-3 * msi.std(1))
     least_spread = LEAST_SPREAD * contrast + 1e-30
@@ -195,7 +165,7 @@ def _local_correlation(blurred: Array, expected: Array, valid: Array) -> Array:
     return correlation
 
 
-def _explaining(coarse: Array, count: int) -> Array:
+def explaining(coarse: Array, count: int) -> Array:
     """The HSI components that MSI bands are regressed on, for a fit to `count` pixels."""
     return coarse[: max(2, min(EXPLAINING_COMPONENTS, count // PIXELS_PER_COMPONENT))]
 

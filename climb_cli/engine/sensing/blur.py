@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from climb_cli.engine.comparison import Comparison, count_agreeing, details, leading
-from climb_cli.engine.filters import detail_noise_gain
+from climb_cli.engine.filters import WHITE_DETAIL, detail_noise_gain
 from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.tensor import Array, mode_product
 
@@ -47,12 +47,13 @@ UNKNOWNS = {
 
 
 def estimate_blur(
-    sample: Sequence[Comparison], response: Array, noise: Array, move: bool
+    sample: Sequence[Comparison], response: Array, noise: Array, hsi_noise: float, move: bool
 ) -> tuple[Blur, Blur]:
     """Refine the sample's row and column blurs. Known operators stay as they are.
 
     `response` is (MSI bands, components). `noise` holds the MSI bands' variances: left out of account, noise
-    would favour a wide blur, which averages it away. `move` frees the sub-pixel shifts.
+    would favour a wide blur, which averages it away. `hsi_noise` is the variance of the components.
+    `move` frees the sub-pixel shifts.
     """
     sample = leading(sample, AMPLE_PIXELS)
     rows, columns = sample[0].patch.geometry.axes
@@ -64,7 +65,7 @@ def estimate_blur(
     low, high = np.array([(one.low, one.high) for one in unknowns]).T
     now = _as_unknowns(rows.blur, columns.blur)
     start = np.clip([now[name] for name in names], low + 1e-6, high - 1e-6)
-    mismatch = _Mismatch(sample, response, noise)
+    mismatch = _Mismatch(sample, response, noise, hsi_noise)
 
     def blurs_at(values: Array) -> tuple[Blur, Blur]:
         found = _as_blurs(now | dict(zip(names, values.tolist(), strict=True)))
@@ -87,7 +88,7 @@ def estimate_blur(
     left, from_noise = mismatch.at(blurs_at(start))
     other_error = max(float(left @ left) - from_noise, 1e-30)
     # Noise does average out.
-    noise_share = from_noise / (from_noise + other_error)
+    noise_share = min((from_noise + mismatch.from_hsi_noise) / (from_noise + other_error), 1.0)
     independent = 1 / ((1 - noise_share) / INDEPENDENT_PIXELS + noise_share / count_agreeing(sample))
 
     def misfit(steps: Array) -> Array:
@@ -111,10 +112,12 @@ def estimate_blur(
 class _Mismatch:
     """Between the detail of the blurred MSI and that of the HSI, as a function of the blur."""
 
-    def __init__(self, sample: Sequence[Comparison], response: Array, noise: Array) -> None:
+    def __init__(self, sample: Sequence[Comparison], response: Array, noise: Array, hsi_noise: float) -> None:
         self._sample = sample
         expected = details(sample, (mode_product(one.coarse, response, 0) for one in sample), 0)
         self._expected = expected / np.maximum(np.linalg.norm(expected, axis=1, keepdims=True), 1e-300)
+        noise_in_detail = WHITE_DETAIL * hsi_noise * (response**2).sum(1)
+        self.from_hsi_noise = float(np.mean(noise_in_detail / np.maximum(expected.var(1), 1e-30)))
         contrast = details(sample, (one.blurred for one in sample), 0).std(1)
         self._band_weights = 1 / np.maximum(contrast, 1e-30)
         self._noise_energy = count_agreeing(sample) * float(noise @ self._band_weights**2)

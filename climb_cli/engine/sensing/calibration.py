@@ -11,12 +11,13 @@ from climb_cli.engine.corrections.hsi_repair import HsiRepair
 from climb_cli.engine.corrections.msi_repair import MsiRepair
 from climb_cli.engine.corrections.tone import learn_tone_curves
 from climb_cli.engine.patch import LEAST_PIXELS
-from climb_cli.engine.sensing.agreement import learn_agreement, shared_detail
+from climb_cli.engine.sensing.agreement import learn_agreement
 from climb_cli.engine.sensing.blur import estimate_blur
 from climb_cli.engine.sensing.displacement import fit_displacement
 from climb_cli.engine.sensing.msi_noise import NOISE_MARGIN, estimate_msi_noise
 from climb_cli.engine.sensing.observation import Sensing
 from climb_cli.engine.sensing.response import estimate_response, fit_radiometry, on_components
+from climb_cli.engine.sensing.shared_detail import shared_detail
 from climb_cli.engine.subspace import Subspace
 from climb_cli.engine.tensor import Array, mode_product
 
@@ -58,7 +59,7 @@ def learn_sensing(
         response = on_components(estimate_response(relit, subspace, known.order), subspace)
         if dense:
             relit = _registered(relit, response, each)
-        relit = _with_best_blur(relit, subspace, response, move=known.register and not dense)
+        relit = _with_best_blur(relit, subspace, response, known.register and not dense, known.jittered)
         sample = [
             replace(one, agreeing=lit.agreeing).with_geometry(lit.patch.geometry)
             for one, lit in zip(sample, relit, strict=True)
@@ -108,10 +109,11 @@ def _registered(sample: Sequence[Comparison], response: Array, each: Mapper) -> 
 
 
 def _with_best_blur(
-    sample: Sequence[Comparison], subspace: Subspace, response: Array, move: bool
+    sample: Sequence[Comparison], subspace: Subspace, response: Array, move: bool, jittered: bool
 ) -> list[Comparison]:
     noise = NOISE_MARGIN * estimate_msi_noise(sample, subspace.noise)
-    blurs = estimate_blur(sample, response, noise, move)
+    # Fitted jitter hides most of a wrong blur's mismatch, so what is left must not pass for mere noise.
+    blurs = estimate_blur(sample, response, noise, 0 if jittered else subspace.noise, move)
     refined = [one.with_geometry(one.patch.geometry.with_blur(*blurs)) for one in sample]
     return refined if _enough_left(refined) else list(sample)
 

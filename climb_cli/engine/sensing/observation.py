@@ -62,7 +62,7 @@ class Sensing:
     radiometry: Radiometry
     best_radiometry: Radiometry  # with the estimated response, even where one is given
     msi_noise: Array  # (MSI bands,): variances, in the model's units
-    shared_detail: Array  # (MSI bands,): see agreement.shared_detail
+    shared_detail: Array  # (MSI bands,): see shared_detail.py
     jittered: bool = False  # see corrections.jitter
     follows_msi: bool = False  # where the two differ, leave the HSI out and keep the MSI
 

@@ -51,10 +51,8 @@ class Sharpening:
 
         cube += local_correction(geometry, residual(), mode_product(fine, self.whitener, 0))
         cube += interpolate(residual())
-        if (
-            darkness and darkness.lift(cube) > FEW_LIFTED
-        ):  # what that adds must be taken from the pixels around
-            cube += interpolate(residual())
+        if darkness and darkness.lift(cube) > FEW_LIFTED:
+            cube += interpolate(residual())  # what was added must be taken from the pixels around
             darkness.lift(cube)
         return cube
 

@@ -8,7 +8,11 @@ from scipy.cluster.vq import kmeans2
 
 from climb_cli.engine.tensor import Array, pixels
 
-CLUSTERED_PIXELS = 4000
+CLUSTERED_PIXELS = 4000  # over a hundred for each class
+LEAST_LOG_WEIGHT = -16  # a membership stays above e⁻¹⁶, since subnormal numbers slow a product
+LEAST_BRIGHTNESS = 1e-3  # of the scene's peak: the square root would make much of any noise below that
+LEAST_MATERIALS, MOST_MATERIALS = 2, 6  # more terms are slower to sweep, and no longer read as materials
+PAYING_MATERIAL = 0.04  # share of the colours' variance that one more must explain
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Classes:
         weights = self.closeness(features)
         weights -= weights.max(0)
         weights *= 1 / (softness * self.scatter)
-        np.exp(np.maximum(weights, -16, out=weights), out=weights)
+        np.exp(np.maximum(weights, LEAST_LOG_WEIGHT, out=weights), out=weights)
         weights *= 1 / weights.sum(0)
         return weights.reshape(-1, *features.shape[1:])
 
@@ -39,7 +43,7 @@ def learn_classes(features: Array, count: int, seed: int) -> Classes:
     points += 1e-6 * rng.standard_normal(points.shape)  # seeding divides by distances, which may all be 0
     seeds = [points[0]]
     nearest = np.full(len(points), np.inf)
-    while len(seeds) < count:  # k-means++; SciPy's own takes time quadratic in the count
+    while len(seeds) < count:  # k-means++ (Arthur and Vassilvitskii, 2007). SciPy's is slow for many
         nearest = np.minimum(nearest, ((points - seeds[-1]) ** 2).sum(1))
         # A race draws in proportion to `nearest`. Unlike `rng.choice`, it is seldom tipped by rounding.
         seeds.append(points[(nearest / rng.exponential(size=len(points))).argmax()])
@@ -52,19 +56,19 @@ def learn_classes(features: Array, count: int, seed: int) -> Classes:
 
 def colours(msi: Array, dark: Array) -> Array:
     """The square root of brightness above the scene's darkest, which tells dark materials apart."""
-    roots: Array = np.sqrt(np.maximum(msi - dark.reshape(-1, *[1] * (msi.ndim - 1)), 1e-3))
+    roots: Array = np.sqrt(np.maximum(msi - dark.reshape(-1, *[1] * (msi.ndim - 1)), LEAST_BRIGHTNESS))
     return roots
 
 
 def count_materials(features: Array, seed: int) -> tuple[int, list[float]]:
-    """The number of classes (2 to 6) after which another explains under 4 % more of the colour variance.
+    """The number of classes after which another explains little more of the colours' variance.
 
     Also returns the share that 1, 2, … classes leave unexplained.
     """
     total = max(float(features.var(1).sum()), 1e-6)
     left = [1.0]
-    for count in range(2, 8):
+    for count in range(2, MOST_MATERIALS + 2):
         left.append(min(learn_classes(features, count, seed).scatter / total, 1.0))
-        if count > 2 and left[-2] - left[-1] < 0.04:
+        if count > LEAST_MATERIALS and left[-2] - left[-1] < PAYING_MATERIAL:
             break
     return len(left) - 1, left

@@ -25,6 +25,7 @@ MOST_ROUGHNESS = 30.0  # times such a band's noise variance: what the fitted cas
 RESAMPLED_NOISE = 0.75  # the share of the HSI's noise variance that cubic resampling passes on
 SAMPLED_PATCHES = 3  # on which the fine detail is measured
 LOCAL_SIGMA, WIDE_SIGMA = 1.0, 6.0  # HSI pixels, over which the local misfit and the edges are averaged
+LOCAL_SHARE = 0.7  # of the error's variance, that follows the local misfit. The rest leaves no trace
 EDGE_SHARE = 0.6  # of the error, that gathers at the MSI's edges. The rest lies evenly
 
 
@@ -80,19 +81,27 @@ def error_map(seen: Observation, sharpening: Sharpening, expectation: Expectatio
     It is the scene's, made larger where the MSI predicts the HSI badly and at edges. Where the MSI is missing
     or shows something else, it is that of resampling.
     """
-    patch, geometry, used = seen.patch, seen.patch.geometry, seen.used
+    patch, geometry = seen.patch, seen.patch.geometry
     predicted = sharpening.spectral_map(sharpening.denoiser(seen.fine), len(seen.coarse))
-    misfit = np.ones((1, *used.shape), np.float32)
+    misfit = np.ones((1, *geometry.shape), np.float32)
     if seen.agreeing.any():
         residual = high_pass(seen.coarse - geometry.degrade(predicted), seen.agreeing, 0)
-        typical = float(sharpening.spectral_map.error_covariance.trace()) + TINY
-        misfit[0, seen.agreeing] = (residual**2).sum(0) / typical
-        misfit = fill_holes(smooth(misfit, LOCAL_SIGMA, seen.agreeing), seen.agreeing)
+        spectra = seen.subspace.spectra[expectation.judged].astype(float)
+        gram = spectra.T @ spectra / len(spectra)
+        noise = WHITE_DETAIL * seen.subspace.noise * gram.trace()
+        missed = ((gram @ residual) * residual).sum(0) - noise
+        typical = expectation.mean(expectation.missed)
+        # Where the noise hides what is missed, all places count as typical.
+        misfit[0, seen.agreeing] = 1 + (missed - typical) / (typical + noise)
+        misfit = fill_holes(smooth(misfit, LOCAL_SIGMA, seen.agreeing), seen.agreeing).clip(0)
 
     ratio = (patch.rows.ratio * patch.columns.ratio) ** 0.5
     edges = smooth(((predicted - smooth(predicted, ratio / 2)) ** 2).sum(0, keepdims=True), 1.0) + 1e-20
     at_edges = 1 - EDGE_SHARE + EDGE_SHARE * np.sqrt(edges) / smooth(np.sqrt(edges), WIDE_SIGMA * ratio)
-    guided = expectation.mean(expectation.error) * (geometry.interpolate(np.sqrt(misfit)) * at_edges)[0]
+    guided = (
+        expectation.mean(expectation.error)
+        * (geometry.interpolate(1 - LOCAL_SHARE + LOCAL_SHARE * misfit) * at_edges)[0]
+    )
 
     unguided = geometry.interpolate(seen.disagreeing[None])[0].clip(0, 1)
     unguided[~patch.msi_valid] = 1

@@ -1,18 +1,32 @@
 """Telling which bands were upsampled off the grid of their large pixels, as in a reprojected stack."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, morphological_gradient
 
 from climb_cli.engine.tensor import Array, pixels
 
-LEAST_PIXELS, LEAST_STEPS = 900, 200
+LEAST_PIXELS, LEAST_STEPS = 900, 200  # with fewer, chance moves a band's sharpness by decibels
+STEEP_QUANTA = 4  # times the least step. Coarse quantisation makes flat steps too, but seldom beside such
 REPEATING = 0.7  # the share of steep steps that a flat one follows, where pixels are repeated
 SOFT_DB, GAP_DB = -13.0, 7.0  # an interpolated band's sharpness, and how far under the measured ones it lies
-DETAIL_OVER_NOISE = 2.0
-BORDER = 4
+DETAIL_OVER_NOISE = 2.0  # the finest detail at edges over that on even ground, for it to be more than noise
+EVEN_SHARE, EDGE_SHARE = 0.3, 0.2  # of the pixels, by contrast
+FINEST_SIGMA, MIDDLE_SIGMAS, DETAIL_SIGMA = 0.6, (1, 2), 3  # pixels: the scales that are compared
+BORDER = 4  # pixels, which the filters reach past
 SIGMAS = (1.3, 3.0)  # the blur, in pixels, of a band that was interpolated by 2 and by 6
+
+
+class _Repeats(NamedTuple):
+    share: float  # of the steep steps, that a flat one follows
+    run: int  # the usual number of equal pixels in a row
+
+
+class _Sharpness(NamedTuple):
+    level: float  # the finest detail over that of a few pixels, in dB
+    has_detail: bool  # whether the finest is more than noise
 
 
 def find_warped_bands(cubes: Sequence[Array]) -> dict[int, int]:
@@ -20,10 +34,12 @@ def find_warped_bands(cubes: Sequence[Array]) -> dict[int, int]:
 
     `cubes` are (bands, rows, columns) cuts of one image, NaN where missing.
     """
-    bands = range(len(cubes[0]))
-    shares, factors = zip(*(_repeats([cube[band] for cube in cubes]) for band in bands), strict=True)
-    repeated = {band: factors[band] for band in bands if shares[band] > REPEATING > 2 * min(shares)}
-    return repeated | dict.fromkeys(_softer(cubes, [band for band in bands if band not in repeated]), 2)
+    repeats = [_repeats([cube[band] for cube in cubes]) for band in range(len(cubes[0]))]
+    repeated = {}
+    if min(one.share for one in repeats) < REPEATING / 2:  # else it is the ground that is flat
+        repeated = {band: one.run for band, one in enumerate(repeats) if one.share > REPEATING}
+    others = [band for band in range(len(repeats)) if band not in repeated]
+    return repeated | dict.fromkeys(_softer(cubes, others), 2)
 
 
 def much_coarser(cubes: Sequence[Array], bands: Sequence[int], guides: Sequence[int]) -> list[int]:
@@ -35,18 +51,20 @@ def much_coarser(cubes: Sequence[Array], bands: Sequence[int], guides: Sequence[
 
     def detail(part: Sequence[int], sigma: float) -> Array:
         images = [blurred(cube[list(part)], sigma) for cube in cubes]
-        return np.hstack([pixels(image - blurred(image, 3)) for image in images])
+        return np.hstack([pixels(image - blurred(image, DETAIL_SIGMA)) for image in images])
 
-    y, *candidates = detail(bands, 0), *(detail(guides, sigma) for sigma in SIGMAS)
-    known = np.isfinite(np.vstack([y, *candidates])).all(0)
+    target = detail(bands, 0)
+    candidates = [detail(guides, sigma) for sigma in SIGMAS]
+    known = np.isfinite(np.vstack([target, *candidates])).all(0)
     if known.sum() < LEAST_PIXELS:
         return []
-    explained = [((y[:, known] @ np.linalg.qr(x[:, known].T)[0]) ** 2).sum(1) for x in candidates]
+    spans = [np.linalg.qr(candidate[:, known].T)[0] for candidate in candidates]
+    explained = [((target[:, known] @ span) ** 2).sum(1) for span in spans]
     return [band for band, narrow, wide in zip(bands, *explained, strict=True) if wide > narrow]
 
 
-def _repeats(images: Sequence[Array]) -> tuple[float, int]:
-    """The share of steep steps that a flat one follows, and the length of a run: the lesser of both axes."""
+def _repeats(images: Sequence[Array]) -> _Repeats:
+    """The lesser of both axes."""
     shares, runs = [], []
     for turned in (images, [image.T for image in images]):
         steps = [np.abs(np.diff(image.astype(float))) for image in turned]
@@ -54,12 +72,11 @@ def _repeats(images: Sequence[Array]) -> tuple[float, int]:
         known = np.isfinite(this + following)
         this, following = this[known], following[known]
         if (this > 0).sum() < LEAST_STEPS:
-            return 0.0, 1
-        # Coarse quantisation makes flat steps too, but seldom next to steep ones.
-        steep = this >= max(np.median(this[this > 0]), 4 * this[this > 0].min())
+            return _Repeats(0.0, 1)
+        steep = this >= max(np.median(this[this > 0]), STEEP_QUANTA * this[this > 0].min())
         shares.append((following[steep] == 0).sum() / max(steep.sum(), LEAST_STEPS))
         runs.append(1 / np.mean(this > 0))
-    return float(min(shares)), int(np.clip(round(min(runs)), 2, 6))
+    return _Repeats(float(min(shares)), int(np.clip(round(min(runs)), 2, 6)))
 
 
 def _softer(cubes: Sequence[Array], bands: Sequence[int]) -> list[int]:
@@ -74,23 +91,23 @@ def _softer(cubes: Sequence[Array], bands: Sequence[int]) -> list[int]:
     return []
 
 
-def _sharpness(images: Sequence[Array]) -> tuple[float, bool] | None:
-    """The finest detail over that of a few pixels, in dB; and whether the finest is more than noise.
-
-    It is the mean for edges and for even ground: a smooth scene has soft edges, but still has sharp noise.
-    """
+def _sharpness(images: Sequence[Array]) -> _Sharpness | None:
+    """The mean for edges and for even ground: a smooth scene has soft edges, but still has sharp noise."""
     parts = []
     for cut in images:
         image = np.where(morphological_gradient(cut, 3) == 0, np.nan, cut.astype(float))  # as if saturated
-        middle = (gaussian_filter(image, 1, truncate=3) - gaussian_filter(image, 2, truncate=3)) ** 2
-        finest = image - gaussian_filter(image, 0.6)
-        finest -= gaussian_filter(finest, 0.6)
-        layers = np.stack([finest**2, middle, gaussian_filter(middle, 2, truncate=2)])
+        narrow, wide = (gaussian_filter(image, sigma, truncate=3) for sigma in MIDDLE_SIGMAS)
+        middle = (narrow - wide) ** 2
+        finest = image - gaussian_filter(image, FINEST_SIGMA)
+        finest -= gaussian_filter(finest, FINEST_SIGMA)
+        layers = np.stack([finest**2, middle, gaussian_filter(middle, MIDDLE_SIGMAS[1], truncate=2)])
         inner = layers[:, BORDER:-BORDER, BORDER:-BORDER]
         parts.append(inner[:, (inner > 0).all(0)])
     finest, middle, contrast = np.hstack(parts)
     if len(contrast) < LEAST_PIXELS:
         return None
-    even, edges = np.split(np.argsort(contrast), [int(0.3 * len(contrast)), int(0.8 * len(contrast))])[::2]
+    by_contrast = np.argsort(contrast)
+    even = by_contrast[: int(EVEN_SHARE * len(contrast))]
+    edges = by_contrast[-int(EDGE_SHARE * len(contrast)) :]
     level = np.mean([10 * np.log10(finest[part].sum() / middle[part].sum()) for part in (even, edges)])
-    return float(level), bool(finest[edges].mean() > DETAIL_OVER_NOISE * finest[even].mean())
+    return _Sharpness(float(level), bool(finest[edges].mean() > DETAIL_OVER_NOISE * finest[even].mean()))

@@ -47,13 +47,16 @@ class Totals:
             return
         self.pixels += int(tile.valid.sum())
         self.ranks = np.maximum(self.ranks or tile.ranks, tile.ranks).tolist()
-        histories = (self.objective or [0.0], tile.objective)
-        self.objective = np.sum(
-            [np.pad(h, (0, max(map(len, histories)) - len(h)), "edge") for h in histories], 0
-        ).tolist()
+        self.objective = _summed_histories(self.objective or [0.0], tile.objective)
         self.agreement = accumulate(self.agreement, tile.agreement)
         if tile.materials:
             self.materials = accumulate(self.materials, tile.materials)
+
+
+def _summed_histories(one: list[float], other: list[float]) -> list[float]:
+    """Sweep by sweep. The shorter keeps its last value."""
+    sweeps = range(max(len(one), len(other)))
+    return [one[min(sweep, len(one) - 1)] + other[min(sweep, len(other) - 1)] for sweep in sweeps]
 
 
 def fuse_scene(

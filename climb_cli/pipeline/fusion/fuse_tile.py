@@ -19,6 +19,8 @@ from climb_cli.pipeline.workers import Heartbeat
 from climb_cli.raster.encoding import Encoding
 from climb_cli.raster.grid import Window
 
+CHUNK_PIXELS = 1024  # few enough for all their bands to stay in cache between expanding and encoding
+
 
 @dataclass(frozen=True)
 class Extras:
@@ -99,14 +101,16 @@ def fuse_tile(plan: TilePlan, tile: Tile, heartbeat: Heartbeat) -> FusedTile:
 
 
 def _stored(plan: TilePlan, tile: Tile, basis: Array, core: Array, valid: Array) -> Array:
+    """The (components, rows, columns) core in all bands, with nodata wherever the HSI has none."""
     stored = np.empty((plan.band_count, *valid.shape), plan.encoding.dtype)
-    for start in range(0, valid.size, 1024):  # chunks keep all bands in cache between the passes
-        part = slice(start, start + 1024)
+    for start in range(0, valid.size, CHUNK_PIXELS):
+        part = slice(start, start + CHUNK_PIXELS)
         plan.encoding.encode(basis @ pixels(core)[:, part], pixels(stored)[:, part])
     nodata = np.array(plan.encoding.nodata).astype(stored.dtype)
     stored[np.setdiff1d(np.arange(plan.band_count), plan.live)] = nodata
     if not valid.all():
         np.copyto(stored, nodata, where=~valid)
-    for band in np.flatnonzero((tile.present != tile.present.any(0)).any((1, 2))):
+    has_own_gaps = (tile.present != tile.present.any(0)).any((1, 2))
+    for band in np.flatnonzero(has_own_gaps):
         stored[plan.live[band]][~tile.under(tile.present[band])] = nodata
     return stored

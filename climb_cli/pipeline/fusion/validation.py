@@ -19,7 +19,8 @@ from climb_cli.pipeline.scoring.evaluation import score_against_reference
 from climb_cli.raster.grid import Window
 from climb_cli.raster.source import InMemory, Placed, Warped, in_any_frame
 
-MOST_SIDE = 240  # HSI pixels
+MOST_SIDE, MOST_FINE_SIDE = 240, 4096  # HSI and MSI pixels, which bound the time and the memory
+LEAST_GAIN = 0.1  # dB over cubic resampling
 LEAST_SIDE = 6  # pixels that must be left one scale down
 
 
@@ -63,7 +64,7 @@ def validate(scene: Scene, settings: Settings, progress: Progress) -> Validation
     scores = [
         score_against_reference(s, reference, ratio, settings.threads, no_progress) for s in (result, cubic)
     ]
-    if scores[0].rsnr < scores[1].rsnr + 0.1:
+    if scores[0].rsnr < scores[1].rsnr + LEAST_GAIN:
         warn(
             "no-gain",
             f"{scene.pair.names}: one scale down, fusion scores {scores[0].rsnr:.1f} dB and cubic resampling "
@@ -75,7 +76,7 @@ def validate(scene: Scene, settings: Settings, progress: Progress) -> Validation
 def _at_hsi_scale(scene: Scene) -> tuple[Array, Array]:
     """The HSI around the scene's focus, and the MSI blurred to its pixels."""
     pair = scene.pair
-    area = scene.around_focus(int(min(MOST_SIDE * pair.ratio, 4096)))
+    area = scene.around_focus(int(min(MOST_SIDE * pair.ratio, MOST_FINE_SIDE)))
     centres = [np.round(axis.centres, 6) for axis in (pair.rows, pair.columns)]
 
     def centred_in(window: Window) -> list[Array]:
@@ -88,9 +89,12 @@ def _at_hsi_scale(scene: Scene) -> tuple[Array, Array]:
     msi = np.full((len(pair.msi.bands), *coarse.shape), np.nan, np.float32)
     for window in area.tiles(TILE_SIDE):
         tile = read_tile(scene, window)
-        rows, columns = np.nonzero(tile.owned() & tile.patch.comparable)
-        place = tile.coarse.within(coarse)
-        msi[:, rows + place.rows.start, columns + place.columns.start] = tile.patch.degrade(
-            tile.patch.msi_filled
-        )[:, rows, columns]
+        patch = scene.sensing.observe(tile.patch).patch
+        rows, columns = np.nonzero(tile.owned() & patch.comparable)
+        corner = tile.coarse.within(coarse)
+        places = np.stack([rows + corner.rows.start, columns + corner.columns.start])
+        inside = ((places >= 0) & (places < np.array(coarse.shape)[:, None])).all(
+            0
+        )  # unless they are displaced
+        msi[:, *places[:, inside]] = patch.degrade(patch.msi_filled)[:, rows[inside], columns[inside]]
     return pair.hsi.read(coarse), msi

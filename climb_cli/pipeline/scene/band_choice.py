@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from climb_cli.engine.comparison import Comparison
-from climb_cli.engine.sensing.agreement import foreign_layers
+from climb_cli.engine.sensing.shared_detail import foreign_layers
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.live_bands import live_bands
 from climb_cli.pipeline.inputs.pair import Pair

@@ -1,0 +1,116 @@
+"""Each effect is found, named in the report, and taken out."""
+
+from functools import cache, partial
+
+import effects
+import numpy as np
+import pytest
+from scenes import bands_last, grid, landscape, observe, read, rsnr, write
+
+import climb_cli
+from climb_cli import Settings
+
+SIDE = 144
+
+
+def fuse(pair, **settings):
+    result = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi), Settings(**settings))
+    return rsnr(pair.truth, result.cube.transpose(2, 0, 1), 4), result.report
+
+
+def found(report):
+    return {one["kind"]: one["summary"] for one in report["estimated"]["corrections"]}
+
+
+def new_pair():
+    return observe(landscape(SIDE, SIDE))
+
+
+@cache
+def clean_score():
+    return fuse(new_pair())[0]
+
+
+@pytest.mark.parametrize(
+    ("effect", "kind", "words", "allowed"),
+    [
+        (effects.stripes, "stripes", "at 0.0 degrees", 1.5),
+        (partial(effects.stripes, degrees=12), "stripes", "at 12.", 1.5),
+        (effects.light, "light", "light varies", 0.7),
+        (effects.gamma, "tone-curve", "not linear", 1.0),
+        (effects.s_curve, "tone-curve", "not linear", 1.5),
+        (effects.band_shift, "band-shift", "band 4 lay +", 0.3),
+        (effects.flags, "flags", "65535 in the MSI", 0.3),
+        (effects.hsi_flags, "flags", "32767 in the HSI", 0.3),
+        (effects.aerosol_layer, "foreign-layer", "layers 7", 0.05),
+        (effects.enlarged, "enlarged-hsi", "2.0 x 2.0", 1.0),
+        (partial(effects.enlarged, order=0), "enlarged-hsi", "2.0 x 2.0", 0.05),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_an_effect_is_named_and_costs_little(codes, effect, kind, words, allowed):
+    pair = new_pair()
+    effect(pair)
+    score, report = fuse(pair)
+    assert words in found(report)[kind]
+    assert score > clean_score() - allowed
+    assert set(codes(report)) <= {"foreign-layer"}
+
+
+@pytest.mark.parametrize("effect", [effects.stripes, effects.gamma, effects.band_shift])
+def test_the_corrections_can_be_switched_off(effect):
+    pair = new_pair()
+    effect(pair)
+    score, report = fuse(pair, corrections=False)
+    assert not found(report)
+    assert score < clean_score() - 0.7
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_clean_pair_is_left_alone(seed):
+    pair = observe(landscape(seed=seed), snr=35)
+    score, report = fuse(pair)
+    assert not found(report) and not report["warnings"]
+    assert score == pytest.approx(fuse(pair, corrections=False)[0], abs=0.01)
+
+
+def test_dead_elements_are_filled_from_the_other_bands():
+    pair = new_pair()
+    pair.hsi[20, :, 9] = 0
+    result = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi))
+    assert "bands 21 " in found(result.report)["dead-elements"]
+    assert rsnr(pair.truth[20, :, 36:40], result.cube[:, 36:40, 20]) > 27
+
+
+def test_a_nearest_neighbour_projection_is_fitted_pixel_by_pixel():
+    pair = new_pair()
+    rows, columns = np.indices(pair.hsi.shape[1:]) + 0.5
+    # Two nearest-neighbour passes: onto a grid with other pixels, and back.
+    rows, columns = ((np.floor(index / step) + 0.5) * step for index, step in ((rows, 1.15), (columns, 1.1)))
+    pair.hsi = pair.hsi[:, rows.astype(int).clip(0, 35), columns.astype(int).clip(0, 35)]
+    score, report = fuse(pair)
+    assert "nearest-neighbour" in found(report)
+    assert score > fuse(pair, corrections=False)[0] + 2
+
+
+def test_a_pixel_that_lacks_some_msi_bands_is_fused_from_the_rest(climb, pair, clean):
+    lacking = np.random.default_rng(0).random(pair.msi.shape) < 0.02
+    climb.fuse(pair.write_hsi(), pair.write_msi(np.where(lacking, 0, pair.msi), dtype="uint16", nodata=0))
+    assert rsnr(pair.truth, read()) > rsnr(pair.truth, clean) - 1
+
+
+def test_fill_gives_the_hsi_where_only_the_msi_is_missing(climb, pair, clean):
+    hole = np.s_[:, 30:60, 20:50]
+    mask = np.zeros((1, 96, 96))
+    mask[hole] = 1
+    cubic = pair.cubic()
+    pair.hsi[:, :2, :2] = np.nan
+    options = (*pair.write(), "--mask", write("mask.tif", mask, grid(), dtype="uint8"))
+    climb.fuse(*options)
+    assert np.isnan(read()[hole]).all()
+    climb.fuse(*options, "--fill", "--quality-map", "quality.tif")
+    cube, (error, _, filled) = read(), read("quality.tif")
+    assert np.isnan(cube[:, :8, :8]).all()
+    assert rsnr(pair.truth[hole], cube[hole]) > rsnr(pair.truth[hole], cubic[hole]) - 0.3
+    assert np.array_equal(filled == 1, mask[0] == 1)
+    assert error[hole[1:]].mean() > 3 * error[70:].mean()
