@@ -107,7 +107,10 @@ def learn_agreement(sample: Sequence[Comparison], relight: bool) -> Agreement:
         if count_agreeing(relit) < LEAST_PIXELS:
             return agreement
         lit = _fit_on_detail(relit, lit)
-        if np.median((lit.spread / agreement.spread) ** 2) > 1 - LIGHT_GAIN:
+        # On the same pixels, or leaving a cloud out would pass for a gain.
+        same = [replace(one, agreeing=other.agreeing) for one, other in zip(sample, relit, strict=True)]
+        unlit = typical_size(values(same, (one.blurred - agreement.predict(one.coarse) for one in same)))
+        if np.median((lit.spread / np.maximum(unlit, lit.least_spread)) ** 2) > 1 - LIGHT_GAIN:
             return agreement
     return _with_tolerance(lit, sample)
 
