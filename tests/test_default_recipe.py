@@ -83,7 +83,8 @@ def test_the_cube_is_the_models(pair):
 def test_a_cloud_harms_only_its_own_area(pair, clean, image):
     cloudy = pair.truth.copy()
     cloudy[:, 20:40, 60:80] = 6000
-    setattr(pair, image, getattr(observe(cloudy), image))
+    cloud = getattr(observe(cloudy - pair.truth, snr=300), image)  # which leaves the noise as it is
+    setattr(pair, image, getattr(pair, image) + cloud)
     cube, report = fuse(pair)
     away = np.ones((96, 96), bool)
     away[8:52, 48:92] = False

@@ -15,8 +15,9 @@ AMPLE_COMPONENTS, AMPLE_POWER = 18, 2.5  # a further one must be this far above 
 PIXELS_PER_COMPONENT = 3
 MOST_RARE_SPECTRA = 4  # that one tile may add
 RARE_POWER = 5.0  # times the noise: far beyond what chance gives
-# An estimate of the noise wavers by chance, from band to band, by up to this much. More is real.
-WAVERING_BANDS, MOST_WAVERING = 15, 0.25
+# The noise's logarithm wavers among this many neighbouring bands by up to this much, as at the rim of a
+# water-vapour window. A larger step is a change of units. At 0.25 the paper recipe loses 0.3 dB.
+WAVERING_BANDS, MOST_WAVERING = 15, 1.0
 MOSTLY_WHOLE = 0.9  # share of spectra without gaps, at which the rest are not worth completing
 PEAK_QUANTILE = 0.999  # so that a glint does not set the scale
 LEAST_NOISE = 1e-7  # of the mean square: the resolution of single precision

@@ -35,7 +35,9 @@ class AutoRecipe:
         geometry, noise = seen.patch.geometry, seen.subspace.noise
         fine = self.sharpening.denoiser(seen.fine)
         darkness = self.darkness.for_patch(seen.patch.hsi, seen.subspace)
-        cube = self.sharpening.closed_form(geometry, fine, seen.coarse, seen.used, noise, darkness)
+        cube = self.sharpening.closed_form(
+            geometry, fine, seen.coarse, seen.used, noise, darkness, seen.disagreeing
+        )
         terms, missed = self._split(seen, fine, cube)
 
         # What the closed form left of the HSI beyond its noise is error, and no sweep should chase it.

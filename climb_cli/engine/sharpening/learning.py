@@ -36,20 +36,23 @@ class Sharpening:
         used: Array,
         noise: float,
         darkness: Darkness | None = None,
+        differing: Array | None = None,
     ) -> Array:
         """(components, rows, columns): a cube that gives back the `used` HSI pixels to within their noise.
 
         `fine` is the denoised MSI, and `coarse` the HSI as (components, HSI rows, HSI columns).
+        At the `differing` HSI pixels the MSI shows something else, so they teach nothing about their neighbours.
         """
         cube = self.spectral_map(fine, len(coarse))
         if not used.any():
             return cube
         interpolate = Interpolator(geometry)
 
-        def residual() -> Residual:
-            return interpolate.analyse(coarse - geometry.degrade(cube), used, noise)
+        def residual(where: Array = used) -> Residual:
+            return interpolate.analyse(coarse - geometry.degrade(cube), where, noise)
 
-        cube += local_correction(geometry, residual(), mode_product(fine, self.whitener, 0))
+        alike = used if differing is None else used & ~differing
+        cube += local_correction(geometry, residual(alike), mode_product(fine, self.whitener, 0))
         cube += interpolate(residual())
         if darkness and darkness.lift(cube) > FEW_LIFTED:
             cube += interpolate(residual())  # what was added must be taken from the pixels around
