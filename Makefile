@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 LOWEST ?= .venv-lowest
-BENCHMARKS ?= default_recipe msi_bands jasper core_start regularisers models selection speed
+BENCHMARKS ?= real_pairs default_recipe ablation sensor_effects verdict msi_bands jasper core_start regularisers models selection speed
 
 .PHONY: demo test test-lowest test-browser lint bench
 
@@ -25,7 +25,7 @@ lint: .venv/.dev
 
 bench: .venv/.dev
 	@test -d "$(SCENES)" || { echo "Give a folder of reference cubes: make bench SCENES=FOLDER" >&2; exit 2; }
-	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py "$(SCENES)" || exit; done
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py "$(SCENES)" $(if $(PAIRS),"$(PAIRS)") || exit; done
 
 .venv/.browser .venv/.demo .venv/.dev: .venv/.%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -2,12 +2,13 @@
 
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing import Pool
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 import climb_cli
 from climb_cli.engine.operators import Axis, Blur, paper_operator
@@ -22,10 +23,11 @@ RATIO = 4
 
 @dataclass(frozen=True)
 class Experiment:
-    truth: Array  # peak 1
+    truth: Array
     hsi: Array
     msi: Array
     operators: dict[str, Array]
+    scored: Array | None = None  # (rows, columns): the pixels that count; None for all
 
     def fuse(self, given: Sequence[str] = (), **settings: Any) -> climb_cli.Fused:
         hsi, msi = (cube.transpose(1, 2, 0) for cube in (self.hsi, self.msi))
@@ -33,17 +35,34 @@ class Experiment:
             hsi, msi, climb_cli.Settings(threads=1, **settings), **{key: self.operators[key] for key in given}
         )
 
+    def cubic(self) -> Array:
+        ratio = self.truth.shape[1] / self.hsi.shape[1]
+        return ndimage.zoom(self.hsi, (1, ratio, ratio), grid_mode=True, mode="reflect")
+
     def rsnr(self, cube: Array | climb_cli.Fused) -> float:
+        signal, error = self.energies(cube)
+        return float(10 * np.log10(signal.sum() / error.sum()))
+
+    def band_rsnr(self, cube: Array | climb_cli.Fused) -> float:
+        """The mean of the bands' own RSNRs, which no bright or junk band can rule."""
+        signal, error = self.energies(cube)
+        return float(np.mean(10 * np.log10(signal / error)))
+
+    def energies(self, cube: Array | climb_cli.Fused) -> tuple[Array, Array]:
+        """Per band, of the truth and of the error. A hole in the cube counts as zero."""
         if isinstance(cube, climb_cli.Fused):
             cube = cube.cube.transpose(2, 0, 1)
-        return float(10 * np.log10((self.truth**2).sum() / ((self.truth - cube) ** 2).sum()))
+        scored = True if self.scored is None else self.scored
+        error = self.truth - np.nan_to_num(cube)
+        return (self.truth**2).sum((1, 2), where=scored), (error**2).sum((1, 2), where=scored)
 
 
 def scene_paths() -> list[Path]:
-    """The GeoTIFFs in the folder that the command line names."""
-    paths = sorted(Path(sys.argv[1]).glob("*.tif")) if len(sys.argv) == 2 else []
+    """The GeoTIFFs in the first folder that the command line names."""
+    paths = sorted(Path(sys.argv[1]).glob("*.tif")) if len(sys.argv) > 1 else []
     return paths or sys.exit(
-        f"usage: {sys.argv[0]} FOLDER, a folder of reference cubes (.tif) with wavelengths"
+        f"usage: {sys.argv[0]} SCENES [PAIRS], where SCENES is a folder of reference cubes (.tif) "
+        "with wavelengths"
     )
 
 
@@ -87,6 +106,13 @@ def physical(path: Path, snr: float = 35) -> Experiment:
     """A blur of 1.25 HSI pixels, 0.2 of one off centre."""
     truth, pm = load(path)
     return observe(truth, *operators(truth, RATIO, Blur(1.25, 0.2)), pm, snr, 0)
+
+
+def displaced(experiment: Experiment, rows: Array, columns: Array, snr: float = 35) -> Experiment:
+    """With an HSI that saw the ground this many MSI pixels off. Both fields are (rows, columns)."""
+    places = np.indices(rows.shape) + np.stack([rows, columns])
+    moved = np.array([ndimage.map_coordinates(band, places, mode="reflect") for band in experiment.truth])
+    return replace(experiment, hsi=observe(moved, *experiment.operators.values(), snr, 0).hsi)
 
 
 def published(path: Path, snr: float = 35, seed: int = 0) -> Experiment:

@@ -41,7 +41,7 @@ class Sharpening:
         """(components, rows, columns): a cube that gives back the `used` HSI pixels to within their noise.
 
         `fine` is the denoised MSI, and `coarse` the HSI as (components, HSI rows, HSI columns).
-        At the `differing` HSI pixels the MSI shows something else, so they teach nothing about their neighbours.
+        At the `differing` HSI pixels the MSI shows something else, so the local fit learns nothing there.
         """
         cube = self.spectral_map(fine, len(coarse))
         if not used.any():

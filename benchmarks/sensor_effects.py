@@ -1,0 +1,115 @@
+"""What each effect of real sensors costs against the clean pair, with and without the corrections."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+from wald import Experiment, displaced, in_parallel, load, observe, operators, print_table, scene_paths
+
+from climb_cli.engine.operators import Blur
+from climb_cli.engine.tensor import Array
+
+RATIO = 3  # EnMAP over Sentinel-2
+Rng = np.random.Generator
+
+
+def clean_pair(path: Path) -> Experiment:
+    truth, response = load(path)
+    truth = truth[:, : truth.shape[1] // RATIO * RATIO, : truth.shape[2] // RATIO * RATIO]
+    return observe(truth, *operators(truth, RATIO, Blur(1.0)), response, 35, 0)
+
+
+def smooth_field(pair: Experiment, rng: Rng) -> Array:
+    """(rows, columns), from -1 to 1, with about one swell across the scene."""
+    field = ndimage.zoom(rng.standard_normal((3, 3)), np.divide(pair.truth.shape[1:], 3), mode="nearest")
+    return 2 * (field - field.min()) / np.ptp(field) - 1
+
+
+def warp(pair: Experiment, rng: Rng) -> Experiment:
+    return displaced(pair, RATIO * smooth_field(pair, rng), RATIO * smooth_field(pair, rng))
+
+
+def striped(degrees: float) -> Callable[[Experiment, Rng], Experiment]:
+    def stripes(pair: Experiment, rng: Rng) -> Experiment:
+        rows, columns = np.indices(pair.hsi.shape[1:])
+        across = np.rint(columns * np.cos(np.radians(degrees)) - rows * np.sin(np.radians(degrees)))
+        element = (across - across.min()).astype(int)
+        gains = 1 + 0.01 * rng.standard_normal((len(pair.hsi), element.max() + 1))
+        gains.flat[rng.choice(gains.size, 5)] = 0
+        return replace(pair, hsi=pair.hsi * gains[:, element])
+
+    return stripes
+
+
+def light(pair: Experiment, rng: Rng) -> Experiment:
+    haze = 0.05 * pair.msi.mean() * np.linspace(1, 0.2, len(pair.msi))[:, None, None]
+    return replace(
+        pair, msi=pair.msi * (1 + 0.1 * smooth_field(pair, rng)) + haze * (1 + smooth_field(pair, rng))
+    )
+
+
+def gamma(pair: Experiment, _: Rng) -> Experiment:
+    tone = (pair.msi / pair.msi.max((1, 2), keepdims=True)).clip(0) ** (1 / 2.2)
+    return replace(pair, msi=np.rint(1 + 253 * tone))
+
+
+def band_shift(pair: Experiment, _: Rng) -> Experiment:
+    msi = pair.msi.copy()
+    msi[2] = ndimage.shift(msi[2], (1.2, -0.9), mode="nearest")
+    return replace(pair, msi=msi)
+
+
+def foreign_layer(pair: Experiment, rng: Rng) -> Experiment:
+    layer = 0.1 + 0.02 * smooth_field(pair, rng)
+    return replace(pair, msi=np.concatenate([pair.msi, layer[None].round(3)]))
+
+
+def flags(pair: Experiment, rng: Rng) -> Experiment:
+    """In an MSI of reflectance times 10,000."""
+    msi = np.rint(6000 * pair.msi)
+    msi[:, rng.random(msi.shape[1:]) < 0.001] = 65535
+    return replace(pair, msi=msi)
+
+
+def band_gaps(pair: Experiment, _: Rng) -> Experiment:
+    msi = pair.msi.copy()
+    msi[0, msi[0] < np.quantile(msi[0], 0.05)] = np.nan
+    return replace(pair, msi=msi)
+
+
+def enlarged(pair: Experiment, _: Rng) -> Experiment:
+    return replace(pair, hsi=ndimage.zoom(pair.hsi, (1, 2, 2), order=1, grid_mode=True, mode="nearest"))
+
+
+EFFECTS: dict[str, Callable[[Experiment, Rng], Experiment]] = {
+    "none": lambda pair, _: pair,
+    "a warp of up to one HSI pixel": warp,
+    "1 % stripes and five dead elements": striped(0),
+    "the same at 12°": striped(12),
+    "light that varies by 10 %, and haze": light,
+    "an 8-bit MSI with a gamma of 2.2": gamma,
+    "one MSI band 1.5 pixels off": band_shift,
+    "an aerosol layer among the MSI's bands": foreign_layer,
+    "65535 in one MSI pixel in 1000": flags,
+    "one MSI band missing on its darkest 5 %": band_gaps,
+    "the HSI enlarged twice, bilinearly": enlarged,
+}
+
+
+def scores(path: Path, effect: str) -> list[float]:
+    pair = EFFECTS[effect](clean_pair(path), np.random.default_rng(1))
+    switched_off = {"register" if EFFECTS[effect] is warp else "corrections": False}
+    # With --fill a flagged pixel gets a spectrum too, so all pixels are scored.
+    return [pair.rsnr(pair.fuse(fill=True, **settings)) for settings in ({}, switched_off)]
+
+
+if __name__ == "__main__":
+    paths = scene_paths()
+    table = in_parallel(scores, [(path, effect) for effect in EFFECTS for path in paths])
+    table = table.reshape(len(EFFECTS), len(paths), -1)
+    losses = table[0, :, :1] - table
+    summary = np.stack([losses.mean(1), losses.max(1)], -1).reshape(len(EFFECTS), -1)
+    columns = ["mean", "worst", "uncorrected, mean", "uncorrected, worst"]
+    print_table("loss of RSNR, dB", columns, zip(EFFECTS, summary, strict=True))
