@@ -9,6 +9,7 @@ from unittest import mock
 
 import numpy as np
 from real_pairs import one_scale_down, pair_folders
+from scipy import ndimage
 from wald import Experiment, displaced, in_parallel, physical, print_table, scene_paths
 
 from climb_cli.engine.hsi_noise import band_noise
@@ -56,10 +57,12 @@ def warped(pair: Experiment) -> Experiment:
     return displaced(pair, 0.8 * np.sin(columns / 13), 0.8 * np.cos(rows / 17))
 
 
-def clouded(pair: Experiment) -> Experiment:
-    """A soft-edged cloud over about a twentieth of the MSI."""
+def clouded(pair: Experiment, texture: float) -> Experiment:
+    """A cloud over about a twentieth of the MSI. Without `texture` it is even, and has a soft edge."""
     rows, columns = (axis / len(axis) for axis in map(np.arange, pair.truth.shape[1:]))
     cover = np.exp(-((np.hypot(rows[:, None] - 0.4, columns - 0.6) / 0.125) ** 4))
+    billows = ndimage.gaussian_filter(np.random.default_rng(1).standard_normal(cover.shape), 2)
+    cover = np.clip(cover * (1 + texture * billows / billows.std()), 0, 1)
     return replace(pair, msi=pair.msi + cover * (0.9 - pair.msi))
 
 
@@ -74,7 +77,8 @@ CONDITIONS: dict[str, Callable[[Path], Experiment]] = {
     "35 dB": physical,
     "25 dB": lambda path: physical(path, 25),
     "warp": lambda path: warped(physical(path)),
-    "cloud": lambda path: clouded(physical(path)),
+    "cloud": lambda path: clouded(physical(path), texture=0.7),
+    "even cloud": lambda path: clouded(physical(path), texture=0),
     "junk bands": lambda path: with_noisy_bands(physical(path)),
 }
 

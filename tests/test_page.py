@@ -70,6 +70,12 @@ def test_a_page_with_every_part(pair):
     assert not re.search(r"https?:|url\(|@import", page.source)
 
 
+def test_a_pair_that_is_only_shifted_has_no_displacement_map(climb, pair):
+    climb.fuse(*pair.write(), "--html", "a.html")
+    images = Page("a.html").images
+    assert "The HSI's blur" in images and "The HSI's displacement" not in images
+
+
 def test_each_command_draws_what_it_knows(climb, pair):
     climb.fuse(*pair.write(), "--html", "a.html", "--tile-size", 40, "--max-sweeps", 4, "--tolerance", 0)
     climb("evaluate", "fused.tif", *INPUTS, "--html", "b.html")

@@ -153,7 +153,7 @@ def _sensing(report: Report, layers: Layers, axis: BandAxis) -> Html:
         return Html()
     plots = [figures.point_spread(estimated), figures.spectral_response(estimated["response"], axis)]
     explanation = Html()
-    if "displacement" in layers:
+    if "displacement" in layers and estimated["displacement"]["largest"] > 0:  # one shift needs no map
         plots.append(figures.displacement_field(layers["displacement"], text.DISPLACEMENT_UNIT))
         explanation = note(
             "Each arrow points from where the HSI's georeferencing puts a pixel to the ground that it shows. "
