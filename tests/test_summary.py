@@ -54,6 +54,14 @@ def test_a_poor_result_always_says_what_to_do(report):
     assert "Check --sensor" in summary(mismatched, **poor)
 
 
+@pytest.mark.parametrize(("unit", "span"), [("nm", [1950, 2400]), ("band", [35, 45])])
+def test_no_msi_band_is_advised_for_junk_bands(report, unit, span):
+    poor = {"grade": "poor", "range_unit": unit, "poorly_supported": [span]}
+    assert "Add MSI bands" in summary(report, **poor)
+    with_junk = report | {"estimated": report["estimated"] | {"junk_bands": list(range(36, 46))}}
+    assert "Add MSI bands" not in summary(with_junk, **poor)
+
+
 def test_estimates_wait_for_verbose(report):
     report = report | {"estimated": report["estimated"] | ESTIMATED}
     for words in ("of up to L = ", "FWHM", "0.21", "1-3, 30: little but noise"):

@@ -61,8 +61,8 @@ def advice(report: Mapping[str, Any]) -> list[str]:
             "Take a clear MSI from nearer the HSI's date, "
             "or leave those places out with --mask or --bounds. --quality-map shows them."
         )
-    if verdict["poorly_supported"]:
-        steps.append(_band_advice(verdict))
+    if wanting := [span for span in verdict["poorly_supported"] if not _is_mostly_junk(span, report)]:
+        steps.append(_band_advice(verdict, wanting))
     if "no-gain" in doubts or verdict["gain_over_resampling"] < LEAST_GAIN:
         steps.append(
             "This MSI adds little. Try a sharper or less noisy one with more bands; "
@@ -71,9 +71,20 @@ def advice(report: Mapping[str, Any]) -> list[str]:
     return steps or [_LAST_RESORT]
 
 
-def _band_advice(verdict: Mapping[str, Any]) -> str:
+def _is_mostly_junk(span: Sequence[float], report: Mapping[str, Any]) -> bool:
+    """Where the HSI holds only noise, no MSI band would help."""
+    by_wavelength = report["verdict"]["range_unit"] == "nm"
+    places = {
+        number: wavelength if by_wavelength else number
+        for number, wavelength in enumerate(report["bands"]["wavelength"], 1)
+    }
+    inside = {number for number, place in places.items() if place and span[0] <= place <= span[1]}
+    return len(inside & set(report["estimated"]["junk_bands"])) > len(inside) / 2
+
+
+def _band_advice(verdict: Mapping[str, Any], wanting: Spans) -> str:
     unit, well = verdict["range_unit"], verdict["well_supported"]
-    step = f"Add MSI bands that see the ground as the HSI does {_places(verdict['poorly_supported'], unit)}"
+    step = f"Add MSI bands that see the ground as the HSI does {_places(wanting, unit)}"
     if not well:
         return f"{step}."
     suffix = "nm" if unit == "nm" else ""
