@@ -74,7 +74,7 @@ def contract(left: Array, right: Array, axis: int) -> Array:
     """The product of two unfoldings along `axis`: (left.shape[axis], right.shape[axis])."""
     product: Array
     if axis == BANDS:
-        product = pixels(left) @ pixels(right).T
+        product = np.dot(pixels(left), pixels(right).T)  # `@` holds the GIL when the product is small
     elif axis == ROWS:
         product = (left @ right.transpose(0, 2, 1)).sum(0)
     else:

@@ -19,6 +19,7 @@ Heartbeat = Callable[[float], None]
 Job = Callable[[Heartbeat], Result]  # reports the share of itself that is done; the call raises to stop it
 
 PROGRESS_SECONDS = 0.5  # between reports on jobs that are still running
+WAITING_JOBS = 3  # keep the workers busy while the calling thread reads a new row of tiles
 
 
 def core_count() -> int:
@@ -79,7 +80,7 @@ def _on_threads(jobs: Iterable[Job[Any]], threads: int) -> Generator[tuple[Any, 
         for job in jobs:
             state = [0.0]
             flight.append((pool.submit(job, partial(heartbeat, state)), state))
-            if len(flight) > threads + 1:
+            if len(flight) > threads + WAITING_JOBS:
                 yield from oldest()
         while flight:
             yield from oldest()
