@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import rasterio
 from scenes import SHARED, bands_last, blur, box_response, needs_shared, observe, read, rsnr
 from scipy import ndimage
 from tensorly.datasets import load_indian_pines
@@ -34,3 +35,15 @@ def test_two_real_sensors_one_scale_down(name, least_gain):
     cubic = ndimage.zoom(hsi, (1, 3, 3), grid_mode=True, mode="reflect")
     shown = np.isfinite(cube[0])
     assert rsnr(truth[:, shown], cube[:, shown]) > rsnr(truth[:, shown], cubic[:, shown]) + least_gain
+
+
+@needs_shared
+@pytest.mark.parametrize("shift", [-0.33, 0.33])
+def test_a_shift_across_a_shore_is_no_fault_of_single_bands(shift):
+    truth = read(SHARED / "scenes" / "jasper_ridge.tif")[:, :99, :99]
+    with rasterio.open(SHARED / "scenes" / "jasper_ridge.tif") as file:
+        wavelengths = np.array([float(file.tags(band)["wavelength"]) for band in file.indexes])
+    pair = observe(truth, 3, shift=(0, shift), snr=35, response=box_response(wavelengths))
+    estimated = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi)).report["estimated"]
+    assert estimated["corrections"] == []
+    assert estimated["shift"]["columns"] == pytest.approx(shift, abs=0.02)

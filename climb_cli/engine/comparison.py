@@ -14,6 +14,8 @@ from climb_cli.engine.tensor import Array
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # `map`, or a thread pool's
 
+EXPLAINING_COMPONENTS = 14  # of the HSI, from which each MSI band is predicted. Weaker ones add noise
+PIXELS_PER_COMPONENT = 6
 MAD_TO_SIGMA = 1.48  # for a normal distribution
 
 
@@ -57,6 +59,11 @@ def details(sample: Sequence[Comparison], cubes: Iterable[Array], keep: float = 
     detail = np.hstack(parts, dtype=float)
     centred: Array = detail - detail.mean(1, keepdims=True)
     return centred
+
+
+def explaining(coarse: Array, count: int) -> Array:
+    """The HSI components that MSI bands are regressed on, for a fit to `count` pixels."""
+    return coarse[: max(2, min(EXPLAINING_COMPONENTS, count // PIXELS_PER_COMPONENT))]
 
 
 def regress(targets: Array, predictors: Array) -> Array:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from climb_cli.engine.comparison import Comparison, details, leading
-from climb_cli.engine.tensor import Array, mode_product, spatial
+from climb_cli.engine.comparison import Comparison, details, explaining, leading
+from climb_cli.engine.tensor import Array, spatial
 
 LEAST_SHIFT = 0.15  # MSI pixels. Less is absorbed by the spectral map, and not worth an interpolation
 LEAST_GAIN = 0.3  # share of a band's mismatch that its shift must remove
@@ -13,11 +13,12 @@ AMPLE_PIXELS = 3000  # HSI pixels
 LOBES = 4  # of the Lanczos kernel, which keeps the finest detail better than a cubic one
 
 
-def refine_band_shifts(sample: Sequence[Comparison], response: Array, shifts: Array) -> Array:
+def refine_band_shifts(sample: Sequence[Comparison], shifts: Array) -> Array:
     """One Gauss–Newton step on (MSI bands, 2) shifts, which the sample has had applied already.
 
-    They are in MSI pixels down and across, and count from the median band. `response` is (MSI bands,
-    components). Each band is held against the HSI, since two bands need not look like each other.
+    They are in MSI pixels down and across, and count from the median band. Each band is held against the HSI,
+    since two bands need not look like each other. Its spectral response is fitted together with its shift:
+    one that is a little wrong would pass for a shift along a shore.
     """
     sample = leading(sample, AMPLE_PIXELS)
     slopes = []
@@ -28,15 +29,15 @@ def refine_band_shifts(sample: Sequence[Comparison], response: Array, shifts: Ar
         slopes.append([part / axis.step for part, axis in zip(per_hsi_pixel, geometry.axes, strict=True)])
     down, across = (details(sample, parts) for parts in zip(*slopes, strict=True))
     blurred = details(sample, (one.blurred for one in sample))
-    targets = details(sample, (mode_product(one.coarse, response, 0) for one in sample))
+    hsi = details(sample, (explaining(one.coarse, blurred.shape[1]) for one in sample))
 
     steps, shares_left = np.zeros_like(shifts), np.ones(len(shifts))
-    for band, target in enumerate(targets):
-        design = np.stack([target, -down[band], -across[band]], 1)
+    for band in range(len(shifts)):
+        design = np.vstack([hsi, -down[band], -across[band]]).T
         weights, moved, *_ = np.linalg.lstsq(design, blurred[band], rcond=1e-10)
-        unmoved = np.linalg.lstsq(design[:, :1], blurred[band], rcond=None)[1]
+        unmoved = np.linalg.lstsq(hsi.T, blurred[band], rcond=None)[1]
         if len(moved) and unmoved.sum() > 0:
-            steps[band], shares_left[band] = weights[1:], moved[0] / unmoved[0]
+            steps[band], shares_left[band] = weights[-2:], moved[0] / unmoved[0]
 
     # The geometry of the band that lies nearest to all the others is the MSI's.
     total = shifts + steps

@@ -6,15 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.comparison import Comparison, count_agreeing, regress, typical_size, values
+from climb_cli.engine.comparison import Comparison, count_agreeing, explaining, regress, typical_size, values
 from climb_cli.engine.corrections.jitter import with_jitter
 from climb_cli.engine.corrections.light import Light, fit_light
 from climb_cli.engine.filters import smooth
 from climb_cli.engine.patch import LEAST_PIXELS
 from climb_cli.engine.tensor import Array, mode_product
 
-EXPLAINING_COMPONENTS = 14  # of the HSI, from which each MSI band is predicted. Weaker ones add noise
-PIXELS_PER_COMPONENT = 6
 OUTLIER_FACTOR = 20.0  # times the typical squared mismatch: 4.5 standard deviations
 LEAST_SPREAD = 3e-3  # of a band's contrast. A smaller mismatch is no sign of change, even without noise
 TRIMMED_PIXELS = 100  # with fewer, none can be spared for a robust fit
@@ -166,11 +164,6 @@ def _local_correlation(blurred: Array, expected: Array, valid: Array) -> Array:
     shared, one_energy, other_energy = np.split(products, 3)
     correlation: Array = (shared / np.sqrt(one_energy * other_energy + 1e-300)).mean(0)
     return correlation
-
-
-def explaining(coarse: Array, count: int) -> Array:
-    """The HSI components that MSI bands are regressed on, for a fit to `count` pixels."""
-    return coarse[: max(2, min(EXPLAINING_COMPONENTS, count // PIXELS_PER_COMPONENT))]
 
 
 def _rank(sizes: Array) -> Array:

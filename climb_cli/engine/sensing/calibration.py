@@ -133,7 +133,7 @@ def _repaired(
         return [one.with_msi(repair.apply(msi)) for one, msi in zip(sample, stored, strict=True)]
 
     so_far = np.zeros((len(response), 2)) if repair.band_shifts is None else repair.band_shifts
-    shifts = refine_band_shifts(sample, response, so_far)
+    shifts = refine_band_shifts(sample, so_far)
     repair = replace(repair, band_shifts=shifts if shifts.any() else None, tone=None)
     repair = replace(repair, tone=learn_tone_curves(with_repair(repair), response))
     return repair, with_repair(repair)

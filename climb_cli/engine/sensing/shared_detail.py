@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from climb_cli.engine.comparison import Comparison, count_agreeing, details, regress, typical_size
+from climb_cli.engine.comparison import Comparison, count_agreeing, details, explaining, regress, typical_size
 from climb_cli.engine.filters import gradients
-from climb_cli.engine.sensing.agreement import explaining, learn_agreement
+from climb_cli.engine.sensing.agreement import learn_agreement
 from climb_cli.engine.tensor import Array
 
 SLOPE_COMPONENTS = 3  # of the HSI. With their slopes, a band that lies a little off still counts as shared
