@@ -44,7 +44,7 @@ def without_foreign_layers(
         warn(
             "foreign-layer",
             f"{pair.msi.name}: bands {', '.join(names)} show nothing that the HSI shows, "
-            "as with an aerosol or water-vapour layer, and are left out.",
+            "as with an aerosol or water-vapour layer or a very noisy band, and are left out.",
         )
     kept = [band for band in range(len(pair.msi.bands)) if band not in foreign]
     return names, *_with_bands(pair, cells, list(range(len(pair.hsi.bands))), kept)

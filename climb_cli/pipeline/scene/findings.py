@@ -30,7 +30,8 @@ def corrections(scene: Scene) -> list[Correction]:
     if scene.faults.msi_flags:
         found.append(_flags("MSI", scene.faults.msi_flags))
     if layers := scene.faults.foreign_layers:
-        found.append(Correction("foreign-layer", f"MSI layers {', '.join(layers)} are no spectral bands"))
+        summary = f"MSI layers {', '.join(layers)} share no detail with the HSI, and were left out"
+        found.append(Correction("foreign-layer", summary))
     names = [band.name or str(number) for number, band in enumerate(scene.pair.msi.bands, 1)]
     found += _of_msi(sensing.msi_repair, names)
     if sensing.agreement.light_varies:
