@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from climb_cli.engine.comparison import Comparison, details, explaining, leading
+from climb_cli.engine.comparison import Comparison, count_agreeing, details, explaining, leading
 from climb_cli.engine.tensor import Array, spatial
 
 LEAST_SHIFT = 0.15  # MSI pixels. Less is absorbed by the spectral map, and not worth an interpolation
 LEAST_GAIN = 0.3  # share of a band's mismatch that its shift must remove
 AMPLE_PIXELS = 3000  # HSI pixels
+LEAST_PIXELS = 60  # with fewer, a shift removes that share by chance
 LOBES = 4  # of the Lanczos kernel, which keeps the finest detail better than a cubic one
 
 
@@ -20,6 +21,8 @@ def refine_band_shifts(sample: Sequence[Comparison], shifts: Array) -> Array:
     since two bands need not look like each other. Its spectral response is fitted together with its shift:
     one that is a little wrong would pass for a shift along a shore.
     """
+    if count_agreeing(sample) < LEAST_PIXELS:
+        return shifts
     sample = leading(sample, AMPLE_PIXELS)
     slopes = []
     for one in sample:
