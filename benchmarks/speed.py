@@ -14,6 +14,7 @@ import rasterio
 from affine import Affine
 from delivered import make_products
 from rasterio.enums import Resampling
+from scipy import ndimage
 from wald import load, print_table, scene_named
 
 from climb_cli.raster.grid import compose
@@ -42,6 +43,19 @@ def make_pair(scene: Path, folder: Path, side: int) -> tuple[Path, Path]:
         with rasterio.open(folder / f"{name}.tif", "w", "GTiff", *grid, "int16") as file:
             file.write(np.rint(cube).astype("int16"))
     return folder / "hsi.tif", folder / "msi.tif"
+
+
+def make_warped_pair(scene: Path, folder: Path, side: int) -> tuple[Path, Path]:
+    """The MSI lies up to half an HSI pixel off along each axis, and its light varies by 8 %."""
+    hsi, msi = make_pair(scene, folder, side)
+    rows, columns = np.indices((side, side), np.float32)
+    places = [rows + 1.5 * np.sin(columns / 90), columns + 1.5 * np.cos(rows / 110)]
+    light = 1 + 0.08 * np.sin(rows / 150 + columns / 230)
+    with rasterio.open(msi, "r+") as file:
+        for band in file.indexes:
+            moved = ndimage.map_coordinates(file.read(band), places, np.float32, mode="reflect")
+            file.write(np.rint(light * moved).astype("int16"), band)
+    return hsi, msi
 
 
 def resample(path: Path, output: Path) -> float:
@@ -76,6 +90,7 @@ def measure(make: Maker, scene: Path, side: int) -> list[float]:
 if __name__ == "__main__":
     jasper = scene_named("jasper")
     rows = [(f"{side} × {side}", measure(make_pair, jasper, side)) for side in SIDES]
+    rows.append(("the same, warped and unevenly lit", measure(make_warped_pair, jasper, SIDES[-1])))
     label = f"{DELIVERED_SIDE} × {DELIVERED_SIDE}, EnMAP and Sentinel-2 as delivered"
     rows.append((label, measure(make_products, jasper, DELIVERED_SIDE)))
     print_table("MSI pixels", ["climb, s", "cubic, s", "ratio", "peak memory, GB"], rows)

@@ -17,6 +17,7 @@ from climb_cli.engine.filters import smooth
 from climb_cli.engine.tensor import Array, mode_product, principal_axes, spatial
 
 NODE_SPACING = 5  # HSI pixels. Closer nodes follow a building's parallax no better, and cost much time
+SPLINE_REACH = 3  # nodes: cubic splines that lie further apart do not overlap
 SMOOTHING_LEVELS = (1.0, 0.0)  # Gaussian sigmas in HSI pixels. The first catches a warp of about two pixels
 DETAIL_SIGMA = 1.5  # HSI pixels beyond that. Coarser differences are light, and not geometry
 MOST_STEPS = 5  # per level
@@ -101,21 +102,35 @@ def _linearise(as_msi: Array, blurred: Array, slopes: Array, used: Array, sigma:
 
 def _likeliest_step(equations: _Equations, nodes: Array, stiffnesses: Array) -> tuple[Array, float]:
     """The nodes' moves, and the stiffness that gave them. The search ends when the evidence falls."""
-    now = nodes.ravel()
-    roughness = _roughness(*nodes.shape[1:])
-    damped = equations.normal + LOOSE_SHIFT / nodes[0].size * np.eye(len(now))
-    pull = equations.pull + damped @ now
-    best = (-np.inf, now, float(stiffnesses[0]))
+    now, loose = nodes.ravel(), LOOSE_SHIFT / nodes[0].size
+    order, band = _banded_layout(*nodes.shape[1:])
+    normal, roughness = equations.normal[band], _roughness(*nodes.shape[1:])[band]
+    normal[0] += loose
+    pull = (equations.pull + equations.normal @ now + loose * now)[order]
+    best = (-np.inf, now[order], float(stiffnesses[0]))
     for stiffness in stiffnesses:
-        factor = linalg.cho_factor(damped + stiffness * roughness, overwrite_a=True, check_finite=False)
-        solution = linalg.cho_solve(factor, pull, check_finite=False)
-        complexity = 2 * np.log(factor[0].diagonal()).sum() - (len(now) - 2) * np.log(stiffness)
+        factor = linalg.cholesky_banded(normal + stiffness * roughness, lower=True, check_finite=False)
+        solution = linalg.cho_solve_banded((factor, True), pull, check_finite=False)
+        complexity = 2 * np.log(factor[0]).sum() - (len(now) - 2) * np.log(stiffness)
         evidence = pull @ solution - complexity
         if evidence < best[0]:
             break
         best = (evidence, solution, float(stiffness))
     _, solution, stiffness = best
-    return (solution - now).reshape(nodes.shape), stiffness
+    return (solution[np.argsort(order)] - now).reshape(nodes.shape), stiffness
+
+
+@lru_cache(maxsize=4)
+def _banded_layout(rows: int, columns: int) -> tuple[Array, tuple[Array, Array]]:
+    """An order of the unknowns in which the equations are banded, and the index that takes out that band.
+
+    Each node's two moves lie side by side. The band is in LAPACK's lower form, with the diagonal as row 0.
+    """
+    count = 2 * rows * columns
+    order = np.arange(count).reshape(2, -1).T.ravel()
+    diagonals = min(2 * (SPLINE_REACH * (columns + 1) + 1), count)
+    below = np.minimum(np.arange(diagonals)[:, None] + np.arange(count), count - 1)  # the overhang is unused
+    return order, (order[below], order[None, :])
 
 
 def _node_products(weight: Array) -> Array:
