@@ -32,6 +32,17 @@ def test_under_cloud_shadow_or_change_the_hsi_remains(pair, gain, offset):
     assert [warning["doubt"] for warning in report["warnings"]] == [False]
 
 
+def test_a_clouds_faint_rim_does_not_bias_the_blur():
+    pair = observe(fwhm=1.0, snr=35)
+    rows, columns = np.indices(pair.msi.shape[1:])
+    cover = np.clip((20 - np.hypot(rows - 40, columns - 56)) / 8, 0, 1)
+    pair.msi += cover * (6000 - pair.msi)
+    blur = fuse(pair)[1]["estimated"]["blur"]
+    for axis in ("rows", "columns"):
+        assert blur[axis]["fwhm"] == pytest.approx(1.0, abs=0.012)
+        assert blur[axis]["shape"] == pytest.approx(2.0, abs=0.05)  # a Gaussian
+
+
 def test_following_the_msi_shows_its_day(pair):
     later = pair.truth.copy()
     later[FIELD] = pair.truth[:, 60:88, 4:36]

@@ -73,7 +73,7 @@ class Agreement:
     def apply(self, one: Comparison) -> Comparison:
         """The comparison with its agreeing pixels chosen anew, and its MSI in the HSI's light."""
         judgement = self.judge(one)
-        one = replace(one, agreeing=one.patch.comparable & ~judgement.surprising)
+        one = replace(one, agreeing=one.patch.comparable & ~_with_rim(judgement.surprising))
         return (
             one.with_msi(judgement.light.relight(one.patch.msi, one.patch.geometry))
             if judgement.light
@@ -156,6 +156,15 @@ def _with_tolerance(agreement: Agreement, sample: Sequence[Comparison]) -> Agree
     busy = contrast >= np.median(contrast)
     slope = float(np.median(mismatch[busy] / np.maximum(contrast[busy], 1e-12)))
     return replace(agreement, floor=max(float(np.median(mismatch)), 1.0), slope=slope)
+
+
+def _with_rim(surprising: Array) -> Array:
+    """Widen each surprising area of an (HSI rows, HSI columns) mask by one pixel. Specks stay as they are.
+
+    At a cloud's rim, a footprint holds too little of it to be surprising, but enough to bias the blur.
+    """
+    widened: Array = surprising | ndimage.binary_dilation(ndimage.binary_opening(surprising))
+    return widened
 
 
 def _local_correlation(blurred: Array, expected: Array, valid: Array) -> Array:
