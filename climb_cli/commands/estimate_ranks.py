@@ -12,7 +12,7 @@ EXAMPLES = "climb estimate-ranks hsi.tif msi.tif"
 def estimate_ranks(
     context: typer.Context,
     hsi: shared.Hsi,
-    msi: shared.Msi,
+    msi: shared.Msi = None,
     as_json: shared.Json = False,
     verbose: shared.Verbose = 0,
     quiet: shared.Quiet = 0,
@@ -49,7 +49,8 @@ def estimate_ranks(
             threads=threads,
         )
         inputs = Inputs(
-            hsi, msi, sensor=sensor, sensor_bands=sensor_bands, operators=operators, wavelengths=wavelengths,
+            hsi, msi or (), sensor=sensor, sensor_bands=sensor_bands, operators=operators,
+            wavelengths=wavelengths,
             hsi_bands=hsi_bands, msi_bands=msi_bands, mask=mask or (), bounds=shared.parse_bounds(bounds),
             src_nodata=src_nodata or (), keep_zeros=keep_zeros, mask_classes=mask_classes or (),
             product_masks=not no_product_masks,

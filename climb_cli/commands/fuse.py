@@ -20,7 +20,7 @@ climb fuse enmap.tif B02.jp2 B03.jp2 B04.jp2 B08.jp2 -o out.tif --html out.html"
 def fuse(
     context: typer.Context,
     hsi: shared.Hsi,
-    msi: shared.Msi,
+    msi: shared.Msi = None,
     output: Annotated[
         Path,
         option(
@@ -169,7 +169,8 @@ def fuse(
     """
     with talking(context, verbose - quiet) as progress:
         inputs = Inputs(
-            hsi, msi, sensor=sensor, sensor_bands=sensor_bands, operators=operators, wavelengths=wavelengths,
+            hsi, msi or (), sensor=sensor, sensor_bands=sensor_bands, operators=operators,
+            wavelengths=wavelengths,
             hsi_bands=hsi_bands, msi_bands=msi_bands, mask=mask or (), bounds=shared.parse_bounds(bounds),
             src_nodata=src_nodata or (), keep_zeros=keep_zeros, mask_classes=mask_classes or (),
             product_masks=not no_product_masks,

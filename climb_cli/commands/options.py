@@ -30,10 +30,11 @@ Hsi = Annotated[
     str, typer.Argument(metavar="HSI", help="The coarse hyperspectral raster or product.", show_default=False)
 ]
 Msi = Annotated[
-    list[str],
+    list[str] | None,
     typer.Argument(
         metavar="MSI",
-        help="The fine multispectral raster or product, or its band files in order, or its tiles.",
+        help="Any more HSI tiles, then the fine multispectral raster or product, or its band files or tiles. "
+        "A product with its own pan band needs none.",
         show_default=False,
     ),
 ]

@@ -79,7 +79,7 @@ class Inputs(Reading):
     """The files to fuse, and how to read them."""
 
     hsi: PathLike
-    msi: PathLike | Sequence[PathLike]
+    msi: PathLike | Sequence[PathLike] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
