@@ -1,26 +1,43 @@
-"""Tasks on arrays. Cubes are (rows, columns, bands), as in the paper; NaN or a mask marks missing data."""
+"""Tasks on arrays. Cubes are (rows, columns, bands), as in the paper; NaN or a mask marks missing data.
+
+A DataArray with dimensions y and x is read by its labels instead.
+"""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from climb_cli.api.labelled import LabelledPixels, is_labelled, to_data_array
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 from climb_cli.pipeline.fusion.in_memory import fuse_in_memory
 from climb_cli.pipeline.fusion.model_file import Model
 from climb_cli.pipeline.fusion.outcome import Fusion
 from climb_cli.pipeline.fusion.rank_advice import advise
+from climb_cli.pipeline.inputs.area import read_area
+from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over
+from climb_cli.pipeline.inputs.framing import framed
 from climb_cli.pipeline.inputs.known_operators import with_operators
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.inputs.pair import Pair, align
-from climb_cli.pipeline.options import PathLike, Protocol, Settings, Wald, no_progress
+from climb_cli.pipeline.options import (
+    AreaLike,
+    PathLike,
+    Protocol,
+    Settings,
+    Wald,
+    check_resolution,
+    no_progress,
+)
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
 from climb_cli.pipeline.scoring.trust import assess
 from climb_cli.pipeline.simulation.degrade import degrade_in_memory
 from climb_cli.raster.bands import Band
-from climb_cli.raster.source import InMemory
+from climb_cli.raster.grid import Grid
+from climb_cli.raster.source import InMemory, Source
 from climb_cli.report.documents import fusion_body
 from climb_cli.report.ranks import ranks_body
 from climb_cli.report.sections import Report, envelope, scores_section
@@ -28,12 +45,22 @@ from climb_cli.runs.task import task
 from climb_cli.sensors.sensor import Sensor, SensorBand
 from climb_cli.text.units import unit_factor
 
+if TYPE_CHECKING:
+    import xarray
+
 
 @dataclass(frozen=True)
 class Fused:
-    cube: Array  # (MSI rows, MSI columns, HSI bands), float32, NaN where there is no data
+    cube: Array  # (output rows, output columns, HSI bands), float32, NaN where there is no data
     model: Model
     report: Report
+    _labels: tuple[Grid, list[Band]] | None = field(default=None, repr=False, compare=False)
+
+    def to_xarray(self) -> "xarray.DataArray":
+        """The cube as (band, y, x), with its coordinates, CRS, nodata and wavelengths. Needs rioxarray."""
+        rows, columns, band_count = self.cube.shape
+        grid, bands = self._labels or (Grid(rows, columns), [Band()] * band_count)
+        return to_data_array(self.cube.transpose(2, 0, 1), grid, bands)
 
 
 @dataclass(frozen=True)
@@ -56,38 +83,41 @@ def fuse(
     p1: ArrayLike | None = None,
     p2: ArrayLike | None = None,
     pm: ArrayLike | None = None,
+    area: AreaLike | None = None,
+    resolution: float | None = None,
 ) -> Fused:
-    """Fuse two (rows, columns, bands) cubes that cover the same area.
+    """Fuse two (rows, columns, bands) cubes that cover the same area, or two georeferenced DataArrays.
 
     Operators that are not given are estimated: `p1` is (HSI rows, MSI rows), `p2` (HSI columns, MSI columns)
-    and `pm` (MSI bands, HSI bands).
+    and `pm` (MSI bands, HSI bands). `area`, in longitude and latitude, and `resolution`, in metres, are
+    those of `climb fuse`, and need georeferencing.
     """
     settings = settings or Settings()
+    check_resolution(resolution)
     with task() as (_, notices):
         pair = _pair(hsi, msi, p1=p1, p2=p2, pm=pm)
+        pair = framed(pair, None if area is None else read_area(area), resolution)
         result = fuse_in_memory(pair, settings, no_progress)
         trust = assess(result.choice.scene, result.totals.agreement_sums)
         fusion = Fusion(result.choice, result.totals, trust)
-    return Fused(
-        result.cube.transpose(1, 2, 0), result.model, envelope("fuse", fusion_body(fusion, settings), notices)
-    )
+    scene, report = result.choice.scene, envelope("fuse", fusion_body(fusion, settings), notices)
+    return Fused(result.cube.transpose(1, 2, 0), result.model, report, (scene.output.grid, scene.bands))
 
 
 def evaluate(fused: ArrayLike, reference: ArrayLike, *, ratio: float) -> Report:
     """The scores of `climb evaluate` for two (rows, columns, bands) cubes. `ratio` enters ERGAS alone."""
-    if np.shape(fused) != np.shape(reference):
-        raise ClimbError(
-            f"fused has shape {np.shape(fused)}, and reference {np.shape(reference)}. "
-            "Give cubes of one shape."
-        )
+    cube, truth = _source("fused", fused), _source("reference", reference)
+    placed = cube.grid.transform is not None and truth.grid.transform is not None
+    shape, true_shape = ((*source.grid.window.shape, len(source.bands)) for source in (cube, truth))
+    if shape[2] != true_shape[2] or (shape != true_shape and not placed):
+        raise ClimbError(f"fused has shape {shape}, and reference {true_shape}. Give cubes of one shape.")
     if not 0 < ratio < math.inf:
         raise ClimbError(f"ratio is {ratio}. Give the HSI's pixel size over the MSI's.")
     with task():
-        return scores_section(
-            score_against_reference(
-                _source("fused", fused), _source("reference", reference), ratio, None, no_progress
-            )
-        )
+        if placed:
+            truth = lay_over(truth, cube.name, cube.grid, ratio)
+            cube = in_units_of(cube, truth)
+        return scores_section(score_against_reference(cube, truth, ratio, None, no_progress))
 
 
 def degrade(
@@ -115,7 +145,7 @@ def degrade(
         raise ClimbError("sensor_bands chooses among a sensor's bands. Give sensor in place of pm.")
     source = _source("reference", reference)
     if wavelengths is not None:
-        source.bands = _bands_at(wavelengths, len(source.bands))
+        source.bands = _at_wavelengths(source.bands, wavelengths)
     with task() as (stack, notices):
         if sensor is None:
             response = _matrix_sensor(np.asarray(pm), len(source.bands))
@@ -156,15 +186,18 @@ def _pair(hsi: ArrayLike, msi: ArrayLike, **operators: ArrayLike | None) -> Pair
     return with_operators(pair, given, "the operators")
 
 
-def _bands_at(wavelengths: ArrayLike, count: int) -> list[Band]:
-    centres = np.asarray(wavelengths)
+def _at_wavelengths(bands: list[Band], wavelengths: ArrayLike) -> list[Band]:
+    centres, count = np.asarray(wavelengths), len(bands)
     if centres.shape != (count,) or not _holds_finite_numbers(centres):
         raise ClimbError(
             f"wavelengths: has shape {centres.shape} and type {centres.dtype}. "
             f"Give one finite number for each of the {count} bands."
         )
     to_nanometres, _ = unit_factor(centres, None, "wavelengths")
-    return [Band(wavelength=centre * to_nanometres) for centre in centres.tolist()]
+    return [
+        replace(band, wavelength=centre * to_nanometres)
+        for band, centre in zip(bands, centres.tolist(), strict=True)
+    ]
 
 
 def _matrix_sensor(pm: Array, band_count: int) -> Sensor:
@@ -180,7 +213,9 @@ def _holds_finite_numbers(values: Array) -> bool:
     return values.dtype.kind in "fiub" and bool(np.isfinite(values).all())
 
 
-def _source(name: str, values: ArrayLike) -> InMemory:
+def _source(name: str, values: ArrayLike) -> Source:
+    if is_labelled(values):
+        return LabelledPixels(name, values)
     cube = np.asanyarray(values)
     if cube.ndim != 3 or not cube.size or cube.dtype.kind not in "fiu":
         raise ClimbError(

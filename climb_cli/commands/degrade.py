@@ -57,6 +57,7 @@ def degrade(
     mask: shared.Mask = None,
     mask_classes: shared.MaskClasses = None,
     no_product_masks: shared.NoProductMasks = False,
+    area: shared.Area = None,
     bounds: shared.Bounds = None,
     src_nodata: shared.SourceNodata = None,
     keep_zeros: shared.KeepZeros = False,
@@ -80,7 +81,7 @@ def degrade(
             sensor=sensor, sensor_bands=sensor_bands, wavelengths=wavelengths, hsi_bands=hsi_bands,
             mask=mask or (), bounds=shared.parse_bounds(bounds), src_nodata=src_nodata or (),
             keep_zeros=keep_zeros, mask_classes=mask_classes or (),
-            product_masks=not no_product_masks,
+            product_masks=not no_product_masks, area=shared.parse_area(area),
         )  # fmt: skip
         storage = Storage(
             overwrite=overwrite,

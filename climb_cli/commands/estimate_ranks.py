@@ -24,6 +24,7 @@ def estimate_ranks(
     mask: shared.Mask = None,
     mask_classes: shared.MaskClasses = None,
     no_product_masks: shared.NoProductMasks = False,
+    area: shared.Area = None,
     bounds: shared.Bounds = None,
     src_nodata: shared.SourceNodata = None,
     keep_zeros: shared.KeepZeros = False,
@@ -53,7 +54,7 @@ def estimate_ranks(
             wavelengths=wavelengths,
             hsi_bands=hsi_bands, msi_bands=msi_bands, mask=mask or (), bounds=shared.parse_bounds(bounds),
             src_nodata=src_nodata or (), keep_zeros=keep_zeros, mask_classes=mask_classes or (),
-            product_masks=not no_product_masks,
+            product_masks=not no_product_masks, area=shared.parse_area(area),
         )  # fmt: skip
         from climb_cli.report.ranks import ranks_text
         from climb_cli.runs import estimate_ranks as run

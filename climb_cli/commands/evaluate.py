@@ -50,6 +50,7 @@ def evaluate(
     mask: shared.Mask = None,
     mask_classes: shared.MaskClasses = None,
     no_product_masks: shared.NoProductMasks = False,
+    area: shared.Area = None,
     bounds: shared.Bounds = None,
     src_nodata: shared.SourceNodata = None,
     keep_zeros: shared.KeepZeros = False,
@@ -75,7 +76,7 @@ def evaluate(
             sensor=sensor, sensor_bands=sensor_bands, operators=operators, wavelengths=wavelengths,
             hsi_bands=hsi_bands, msi_bands=msi_bands, mask=mask or (), bounds=shared.parse_bounds(bounds),
             src_nodata=src_nodata or (), keep_zeros=keep_zeros, mask_classes=mask_classes or (),
-            product_masks=not no_product_masks,
+            product_masks=not no_product_masks, area=shared.parse_area(area),
         )  # fmt: skip
         settings = Settings(register=not no_register, threads=threads)
         from climb_cli.runs.evaluate import evaluate_files

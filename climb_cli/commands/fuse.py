@@ -13,7 +13,7 @@ from climb_cli.pipeline.options import Follow, Inputs, Outputs, RecipeName, Sett
 from climb_cli.report.text import fusion_text, plan_text
 
 EXAMPLES = """climb fuse hsi.tif msi.tif
-climb fuse EMIT_L2A_RFL_001.nc S2B_MSIL2A.zip
+climb fuse EMIT_L2A_RFL_001.nc S2B_MSIL2A.zip --area field.geojson --resolution 20
 climb fuse enmap.tif B02.jp2 B03.jp2 B04.jp2 B08.jp2 -o out.tif --html out.html"""
 
 
@@ -42,6 +42,7 @@ def fuse(
     mask: shared.Mask = None,
     mask_classes: shared.MaskClasses = None,
     no_product_masks: shared.NoProductMasks = False,
+    area: shared.Area = None,
     bounds: shared.Bounds = None,
     src_nodata: shared.SourceNodata = None,
     keep_zeros: shared.KeepZeros = False,
@@ -60,6 +61,15 @@ def fuse(
         bool,
         option(WRITING, "--fill", None, "Give the HSI's resampled spectra where only the MSI has no data."),
     ] = False,
+    resolution: Annotated[
+        float | None,
+        option(
+            WRITING,
+            "--resolution",
+            "METRES",
+            "Write area averages on pixels of this size. Default: the MSI's.",
+        ),
+    ] = None,
     overwrite: shared.Overwrite = False,
     driver: shared.DriverName = None,
     dtype: shared.Dtype = None,
@@ -173,12 +183,13 @@ def fuse(
             wavelengths=wavelengths,
             hsi_bands=hsi_bands, msi_bands=msi_bands, mask=mask or (), bounds=shared.parse_bounds(bounds),
             src_nodata=src_nodata or (), keep_zeros=keep_zeros, mask_classes=mask_classes or (),
-            product_masks=not no_product_masks,
+            product_masks=not no_product_masks, area=shared.parse_area(area),
         )  # fmt: skip
         outputs = Outputs(
             output, overwrite=overwrite, driver=driver, dtype=dtype, nodata=nodata,
             co=shared.parse_creation_options(co), materials=materials, save_model=save_model,
             quality_map=quality_map, html=html, reference=reference, validate=validate,
+            resolution=resolution,
         )  # fmt: skip
         settings = Settings(
             recipe=recipe, method=method, ranks=shared.parse_ranks(ranks), smoothness=smoothness,

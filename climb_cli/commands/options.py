@@ -1,12 +1,13 @@
 """Options that several commands share, each defined once."""
 
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from climb_cli.pipeline.options import DataType, Driver, Method, OptionError, Selection
+from climb_cli.pipeline.options import DataType, Driver, Method, OptionError, Selection, checked_box
 
 READING, WRITING, TRUST, RUNNING, EXPERT = "Reading", "Writing", "Trust", "Running", "Expert"
 
@@ -97,6 +98,15 @@ Bounds = Annotated[
         "The area to use: left, bottom, right, top, in the fine raster's CRS.",
     ),
 ]
+Area = Annotated[
+    str | None,
+    option(
+        READING,
+        "--area",
+        "FILE|W,S,E,N",
+        "The area to use, in longitude and latitude: a box, or GeoJSON polygons with nodata outside.",
+    ),
+]
 SourceNodata = Annotated[
     list[float] | None,
     option(READING, "--src-nodata", "NUMBER", "A fill value that the inputs do not declare. Repeatable."),
@@ -128,7 +138,7 @@ Dtype = Annotated[
         WRITING,
         "--dtype",
         "TYPE",
-        "Such as int16 or float32. Values are rounded and clipped, never rescaled.",
+        "Such as int16 or float32. Values that do not suit an integer type get a scale.",
         case_sensitive=False,
     ),
 ]
@@ -202,6 +212,16 @@ def parse_bounds(text: str | None) -> tuple[float, float, float, float] | None:
             f"--bounds is {text!r}. Give four numbers in quotes: 'left bottom right top'."
         ) from None
     return left, bottom, right, top
+
+
+def parse_area(text: str | None) -> str | tuple[float, float, float, float] | None:
+    """A box, if the text holds nothing but numbers and names no file."""
+    if text is None or os.path.lexists(text):
+        return text
+    numbers = text.replace("\u2212", "-").strip("[]() ")  # the minus sign, as pasted from a page
+    if not re.fullmatch(r"[-+\d.eE,;\s]*", numbers):
+        return text
+    return checked_box(re.split(r"[\s,;]+", numbers))
 
 
 def parse_ranks(text: str | None) -> tuple[int, int, int, int] | None:

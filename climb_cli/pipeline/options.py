@@ -2,14 +2,23 @@
 
 import math
 import os
+import typing
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from climb_cli.errors import ClimbError
 
+
+class HasGeometry(typing.Protocol):
+    @property
+    def __geo_interface__(self) -> Mapping[str, Any]: ...
+
+
 PathLike = str | os.PathLike[str]
 Progress = Callable[[str, float | None], None]  # a stage's name, and the share of it that is done, if known
+# A GeoJSON file; west, south, east and north; or GeoJSON as a mapping, or as an object's __geo_interface__.
+AreaLike = PathLike | Sequence[float] | Mapping[str, Any] | HasGeometry
 
 RecipeName = Literal["auto", "paper"]
 Method = Literal["climb", "bclimb"]
@@ -59,6 +68,7 @@ class Reading:
     keep_zeros: bool = False
     mask_classes: Sequence[str] = ()  # for the first masks, in their order
     product_masks: bool = True  # --no-product-masks turns it off
+    area: AreaLike | None = None  # in longitude and latitude
 
     def __post_init__(self) -> None:
         if self.sensor_bands and (not self.sensor or self.sensor == NO_SENSOR):
@@ -148,6 +158,11 @@ class Outputs(Storage):
     html: PathLike | None = None
     reference: PathLike | None = None
     validate: bool = False
+    resolution: float | None = None  # metres
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_resolution(self.resolution)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,6 +191,32 @@ class Wald:
             )
         if self.snr is not None and not self.snr >= -100:
             raise OptionError(f"--snr is {self.snr:g}. Give decibels, such as 35.")
+
+
+def check_resolution(resolution: float | None) -> None:
+    if resolution is not None and not 0 < resolution < math.inf:
+        raise OptionError(
+            f"--resolution is {resolution:g}. Give the output's pixel size in metres, such as 20."
+        )
+
+
+def checked_box(values: Any) -> tuple[float, float, float, float]:
+    """West, south, east and north. West is the larger only in a box that crosses the antimeridian."""
+    try:
+        west, south, east, north = map(float, values)
+    except (TypeError, ValueError):
+        raise OptionError(
+            f"--area is {values!r}. Give a GeoJSON file, or four numbers in degrees: W,S,E,N."
+        ) from None
+    shown = f"--area is {west:.10g},{south:.10g},{east:.10g},{north:.10g}"
+    if not all(abs(value) <= limit for value, limit in ((west, 360), (south, 90), (east, 360), (north, 90))):
+        raise OptionError(
+            f"{shown}, which is no longitude and latitude. "
+            "Give W,S,E,N in degrees, or use --bounds for the raster's own CRS."
+        )
+    if not (south < north and (west < east or 180 < west - east < 360)):
+        raise OptionError(f"{shown}, which is empty. Give W,S,E,N: west before east, and south before north.")
+    return west, south, east, north
 
 
 def _count(values: PathLike | Sequence[PathLike]) -> int:

@@ -1,17 +1,27 @@
 """From computed values to stored ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 
+# Levels up to the peak. Rounding to 200 costs what noise at 57 dB does, which is below any sensor's.
+LEAST_LEVELS = 200
+LEAST_BYTE_LEVELS = 30  # a byte has too few for a scale to gain much
+# Room above the sample's peak, for sharpened detail and unsampled ground. A byte can spare little.
+HEADROOM, BYTE_HEADROOM = 2.5, 1.25
+USUAL_GAIN = 10_000.0  # of reflectance in 16 bits; it leaves room for any cloud
+FLOAT32_LEVELS = 2**24  # more would hold nothing that was computed
+
 
 @dataclass(frozen=True)
 class Encoding:
     dtype: str
     nodata: float
+    gain: float = 1.0  # stored value over computed value
 
     @classmethod
     def choose(cls, dtype: str, asked: float | None = None, inherited: float | None = None) -> "Encoding":
@@ -29,8 +39,34 @@ class Encoding:
             dtype, next(float(v) for v in (asked, inherited, default) if v is not None and _holds(dtype, v))
         )
 
+    def fitted(self, source: np.dtype[Any], peak: float) -> "Encoding":
+        """With a round gain, if an integer type would clip or flatten a source's values of up to `peak`."""
+        if np.dtype(self.dtype).kind == "f" or np.can_cast(source, self.dtype):
+            return self
+        limits = np.iinfo(self.dtype)
+        least, headroom = (LEAST_BYTE_LEVELS, BYTE_HEADROOM) if limits.bits == 8 else (LEAST_LEVELS, HEADROOM)
+        if not peak or (peak <= limits.max and (source.kind != "f" or peak > least)):
+            return self
+        most = min(limits.max, FLOAT32_LEVELS) / (headroom * peak)
+        if limits.bits == 16 and peak * USUAL_GAIN > LEAST_LEVELS:
+            most = min(most, USUAL_GAIN)
+        decade = 10.0 ** np.floor(np.log10(most) + 1e-9)
+        return replace(
+            self, gain=float(max(step for step in (1, 2, 5) if step * decade <= most * 1.001) * decade)
+        )
+
+    def saturates(self, stored: Array) -> bool:
+        """Whether the gain has taken any value to the top of the type. `stored` holds no nodata yet."""
+        if self.gain == 1:
+            return False
+        top = np.iinfo(self.dtype).max
+        return bool(stored.max(initial=0) >= top - (self.nodata == top))
+
     def encode(self, values: Array, out: Array) -> None:
-        """Round and clip finite `values` into `out`, never onto the nodata value. `values` is overwritten."""
+        """Round and clip finite `values` into `out`, never onto the nodata value.
+
+        They have had the gain applied, and are overwritten.
+        """
         if out.dtype.kind == "f":
             out[...] = values
             if not np.isnan(self.nodata):
@@ -51,7 +87,7 @@ class Encoding:
         """A stored copy of a cube that has NaN for nodata."""
         missing = np.isnan(cube)
         stored = np.empty(cube.shape, self.dtype)
-        self.encode(np.where(missing, 0, cube), stored)
+        self.encode(np.where(missing, 0, cube * self.gain), stored)
         stored[missing] = self.nodata
         return stored
 

@@ -12,6 +12,8 @@ from rasterio.crs import CRS
 from climb_cli.engine.tensor import Array
 
 FULL_TURN = 360.0  # degrees of longitude
+TIFF_BLOCK_STEP = 16  # pixels: the sides of a TIFF's blocks are multiples of this
+EARTH_RADIUS, ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669438  # WGS 84, in metres
 
 
 class Window(NamedTuple):
@@ -55,6 +57,14 @@ class Window(NamedTuple):
         """The same pixels, counted from `outer`'s corner."""
         return self.moved(-outer.rows.start, -outer.columns.start)
 
+    def around(self, focus: "Window", side: int) -> "Window":
+        """A part of this window, at most `side` wide, as near the middle of `focus` as fits."""
+        parts = []
+        for middle, limit in zip(focus, self, strict=True):
+            start = max(limit.start, min((middle.start + middle.stop - side) // 2, limit.stop - side))
+            parts.append(slice(start, min(start + side, limit.stop)))
+        return Window(*parts)
+
     def tiles(self, side: int) -> Iterator["Window"]:
         for top in range(self.rows.start, self.rows.stop, side):
             for left in range(self.columns.start, self.columns.stop, side):
@@ -95,6 +105,28 @@ class Grid:
     def pixel_size(self) -> float | None:
         """The side of a square of a pixel's area, in the units of the CRS."""
         return None if self.transform is None else float(abs(self.transform.determinant) ** 0.5)
+
+    @property
+    def pixel_metres(self) -> tuple[float, float]:
+        """A pixel's height and width, at the grid's centre. Without a CRS, the units are taken for metres."""
+        per_x = per_y = 1.0
+        if self.crs and self.crs.is_projected:
+            per_x = per_y = self.crs.linear_units_factor[1]
+        elif self.crs and self.crs.is_geographic:
+            radians = self.crs.units_factor[1]
+            latitude = (self.bounds[1] + self.bounds[3]) / 2 * radians
+            w_squared = 1 - ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
+            prime_vertical = EARTH_RADIUS / np.sqrt(w_squared)  # the ellipsoid's two radii of curvature
+            meridional = prime_vertical * (1 - ECCENTRICITY_SQUARED) / w_squared
+            per_x, per_y = radians * prime_vertical * np.cos(latitude), radians * meridional
+        a, b, _, d, e, _ = self.affine[:6]
+        return float(np.hypot(b * per_x, e * per_y)), float(np.hypot(a * per_x, d * per_y))
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """Left, bottom, right and top of the box around it, in its CRS."""
+        x, y = _apply(self.affine, *self.outline())
+        return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
     def outline(self) -> tuple[Array, Array]:
         """Columns and rows of points around the edge."""
@@ -156,9 +188,9 @@ class Grid:
         return (row, column) if np.hypot(x - columns - column, y - rows - row).max() < 0.02 else None
 
     def describe(self) -> str:
-        x, y = _apply(self.affine, *self.outline())
+        left, bottom, right, top = self.bounds
         crs = f" in {self.crs_name}" if self.crs else ""
-        return f"x {x.min():.8g} to {x.max():.8g}, y {y.min():.8g} to {y.max():.8g}{crs}"
+        return f"x {left:.8g} to {right:.8g}, y {bottom:.8g} to {top:.8g}{crs}"
 
     @property
     def crs_name(self) -> str | None:

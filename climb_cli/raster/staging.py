@@ -3,14 +3,14 @@
 import os
 import shutil
 import signal
-import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
 
 from climb_cli.errors import ClimbError
+from climb_cli.scratch import clear_dead_runs, scratch_folder
 
 _STALE_SIDE_FILES = (".aux.xml", ".ovr", ".msk")  # GDAL would apply an old raster's to the new one
 
@@ -23,6 +23,7 @@ class Staging:
         self._claimed: list[Path] = []
         self._staged: dict[Path, Path] = {}
         self._scratch: dict[Path, Path] = {}
+        self._scratch_stack = ExitStack()
         self._made: list[Path] = []
         self._latest: Path | None = None  # the destination whose turn it is
 
@@ -59,6 +60,12 @@ class Staging:
     def destinations(self) -> list[Path]:
         return list(self._claimed)
 
+    def require_space(self, needs: Mapping[Path, int]) -> None:
+        """As the function of that name, once what killed runs left beside the outputs is cleared."""
+        for folder in {path.parent for path in self._claimed}:
+            clear_dead_runs(folder)
+        require_space(needs)
+
     def scratch(self, destination: Path) -> Path:
         """A temporary folder on the destination's disk."""
         folder, self._latest = destination.parent, destination
@@ -67,9 +74,7 @@ class Staging:
                 folder.mkdir()
                 self._made.append(folder)
             if folder not in self._scratch:
-                self._scratch[folder] = Path(
-                    tempfile.mkdtemp(prefix=".climb-", suffix=".partial", dir=folder)
-                )
+                self._scratch[folder] = self._scratch_stack.enter_context(scratch_folder(folder))
         return self._scratch[folder]
 
     def __enter__(self) -> "Staging":
@@ -83,8 +88,7 @@ class Staging:
                 if error is None:
                     self._commit()
             finally:
-                for folder in self._scratch.values():
-                    shutil.rmtree(folder, ignore_errors=True)
+                self._scratch_stack.close()
                 for folder in self._made:
                     with suppress(OSError):  # it holds the results
                         folder.rmdir()
@@ -136,7 +140,8 @@ def require_space(needs: Mapping[Path, int]) -> None:
         if needed > free:
             raise ClimbError(
                 f"{destination}: needs {needed / 1e6:,.0f} MB, and its disk has {free / 1e6:,.0f} MB free. "
-                "Free some space, choose another folder, or write less with --bounds, --hsi-bands or --dtype."
+                "Free some space, choose another folder, "
+                "or write less with --area, --resolution, --hsi-bands or --dtype."
             )
 
 

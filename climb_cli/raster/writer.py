@@ -24,12 +24,15 @@ from climb_cli.raster.encoding import Encoding
 from climb_cli.raster.formats import envi
 from climb_cli.raster.formats.envi_header import format_list
 from climb_cli.raster.formats.paths import utf8_alias
-from climb_cli.raster.grid import Grid, Window
+from climb_cli.raster.grid import TIFF_BLOCK_STEP, Grid, Window
 from climb_cli.raster.staging import Staging
 
 BLOCK = 256
+LEAST_BLOCK = 32  # smaller ones compress badly, and cost more to list than their padding does
+MOST_PADDING = 0.07  # of an axis, before smaller blocks are worth their slower reading
 ACQUISITION_TAG = "ACQUISITION_TIME"  # in a header, this becomes ENVI's own "acquisition time"
 _LAYOUT_OPTIONS = {"TILED", "BLOCKXSIZE", "BLOCKYSIZE"}
+_TAKE_PREDICTOR = {"DEFLATE", "LZW", "ZSTD"}
 
 WriteWindow = Callable[[Window, Array], None]
 
@@ -50,22 +53,24 @@ class RasterOutput:
         """Bytes of pixels, uncompressed."""
         return self.grid.height * self.grid.width * len(self.bands) * np.dtype(self.encoding.dtype).itemsize
 
-    @property
-    def blocks(self) -> tuple[int, int]:
-        return min(BLOCK, -(-self.grid.height // 16) * 16), min(BLOCK, -(-self.grid.width // 16) * 16)
+    def blocks(self, window_side: int) -> tuple[int, int]:
+        """Rows and columns of a TIFF's blocks."""
+        return _block_side(self.grid.height, window_side), _block_side(self.grid.width, window_side)
 
     def needs_copy(self, window_side: int) -> bool:
         """Whether to write plain tiles first and convert them. A compressed block is written only once."""
-        whole_blocks = window_side % BLOCK == 0 or window_side >= max(self.grid.height, self.grid.width)
+        whole_blocks = all(
+            window_side >= size or window_side % block == 0
+            for size, block in zip(self.grid.window.shape, self.blocks(window_side), strict=True)
+        )
         compressed = self.options.get("COMPRESS", "NONE").upper() != "NONE"
         relaid = bool(_LAYOUT_OPTIONS & set(self.options)) or (compressed and not whole_blocks)
         return self.driver == "COG" or (self.driver == "GTiff" and relaid)
 
     def disk_needed(self, window_side: int) -> int:
         """At most: compression is not counted on, and a COG's overviews add a third, twice."""
-        padding = np.prod(
-            [-(-size // b) * b / size for size, b in zip(self.grid.window.shape, self.blocks, strict=True)]
-        )
+        axes = zip(self.grid.window.shape, self.blocks(window_side), strict=True)
+        padding = np.prod([_padded(size, block) / size for size, block in axes])
         copies = 2.7 if self.driver == "COG" else 1 + self.needs_copy(window_side)
         return int(self.size * copies * (1 if self.driver == "ENVI" else padding))
 
@@ -103,7 +108,7 @@ class RasterOutput:
         with utf8_alias(staged) as target:
             first = target.with_name("plain-" + target.name) if copied else target
             with self._writing():
-                dataset = self._create(first, {} if copied else self.options)
+                dataset = self._create(first, {} if copied else self.options, window_side)
 
             def write(window: Window, data: Array) -> None:
                 with self._writing():
@@ -122,7 +127,7 @@ class RasterOutput:
                     return
                 _verify_tiff(first)
                 if copied:
-                    self._convert(first, target)
+                    self._convert(first, target, window_side)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -134,21 +139,29 @@ class RasterOutput:
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self.path)) from error
 
-    def _tiff_options(self, options: Mapping[str, str]) -> dict[str, Any]:
-        layout = {"TILED": "YES", "BLOCKYSIZE": self.blocks[0], "BLOCKXSIZE": self.blocks[1]}
+    def _tiff_options(self, options: Mapping[str, str], window_side: int) -> dict[str, Any]:
+        rows, columns = self.blocks(window_side)
+        layout = {"TILED": "YES", "BLOCKYSIZE": rows, "BLOCKXSIZE": columns}
         if options.get("TILED", "YES").upper() in ("NO", "FALSE", "OFF", "0"):
             layout = {}
+        if self._takes_predictor(options):  # 3 differences a float's bytes, and 2 whole numbers
+            layout["PREDICTOR"] = 3 if np.dtype(self.encoding.dtype).kind == "f" else 2
         # Without PHOTOMETRIC, the fourth of four byte bands would become alpha.
         return {**layout, "INTERLEAVE": "BAND", "BIGTIFF": "IF_SAFER", "PHOTOMETRIC": "MINISBLACK", **options}
+
+    @staticmethod
+    def _takes_predictor(options: Mapping[str, Any]) -> bool:
+        """A predictor needs samples of whole bytes, which NBITS would cut."""
+        return options.get("COMPRESS", "").upper() in _TAKE_PREDICTOR and "NBITS" not in options
 
     def _envi_options(self, options: Mapping[str, str]) -> dict[str, Any]:
         """Other tools take the ending at its word."""
         interleave = {".bil": "BIL", ".bip": "BIP"}.get(self.path.suffix.lower(), "BSQ")
         return {"INTERLEAVE": interleave, **options, "SUFFIX": "ADD"}
 
-    def _create(self, path: Path, options: Mapping[str, str]) -> Any:
+    def _create(self, path: Path, options: Mapping[str, str], window_side: int = BLOCK) -> Any:
         is_envi = self.driver == "ENVI"
-        settings = self._envi_options(options) if is_envi else self._tiff_options(options)
+        settings = self._envi_options(options) if is_envi else self._tiff_options(options, window_side)
         dataset = rasterio.open(
             path, "w", "ENVI" if is_envi else "GTiff", self.grid.width, self.grid.height, len(self.bands),
             self.grid.crs, self.grid.transform, self.encoding.dtype, self.encoding.nodata,
@@ -181,7 +194,7 @@ class RasterOutput:
                 dataset.update_tags(index, fwhm=f"{band.fwhm:.10g}")
                 dataset.update_tags(index, ns="IMAGERY", FWHM_UM=f"{band.fwhm / 1000:.10g}")
 
-    def _convert(self, plain: Path, target: Path) -> None:
+    def _convert(self, plain: Path, target: Path, window_side: int) -> None:
         cog = {
             "BLOCKSIZE": BLOCK,
             "COMPRESS": "DEFLATE",
@@ -191,7 +204,10 @@ class RasterOutput:
         }
         if "COMPRESS" in self.options:
             del cog["LEVEL"]
-        options = {**cog, **self.options} if self.driver == "COG" else self._tiff_options(self.options)
+        if self._takes_predictor({**cog, **self.options}):
+            cog["PREDICTOR"] = "YES"  # the driver picks the one for the type
+        is_cog = self.driver == "COG"
+        options = {**cog, **self.options} if is_cog else self._tiff_options(self.options, window_side)
         _copy_aside(plain, target, self.driver, options)
         plain.unlink()
         _verify_tiff(target)
@@ -243,6 +259,19 @@ def choose_driver(path: Path, asked: str | None) -> str:
     raise ClimbError(
         f"{path}: the ending {suffix} names no output format. Use .tif or .bsq, or pass --driver."
     )
+
+
+def _block_side(size: int, window_side: int) -> int:
+    """The largest that pads an axis little and, if it can, divides the windows that are written."""
+    sides = range(BLOCK, TIFF_BLOCK_STEP - 1, -TIFF_BLOCK_STEP)
+    aligned = [side for side in sides if window_side >= size or window_side % side == 0] or list(sides)
+    usable = [side for side in aligned if side >= min(LEAST_BLOCK, size)] or aligned
+    allowed = max((1 + MOST_PADDING) * size, min(_padded(size, side) for side in usable))
+    return next(side for side in usable if _padded(size, side) <= allowed)
+
+
+def _padded(size: int, block: int) -> int:
+    return -(-size // block) * block
 
 
 def _copy_aside(source: Path, target: Path, driver: str, options: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """The body of each command's JSON report."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -8,7 +9,7 @@ from climb_cli.pipeline.fusion.destinations import Destinations
 from climb_cli.pipeline.fusion.outcome import Fusion
 from climb_cli.pipeline.inputs.opening import as_list
 from climb_cli.pipeline.inputs.pair import Pair
-from climb_cli.pipeline.options import Inputs, Reading, Settings
+from climb_cli.pipeline.options import AreaLike, Inputs, Reading, Settings, checked_box
 from climb_cli.pipeline.scene.tiling import tile_side
 from climb_cli.pipeline.scoring.file_evaluation import Evaluation
 from climb_cli.pipeline.workers import core_count
@@ -23,10 +24,17 @@ def inputs_section(reading: Reading) -> Report:
             return [plain(item) for item in value]
         return os.fspath(value) if isinstance(value, os.PathLike) else value
 
-    fields = {**vars(reading), "mask": as_list(reading.mask)}
+    fields = {**vars(reading), "mask": as_list(reading.mask), "area": _area(reading.area)}
     if isinstance(reading, Inputs):
         fields = {"hsi": reading.hsi, "msi": None, **fields} | {"msi": as_list(reading.msi)}
     return {key: plain(value) for key, value in fields.items()}
+
+
+def _area(area: AreaLike | None) -> Any:
+    """Polygons that were given in memory may be of any size, so they are only named."""
+    if area is None or isinstance(area, str | os.PathLike):
+        return area
+    return "GeoJSON" if isinstance(area, Mapping) or hasattr(area, "__geo_interface__") else checked_box(area)
 
 
 def fusion_body(fusion: Fusion, settings: Settings) -> Report:
@@ -73,7 +81,12 @@ def plan_body(pair: Pair, destinations: Destinations, settings: Settings) -> Rep
         "dry_run": True,
         "output": sections.raster_section(cube),
         "ratio": {"rows": pair.rows.ratio, "columns": pair.columns.ratio},
-        "tiles": {"side": side, "rows": rows, "columns": columns, "count": rows * columns},
+        "tiles": {
+            "side": destinations.fine_tile_side,
+            "rows": rows,
+            "columns": columns,
+            "count": rows * columns,
+        },
         "workers": settings.scheduler or settings.threads or core_count(),
         "disk": {"needed": sum(destinations.disk_needed().values()), "free": free_space(cube.path)},
     }

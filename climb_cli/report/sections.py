@@ -53,6 +53,7 @@ def raster_section(output: RasterOutput) -> Report:
         "crs": grid.crs_name,
         "transform": None if grid.transform is None else list(grid.transform[:6]),
         "bytes": output.size,
+        "gain": output.encoding.gain,
     }
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from climb_cli.report.verdict import advice, verdict_sentences
+from climb_cli.text.sizes import as_bytes
 
 Report = dict[str, Any]
 
@@ -84,8 +85,8 @@ def plan_text(report: Report) -> str:
     rows = [
         ["grid", grid],
         ["ratio", f"{report['ratio']['rows']:.4g} x {report['ratio']['columns']:.4g}"],
-        ["size", f"{_size(output['bytes'])} as {output['driver']}, before compression"],
-        ["disk", f"at most {_size(disk['needed'])} needed, {_size(disk['free'])} free"],
+        ["size", f"{as_bytes(output['bytes'])} as {output['driver']}, before compression"],
+        ["disk", f"at most {as_bytes(disk['needed'])} needed, {as_bytes(disk['free'])} free"],
         ["tiles", f"{tiles['count']} ({tiles['rows']} x {tiles['columns']}) of up to {tiles['side']} pixels"],
         ["workers", f"{workers} threads" if isinstance(workers, int) else workers],
     ]
@@ -263,7 +264,3 @@ def _is_control(character: str) -> bool:
 
 def _cell(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
-
-
-def _size(count: int) -> str:
-    return f"{count / 1e9:.2f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"

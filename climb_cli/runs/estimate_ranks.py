@@ -1,6 +1,7 @@
 """`climb estimate-ranks`: what a fusion would choose, and why."""
 
 from climb_cli.pipeline.fusion.rank_advice import advise
+from climb_cli.pipeline.inputs.framing import open_pair
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.options import (
     Inputs,
@@ -15,6 +16,6 @@ from climb_cli.runs.task import task
 
 def estimate_ranks(inputs: Inputs, settings: Settings, progress: Progress) -> Report:
     with task() as (stack, notices):
-        pair, _ = stack.enter_context(Opener()).pair(inputs)
+        pair, _ = open_pair(stack.enter_context(Opener()), inputs)
         body = ranks_body(advise(pair, settings, progress), settings)
     return envelope("estimate-ranks", {"inputs": inputs_section(inputs), **body}, notices)

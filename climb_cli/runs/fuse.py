@@ -6,11 +6,12 @@ from dataclasses import replace
 
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.fusion.all_tiles import Totals, fuse_scene
-from climb_cli.pipeline.fusion.destinations import Destinations, check_range
+from climb_cli.pipeline.fusion.destinations import LARGE_BYTES, Destinations, warn_of_clipping
 from climb_cli.pipeline.fusion.fuse_tile import Extras
 from climb_cli.pipeline.fusion.outcome import Fusion
 from climb_cli.pipeline.fusion.parameters import Choice, choose_recipe
 from climb_cli.pipeline.fusion.validation import validate
+from climb_cli.pipeline.inputs.framing import open_pair
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.options import Inputs, Outputs, Progress, Settings, no_progress
 from climb_cli.pipeline.scene.calibration import calibrate
@@ -19,7 +20,7 @@ from climb_cli.pipeline.scoring.preview import Preview
 from climb_cli.pipeline.scoring.reading_back import open_reference, read_back
 from climb_cli.pipeline.scoring.trust import assess
 from climb_cli.pipeline.workers import connect
-from climb_cli.raster.staging import Staging
+from climb_cli.raster.staging import Staging, require_space
 from climb_cli.report.documents import fusion_body, inputs_section, plan_body
 from climb_cli.report.material_csv import write_spectra
 from climb_cli.report.sections import Report, envelope, raster_section, to_json
@@ -42,21 +43,22 @@ def fuse_files(
     with task() as (stack, notices):
         # Open.
         opener = stack.enter_context(Opener())
-        pair, hsi = opener.pair(inputs)
+        pair, hsi = open_pair(opener, inputs, outputs.resolution)
         reference = open_reference(opener, outputs.reference, inputs, pair, hsi)
 
         # Claim the outputs, and fail now if anything else would fail later.
         # The files take their names only when the stack closes without an error.
         staging = stack.enter_context(Staging(opener.files, outputs.overwrite))
         files = Destinations(pair, hsi, outputs, settings, staging)
-        files.require_space()
+        staging.require_space(files.disk_needed())
+        files.announce()
         if settings.scheduler:
             with connect(settings.scheduler):
                 pass
 
         # Calibrate, and choose the recipe.
         scene = calibrate(pair, settings, progress)
-        check_range(files.cube, hsi, scene.sensing.subspace.peak)
+        files.settle(scene)
         choice = choose_recipe(scene, settings, progress)
 
         # Fuse the tiles.
@@ -67,7 +69,7 @@ def fuse_files(
         scores = None
         if reference or preview:
             cube = staging.staged(files.cube.path)
-            scores = read_back(cube, str(files.cube.path), scene, reference, preview, settings, progress)
+            scores = read_back(cube, files.cube, scene, reference, preview, settings, progress)
         trust = assess(scene, totals.agreement_sums)
         validation = validate(scene, settings, progress) if outputs.validate else None
 
@@ -94,7 +96,7 @@ def plan_fusion(inputs: Inputs, outputs: Outputs, settings: Settings) -> Report:
     """What `fuse_files` would write. An existing output or a full disk is a warning here."""
     with task() as (stack, notices):
         opener = stack.enter_context(Opener())
-        pair, hsi = opener.pair(inputs)
+        pair, hsi = open_pair(opener, inputs, outputs.resolution)
         open_reference(opener, outputs.reference, inputs, pair, hsi)
         staging = stack.enter_context(Staging(opener.files, overwrite=True))
         files = Destinations(pair, hsi, replace(outputs, overwrite=True), settings, staging)
@@ -102,9 +104,11 @@ def plan_fusion(inputs: Inputs, outputs: Outputs, settings: Settings) -> Report:
             if path.exists() and not outputs.overwrite:
                 warn("exists", f"{path}: already exists. The real run needs --overwrite, or another name.")
         try:
-            files.require_space()
+            require_space(files.disk_needed())
         except ClimbError as error:
             warn("disk", str(error))
+        if files.cube.size >= LARGE_BYTES:
+            files.announce()
         body = {"inputs": inputs_section(inputs), **plan_body(pair, files, settings)}
         return envelope("fuse", body, notices)
 
@@ -134,4 +138,6 @@ def _fuse_into(
             choice.scene, choice.recipe, settings, files.cube.encoding, extras, sinks, progress
         )
         progress("Finishing the files", None)
+    if totals.clipped:
+        warn_of_clipping(files.cube)
     return totals

@@ -11,7 +11,8 @@ from climb_cli.engine.lmn.abundance import MaterialSums
 from climb_cli.engine.recipes.recipe import Recipe
 from climb_cli.engine.sums import accumulate
 from climb_cli.errors import ClimbError
-from climb_cli.pipeline.fusion.fuse_tile import Extras, FusedTile, TilePlan, fuse_tile
+from climb_cli.pipeline.fusion.expansion import Expansion
+from climb_cli.pipeline.fusion.fuse_tile import Extras, FusedTile, TilePlan, empty_tile, fuse_tile
 from climb_cli.pipeline.options import Progress, Settings
 from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import read_tile, tile_side
@@ -33,6 +34,7 @@ class Totals:
     objective: list[float] = field(default_factory=list)  # summed; a stopped tile keeps its last value
     agreement: AgreementSums | None = None
     materials: MaterialSums | None = None
+    clipped: bool = False
 
     @property
     def agreement_sums(self) -> AgreementSums:
@@ -46,6 +48,7 @@ class Totals:
             self.empty_tiles += 1
             return
         self.pixels += int(tile.valid.sum())
+        self.clipped |= tile.clipped
         self.ranks = np.maximum(self.ranks or tile.ranks, tile.ranks).tolist()
         self.objective = _summed_histories(self.objective or [0.0], tile.objective)
         self.agreement = accumulate(self.agreement, tile.agreement)
@@ -69,29 +72,34 @@ def fuse_scene(
     progress: Progress,
 ) -> Totals:
     """Read, fuse and hand on the tiles in order. This thread reads and runs the sinks; others compute."""
+    expansion = Expansion(encoding, scene.live, len(scene.bands))
     plan = TilePlan(
-        scene.sensing,
-        scene.sharpening,
-        scene.expectation,
-        recipe,
-        encoding,
-        scene.live,
-        len(scene.bands),
-        extras,
-        settings.fill,
+        scene.sensing, scene.sharpening, scene.expectation, recipe, expansion, extras, settings.fill
     )
-    windows = list(scene.window.tiles(tile_side(scene.window, settings.tile_size)))
-    jobs = (partial(fuse_tile, plan, read_tile(scene, window)) for window in windows)
     totals = Totals()
+
+    def hand_on(tile: FusedTile) -> None:
+        totals.add(tile)
+        for sink in sinks:
+            sink(tile)
+
+    # Tiles outside the area are neither read nor sent to a worker.
+    output, windows = scene.output, []
+    for target in map(output.tile, output.windows(tile_side(scene.window, settings.tile_size))):
+        if target.inside.any():
+            windows.append(target.window)
+        else:
+            hand_on(empty_tile(expansion, target))
+    targets = map(output.tile, windows)
+    jobs = (partial(fuse_tile, plan, read_tile(scene, target.fine), target) for target in targets)
     with closing(
         run_jobs(jobs, len(windows), "Fusing", progress, settings.threads, settings.scheduler)
     ) as tiles:
         for tile in tiles:
-            totals.add(tile)
-            for sink in sinks:
-                sink(tile)
+            hand_on(tile)
     if totals.agreement is None:
         raise ClimbError(
-            f"{scene.pair.names} have no pixel with data in common within --bounds. Choose other bounds."
+            f"{scene.pair.names} have no pixel with data in common within --area or --bounds. "
+            "Choose another area."
         )
     return totals

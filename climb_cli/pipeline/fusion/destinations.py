@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from climb_cli.errors import warn
+from climb_cli.errors import note, warn
 from climb_cli.pipeline.fusion.all_tiles import Sink
 from climb_cli.pipeline.fusion.fuse_tile import FusedTile
 from climb_cli.pipeline.fusion.model_file import model_writer
@@ -16,15 +16,17 @@ from climb_cli.pipeline.options import Outputs, Settings, Storage
 from climb_cli.pipeline.scene.scene import Scene
 from climb_cli.pipeline.scene.tiling import tile_side
 from climb_cli.raster.bands import Band
-from climb_cli.raster.encoding import Encoding
+from climb_cli.raster.encoding import LEAST_LEVELS, Encoding
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.reader import RasterFile
-from climb_cli.raster.staging import Staging, require_space
+from climb_cli.raster.staging import Staging
 from climb_cli.raster.writer import ACQUISITION_TAG, RasterOutput, WriteWindow, choose_driver
+from climb_cli.text.sizes import as_bytes
 from climb_cli.version import __version__
 
 QUALITY_BANDS = (Band("expected RMS error"), Band("inputs disagree"))
 FILLED_BAND = Band("filled from the HSI alone")  # follows those, with --fill
+LARGE_BYTES = 2 * 10**9  # from here on, a cube is a burden to open and to move
 
 
 def raster_like(
@@ -48,30 +50,47 @@ def raster_like(
     )
 
 
-def check_range(output: RasterOutput, source: RasterFile, peak: float) -> None:
-    """Values are never rescaled, so a narrower type may clip or flatten them."""
-    dtype = np.dtype(output.encoding.dtype)
-    if dtype.kind != "f" and not np.can_cast(source.dtype, dtype) and not 30 < peak <= np.iinfo(dtype).max:
-        fate = "clipped" if peak > 30 else "rounded to a few levels"
+def scaled_to_fit(output: RasterOutput, source: RasterFile, peak: float) -> RasterOutput:
+    """With a scale, if its type does not suit values of up to about `peak`. Physical values stay the same."""
+    encoding = output.encoding.fitted(source.dtype, peak)
+    if encoding.gain == 1:
+        return output
+    note(
+        f"{output.path}: values are multiplied by {encoding.gain:g} to suit {encoding.dtype}. "
+        "The file's scale undoes that."
+    )
+    if peak * encoding.gain < LEAST_LEVELS or np.dtype(encoding.dtype).itemsize == 1:
         warn(
             "dtype",
-            f"{output.path}: values of up to {peak:.4g} are {fate} as {dtype}. "
-            "Choose another --dtype, such as float32.",
+            f"{output.path}: values of up to {peak:.4g} are rounded to {peak * encoding.gain:.0f} levels "
+            f"as {encoding.dtype}. Choose a wider --dtype, such as int16.",
         )
+    bands = [replace(band, scale=band.scale / encoding.gain) for band in output.bands]
+    # GDAL ignores ENVI's reflectance scale factor, so this scale is written as gains.
+    return replace(output, encoding=encoding, bands=bands, reflectance_scale_factor=None)
+
+
+def warn_of_clipping(output: RasterOutput) -> None:
+    warn(
+        "dtype",
+        f"{output.path}: some values are far above those that its scale was chosen for, and are clipped as "
+        f"{output.encoding.dtype}. Choose a wider --dtype, such as float32.",
+    )
 
 
 class Destinations:
     def __init__(
         self, pair: Pair, hsi: RasterFile, outputs: Outputs, settings: Settings, staging: Staging
     ) -> None:
-        """Sizes are provisional until `open`, since registration may move the common area."""
-        self._outputs, self._settings, self._staging = outputs, settings, staging
-        path, grid = Path(outputs.path), pair.msi.grid.crop(pair.output_window)
+        """Sizes are provisional until `settle`, since registration may move the common area."""
+        self._hsi, self._settings, self._staging = hsi, settings, staging
+        self._output = pair.output
+        path, grid = Path(outputs.path), self._output.grid
         cube = raster_like(hsi, path, grid, pair.hsi.bands, outputs, hsi.dtype.name)
         tags = {
             "CLIMB_RECIPE": settings.recipe,
             "CLIMB_METHOD": settings.method,
-            "CLIMB_RATIO": f"{pair.ratio:.6g}",
+            "CLIMB_RATIO": f"{pair.ratio / self._output.lattice.factor:.6g}",
         }
         if msi_times := [
             source.acquired for source in pair.sources if source.role == "msi" and source.acquired
@@ -98,8 +117,14 @@ class Destinations:
             staging.claim(self.spectra, new_folder=True)
 
     @property
+    def fine_tile_side(self) -> int:
+        """In MSI pixels."""
+        return tile_side(self._output.ground, self._settings.tile_size)
+
+    @property
     def tile_side(self) -> int:
-        return tile_side(self.cube.grid.window, self._settings.tile_size)
+        """In the output's pixels."""
+        return self._output.tile_side(self.fine_tile_side)
 
     def disk_needed(self) -> dict[Path, int]:
         needs = {
@@ -109,21 +134,35 @@ class Destinations:
             needs[self.model] = 250 * self.cube.grid.window.size
         return needs
 
-    def require_space(self) -> None:
-        require_space(self.disk_needed())
+    def announce(self) -> None:
+        """Say the cube's size, and how to lessen a large one."""
+        cube = self.cube
+        size = (
+            f"{cube.path}: will hold {as_bytes(cube.size)} before compression ({cube.grid.height} x "
+            f"{cube.grid.width} pixels, {len(cube.bands)} bands, {cube.encoding.dtype})."
+        )
+        if cube.size >= LARGE_BYTES:
+            narrower = "--dtype int16" if np.dtype(cube.encoding.dtype).itemsize > 2 else "--dtype"
+            size += f" To write less, use --area, --resolution or {narrower}."
+        note(size)
+
+    def settle(self, scene: Scene) -> None:
+        """Take the grid, the bands and the range of values that calibration found."""
+        self._output = scene.output
+        cube = replace(self.cube, grid=scene.output.grid, bands=scene.bands)
+        self.cube = scaled_to_fit(cube, self._hsi, scene.sensing.subspace.peak)
 
     def open(self, scene: Scene, terms: int, stack: ExitStack) -> list[Sink]:
         """The files stay open until `stack` closes."""
-        self.cube = replace(self.cube, grid=scene.grid, bands=scene.bands)
         writers = {"": stack.enter_context(self.cube.open(self._staging, self.tile_side))}
         depths = {}
         for name, raster in self.layers.items():
             bands = [Band(f"material {i + 1}") for i in range(terms)] if name == "abundance" else raster.bands
             depths[name] = len(bands)
             writers[name] = stack.enter_context(
-                replace(raster, grid=scene.grid, bands=bands).open(self._staging, self.tile_side)
+                replace(raster, grid=self.cube.grid, bands=bands).open(self._staging, self.tile_side)
             )
-        sinks: list[Sink] = [partial(_write, scene.window, writers, depths)]
+        sinks: list[Sink] = [partial(_write, scene.output.window, writers, depths)]
         if self.model:
             sinks.append(stack.enter_context(model_writer(self._staging.stage(self.model), scene)))
         return sinks

@@ -26,11 +26,11 @@ class InMemoryResult:
 def fuse_in_memory(pair: Pair, settings: Settings, progress: Progress) -> InMemoryResult:
     choice = choose_recipe(calibrate(pair, settings, progress), settings, progress)
     scene = choice.scene
-    cube = np.empty((len(scene.bands), *scene.window.shape), np.float32)
+    cube = np.empty((len(scene.bands), *scene.output.window.shape), np.float32)
     tiles = []
 
     def keep(tile: FusedTile) -> None:
-        cube[:, *tile.window.within(scene.window)] = tile.stored
+        cube[:, *tile.window.within(scene.output.window)] = tile.stored
         if tile.terms:
             tiles.append(model_tile(scene, tile))
 

@@ -67,7 +67,7 @@ class Model:
 
 
 def model_tile(scene: Scene, tile: FusedTile) -> ModelTile:
-    place = tile.window.within(scene.window)
+    place = tile.window.within(scene.output.window)
     rows, columns = (np.eye(size, dtype=np.float32) for size in place.shape)
     terms = [
         Factors(
@@ -82,7 +82,7 @@ def model_tile(scene: Scene, tile: FusedTile) -> ModelTile:
 
 
 def model_header(scene: Scene) -> dict[str, Any]:
-    grid = scene.grid
+    grid = scene.output.grid
     return {
         "shape": (grid.height, grid.width, len(scene.bands)),
         "good_bands": [band.good for band in scene.bands],

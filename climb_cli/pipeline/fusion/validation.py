@@ -13,6 +13,7 @@ from climb_cli.metrics.reference import Scores
 from climb_cli.pipeline.fusion.in_memory import fuse_in_memory
 from climb_cli.pipeline.inputs.pair import align
 from climb_cli.pipeline.options import Progress, Settings, no_progress
+from climb_cli.pipeline.scene.sample import sampled_area
 from climb_cli.pipeline.scene.scene import TILE_SIDE, Scene
 from climb_cli.pipeline.scene.tiling import read_tile
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
@@ -74,9 +75,9 @@ def validate(scene: Scene, settings: Settings, progress: Progress) -> Validation
 
 
 def _at_hsi_scale(scene: Scene) -> tuple[Array, Array]:
-    """The HSI around the scene's focus, and the MSI blurred to its pixels."""
+    """The HSI around the scene's focus, and the MSI blurred to its pixels. A small area is widened."""
     pair = scene.pair
-    area = scene.around_focus(int(min(MOST_SIDE * pair.ratio, MOST_FINE_SIDE)))
+    area = sampled_area(pair).around(scene.focus, int(min(MOST_SIDE * pair.ratio, MOST_FINE_SIDE)))
     centres = [np.round(axis.centres, 6) for axis in (pair.rows, pair.columns)]
 
     def centred_in(window: Window) -> list[Array]:

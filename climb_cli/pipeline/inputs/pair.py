@@ -1,6 +1,6 @@
 """An HSI laid over an MSI."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from affine import Affine
@@ -11,6 +11,7 @@ from climb_cli.engine.operators import Axis, Blur
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.band_groups import BandGroups
+from climb_cli.pipeline.inputs.output_grid import OutputGrid, Request
 from climb_cli.pipeline.inputs.regridding import Offsets, Regridded, parallel_grid
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.provenance import Provenance
@@ -32,6 +33,7 @@ class Pair:
     sources: tuple[Provenance, ...] = ()
     displacement: Array | None = None  # (2, HSI rows, HSI columns), on top of the axes' shift: see Geometry
     msi_groups: BandGroups | None = None  # what `msi` is made of, until calibration has sharpened those
+    request: Request = field(default_factory=Request)  # the output's pixels within the bounds
 
     @property
     def axes(self) -> tuple[Axis, Axis]:
@@ -54,6 +56,10 @@ class Pair:
     def output_window(self) -> Window:
         """The output's place on the MSI's grid. Without georeferencing, a crop would lose its place."""
         return self.bounds if self.msi.grid.transform is None else self.common
+
+    @property
+    def output(self) -> OutputGrid:
+        return OutputGrid(self.msi.grid, self.output_window, self.request)
 
     @property
     def names(self) -> str:

@@ -11,9 +11,10 @@ from climb_cli.engine.sensing.observation import Observation, Sensing
 from climb_cli.engine.sensing.response import on_components
 from climb_cli.engine.sharpening.learning import Sharpening
 from climb_cli.engine.sharpening.uncertainty import Expectation
+from climb_cli.pipeline.inputs.output_grid import OutputGrid
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.raster.bands import Band
-from climb_cli.raster.grid import Grid, Window
+from climb_cli.raster.grid import Window
 
 HALO_PIXELS, HALO_FWHMS = 2.5, 1.5  # of the HSI. With these, a tile's edge is as good as its middle
 TILE_SIDE = 256  # MSI pixels: the output's blocks, and about what a core's cache holds
@@ -53,11 +54,12 @@ class Scene:
 
     @property
     def window(self) -> Window:
+        """The MSI pixels that are fused."""
         return self.pair.output_window
 
-    @property
-    def grid(self) -> Grid:
-        return self.pair.msi.grid.crop(self.window)
+    @cached_property
+    def output(self) -> OutputGrid:
+        return self.pair.output
 
     @property
     def halo(self) -> int:
@@ -89,9 +91,5 @@ class Scene:
         return replace(self, sensing=sensing, sample=sample)
 
     def around_focus(self, side: int) -> Window:
-        """A window of the output, at most `side` wide, as near the focus as fits."""
-        parts = []
-        for focus, limit in zip(self.focus, self.window, strict=True):
-            start = max(limit.start, min((focus.start + focus.stop - side) // 2, limit.stop - side))
-            parts.append(slice(start, min(start + side, limit.stop)))
-        return Window(*parts)
+        """Some of the fused MSI pixels, at most `side` wide, as near the focus as fits."""
+        return self.window.around(self.focus, side)

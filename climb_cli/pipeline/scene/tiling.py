@@ -61,7 +61,7 @@ def tile_side(window: Window, asked: int | None) -> int:
 
 def patch_shape(scene: Scene, asked: int | None) -> tuple[int, int]:
     """Rows and columns of the largest tile with its halo: what L and M are ranks of."""
-    tiles = scene.window.tiles(tile_side(scene.window, asked))
+    tiles = map(scene.output.under, scene.output.windows(tile_side(scene.window, asked)))
     rows, columns = np.max([_padded(scene, tile).shape for tile in tiles], 0)
     return int(rows), int(columns)
 

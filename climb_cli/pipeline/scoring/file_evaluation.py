@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from climb_cli.errors import warn
 from climb_cli.metrics.no_reference import NoReferenceScores
 from climb_cli.metrics.reference import Scores
+from climb_cli.pipeline.inputs.area import Clipped
 from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over, require_same_bands
+from climb_cli.pipeline.inputs.framing import open_pair, within_area
 from climb_cli.pipeline.inputs.opening import Opener, chosen_bands, fill_rules
-from climb_cli.pipeline.inputs.pair import Pair, window_of
+from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Inputs, PathLike, Progress, Reading, Settings
 from climb_cli.pipeline.scene.calibration import calibrate
 from climb_cli.pipeline.scene.scene import Scene
@@ -50,7 +52,7 @@ class EvaluateRun:
         rules = replace(fill_rules(reading), keep_zeros=True)  # a zero in a result is an answer
         cubes = [opener.raster(path, rules) for path in (fused, reference) if path is not None]
         self._pair: Pair | None
-        self._pair, hsi = opener.pair(reading) if isinstance(reading, Inputs) else (None, None)
+        self._pair, hsi = open_pair(opener, reading) if isinstance(reading, Inputs) else (None, None)
         self._ratio = ratio or (self._pair.ratio if self._pair else _stated_ratio(cubes[0]))
 
         whole = max([*filter(None, [hsi]), *cubes], key=lambda cube: len(cube.bands))
@@ -60,12 +62,16 @@ class EvaluateRun:
             require_same_bands(sources[0].name, sources[0].bands, other.name, other.bands)
         self._fused = opener.masked(sources[0], reading.mask, reading.mask_classes)
         self._reference = sources[1] if reference is not None else None
-        self._area = self._fused.grid.window if self._pair else window_of(reading.bounds, self._fused)
+        self._area = self._fused.grid.window
+        if self._pair is None:
+            self._fused, self._area = within_area(opener, self._fused, reading)
 
     def run(self, settings: Settings, pictures: bool, progress: Progress) -> Evaluation:
         scene = trust = scores = preview = no_reference = None
         if self._pair:
             on_msi = lay_over(self._fused, self._pair.msi.name, self._pair.msi.grid, self._ratio)
+            if outline := self._pair.request.outline:
+                on_msi = Clipped(on_msi, outline)
             progress("Calibrating", None)
             scene = calibrate(self._pair, settings)
             preview, shown = start_preview(scene) if pictures else (None, None)

@@ -32,9 +32,8 @@ def start_preview(scene: Scene) -> tuple[Preview, ShownBands]:
     in_hsi = (
         [int(np.abs(places - centres[i]).argmin()) for i in in_msi] if len(set(in_msi[:3])) == 3 else wanted
     )
-    preview = Preview(
-        scene.window, scene.around_focus(CROP_SIDE), scene.bands, [scene.live[i] for i in in_hsi]
-    )
+    crop = scene.output.around(scene.focus, CROP_SIDE)
+    preview = Preview(scene.output.window, crop, scene.bands, [scene.live[i] for i in in_hsi])
     return preview, ShownBands(in_hsi, in_msi)
 
 

@@ -27,10 +27,9 @@ def add_spectra(preview: Preview, fused: Source, reference: Source | None, scene
 def _hsi_spectra(scene: Scene, rows: Array, columns: Array) -> SpectraGrid:
     """Of the HSI pixels over these rows and columns of the output. Each is kept once."""
     pair = scene.pair
-    hsi_rows, row_index = np.unique(pair.rows.owners()[scene.window.rows][rows], return_inverse=True)
-    hsi_columns, column_index = np.unique(
-        pair.columns.owners()[scene.window.columns][columns], return_inverse=True
-    )
+    rows, columns = scene.output.centres(rows, columns)
+    hsi_rows, row_index = np.unique(pair.rows.owners()[rows], return_inverse=True)
+    hsi_columns, column_index = np.unique(pair.columns.owners()[columns], return_inverse=True)
     cube = np.full((len(scene.bands), len(hsi_rows), len(hsi_columns)), np.nan, np.float32)
     cube[scene.live] = _read_at(pair.hsi, hsi_rows, hsi_columns)
     return SpectraGrid(cube, row_index, column_index)

@@ -9,16 +9,16 @@ import numpy as np
 
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
-from climb_cli.pipeline.fusion.destinations import check_range, raster_like
+from climb_cli.pipeline.fusion.destinations import raster_like, scaled_to_fit, warn_of_clipping
 from climb_cli.pipeline.inputs.cells import spread_cells
+from climb_cli.pipeline.inputs.framing import within_area
 from climb_cli.pipeline.inputs.known_operators import sensor_response
 from climb_cli.pipeline.inputs.opening import Opener, chosen_bands, fill_rules
-from climb_cli.pipeline.inputs.pair import window_of
 from climb_cli.pipeline.options import PathLike, Progress, Reading, Storage, Wald
 from climb_cli.pipeline.simulation.degradation import Degradation, plan_degradation
 from climb_cli.raster.bands import Band
 from climb_cli.raster.source import Placed, Source, subset
-from climb_cli.raster.staging import Staging, require_space
+from climb_cli.raster.staging import Staging
 from climb_cli.raster.writer import RasterOutput
 from climb_cli.sensors.sensor import Sensor
 
@@ -49,9 +49,8 @@ def degrade_file(
     assert reading.sensor is not None
     with Opener() as opener:
         file = opener.raster(path, fill_rules(reading), reading.wavelengths)
-        area = window_of(reading.bounds, file)
         chosen = subset(file, chosen_bands(reading.hsi_bands, file))
-        whole = opener.masked(chosen, reading.mask, reading.mask_classes)
+        whole, area = within_area(opener, opener.masked(chosen, reading.mask, reading.mask_classes), reading)
         reference = Placed(whole, whole.grid.crop(area), (area.rows.start, area.columns.start))
         bands, peak = _survey(reference)
         sensor = opener.sensor(reading.sensor, reading.sensor_bands)
@@ -59,14 +58,13 @@ def degrade_file(
         msi_bands, response = _msi_bands(sensor, response, bands), response[response.any(1)]
         views = plan_degradation(reference, wald.ratio, wald.fwhm, wald.protocol == "paper", response)
         outputs = [
-            raster_like(file, target, view.grid, its_bands, storage, "float32")
+            scaled_to_fit(raster_like(file, target, view.grid, its_bands, storage, "float32"), file, peak)
             for target, view, its_bands in zip(targets, views, (bands, msi_bands), strict=True)
         ]
         with Staging(opener.files, storage.overwrite) as staging:
             for output in outputs:
                 output.claim(staging)
-                check_range(output, file, peak)
-            require_space(
+            staging.require_space(
                 {
                     o.path: o.disk_needed(view.tile_side(reference))
                     for o, view in zip(outputs, views, strict=True)
@@ -121,9 +119,12 @@ def _write(
     count = math.prod(-(-size // side) for size in view.grid.window.shape)
     with output.open(staging, side) as write:
         for index, (window, cube) in enumerate(view.noisy_tiles(reference, noise, rng), 1):
-            write(window, output.encoding.encoded(cube))
+            stored = output.encoding.encoded(cube)
+            if output.encoding.saturates(stored[np.isfinite(cube)]):
+                warn_of_clipping(output)
+            write(window, stored)
             progress(stage, index / count)
-    return Degraded(output, noise)
+    return Degraded(output, noise * output.encoding.gain)
 
 
 def _survey(reference: Source) -> tuple[list[Band], float]:
