@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 import rasterio
 import spectral
-from scenes import CRS, NM, grid, landscape, observe, read, rsnr, write_envi
+from scenes import CRS, NM, grid, landscape, observe, read, rsnr, write, write_envi
 
 from climb_cli import ClimbError, Inputs, Outputs, fuse_files, load_model
+from climb_cli.pipeline.fusion import destinations
+from climb_cli.raster import encoding
 from climb_cli.raster.bands import Band
 from climb_cli.raster.encoding import Encoding
 from climb_cli.raster.grid import Grid
@@ -89,7 +91,77 @@ def test_integers_are_rounded_and_clipped_and_avoid_nodata():
 def test_a_type_that_loses_the_values_is_flagged(climb, pair, codes):
     assert codes(climb.fuse(*pair.write(), "--dtype", "uint8")) == ["dtype"]
     assert codes(climb.fuse(*pair.write(), "--dtype", "uint16", "--nodata", 0)) == []
-    assert codes(climb.fuse(pair.write_hsi(pair.hsi / 1e4), "msi.tif", "--dtype", "int16")) == ["dtype"]
+
+
+def physical(path="fused.tif"):
+    with rasterio.open(path) as dataset:
+        return read(path) * np.reshape(dataset.scales, (-1, 1, 1))
+
+
+@pytest.mark.parametrize(
+    ("units", "dtype", "output", "gain"),
+    [
+        (1e-4, "int16", "x.tif", 1e4),
+        (1e-4, "uint16", "x.bsq", 1e4),
+        (1e-8, "int16", "x.tif", 2e8),
+        (100, "int16", "x.tif", 0.02),
+        (1, "int16", "x.tif", 1),
+    ],
+)
+def test_integers_get_a_scale_that_keeps_the_precision(climb, pair, clean, codes, units, dtype, output, gain):
+    files = pair.write_hsi(pair.hsi * units), pair.write_msi()
+    truth = write("truth.tif", pair.truth * units, grid(), NM)
+    report = climb.fuse(*files, "--dtype", dtype, "-o", output, "--reference", truth)
+    assert (codes(report), report["output"]["gain"]) == ([], pytest.approx(gain))
+    assert rsnr(clean * units, physical(output)) > 50
+    assert report["scores"]["rsnr"] == pytest.approx(rsnr(pair.truth, clean), abs=0.1)
+
+
+def test_values_that_a_scale_clips_are_flagged(climb, pair, codes, monkeypatch):
+    monkeypatch.setattr(encoding, "HEADROOM", 0.3)
+    assert codes(climb.fuse(pair.write_hsi(pair.hsi * 100), pair.write_msi(), "--dtype", "int16")) == [
+        "dtype"
+    ]
+
+
+def test_degrade_scales_integers_too(climb, pair):
+    arguments = write("truth.tif", pair.truth / 1e4, grid(), NM), "--ratio", 4, "--sensor", "landsat"
+    climb("degrade", *arguments, "--hsi", "h.tif", "--msi", "m.tif")
+    climb("degrade", *arguments, "--hsi", "h16.tif", "--msi", "m16.tif", "--dtype", "int16")
+    for name in "hm":
+        assert np.allclose(physical(f"{name}16.tif"), read(f"{name}.tif"), atol=6e-5)
+
+
+@pytest.mark.parametrize("shape", [(270, 300), (20, 1030), (520, 390)])
+def test_blocks_fit_the_image(shape):
+    output = RasterOutput(
+        Path("x.tif"), Grid(*shape), [Band()], Encoding.choose("int16"), options={"COMPRESS": "LZW"}
+    )
+    for size, block in zip(shape, output.blocks(256), strict=True):
+        assert block % 16 == 0 and -size % block < max(0.07 * size, 32)
+    assert not output.needs_copy(256)
+
+
+@pytest.mark.parametrize(
+    ("options", "predictor"),
+    [
+        (("--driver", "COG"), "3"),
+        (("--co", "COMPRESS=ZSTD", "--dtype", "int16"), "2"),
+        (("--co", "COMPRESS=LZW", "--co", "PREDICTOR=1"), "1"),
+    ],
+)
+def test_compression_gets_its_predictor(climb, pair, clean, options, predictor):
+    climb.fuse(*pair.write(), *options)
+    with rasterio.open("fused.tif") as dataset:
+        assert dataset.tags(ns="IMAGE_STRUCTURE").get("PREDICTOR", "1") == predictor
+    assert rsnr(clean, read()) > 50
+
+
+def test_the_size_is_said_first_and_a_large_one_gets_advice(climb, pair, monkeypatch):
+    said = climb("fuse", *pair.write(), "-v").stderr
+    assert said.index("will hold 1.7 MB") < said.index("Calibrating") and "--area" not in said
+    monkeypatch.setattr(destinations, "LARGE_BYTES", 10**6)
+    assert "--area, --resolution or --dtype int16" in climb("fuse", *pair.write(), "--overwrite").stderr
 
 
 def test_fault_22_over_4_gb_is_bigtiff_even_when_compressed():
@@ -106,7 +178,7 @@ def test_fault_22_compressed_size_does_not_depend_on_the_tiles(climb):
         with rasterio.open("fused.tif") as dataset:
             assert (dataset.compression.name, dataset.block_shapes[0], dataset.tags(1)["wavelength"]) == (
                 "deflate",
-                (96, 256),
+                (96, 32),
                 "420",
             )
     assert sizes[1] == pytest.approx(sizes[0], rel=0.02)

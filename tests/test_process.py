@@ -35,7 +35,7 @@ def contents():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_signal_leaves_the_earlier_output_whole(pair, number):
+def test_a_signal_leaves_the_earlier_output_whole(climb, pair, number):
     files = pair.write()
     Path("fused.tif").write_text("earlier")
     before = contents()
@@ -55,6 +55,9 @@ def test_a_signal_leaves_the_earlier_output_whole(pair, number):
     left = contents()
     if number == signal.SIGKILL:
         left = {path: data for path, data in left.items() if ".partial" not in str(path) and path.name != "m"}
+        assert list(Path().glob(".climb-*.partial"))
+        climb.fuse(*files, "--materials", "m")
+        assert not list(Path().rglob(".climb-*"))
     assert left == before
 
 

@@ -78,10 +78,9 @@ class Encoding:
         if limits.bits > 16:  # float32 cannot hold these types' limits
             values = values.astype(float)
         np.clip(values, low + (self.nodata == low), high - (self.nodata == high), out=values)
-        if low < self.nodata < high:
-            near = np.abs(values - self.nodata) <= 0.5
-            values[near] = np.where(values[near] < self.nodata, self.nodata - 1, self.nodata + 1)
         np.rint(values, out=out, casting="unsafe")
+        if low < self.nodata < high and (on_nodata := out == int(self.nodata)).any():
+            out[on_nodata] = np.where(values[on_nodata] < self.nodata, self.nodata - 1, self.nodata + 1)
 
     def encoded(self, cube: Array) -> Array:
         """A stored copy of a cube that has NaN for nodata."""

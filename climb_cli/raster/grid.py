@@ -12,7 +12,6 @@ from rasterio.crs import CRS
 from climb_cli.engine.tensor import Array
 
 FULL_TURN = 360.0  # degrees of longitude
-TIFF_BLOCK_STEP = 16  # pixels: the sides of a TIFF's blocks are multiples of this
 EARTH_RADIUS, ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669438  # WGS 84, in metres
 
 

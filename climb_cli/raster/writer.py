@@ -24,10 +24,11 @@ from climb_cli.raster.encoding import Encoding
 from climb_cli.raster.formats import envi
 from climb_cli.raster.formats.envi_header import format_list
 from climb_cli.raster.formats.paths import utf8_alias
-from climb_cli.raster.grid import TIFF_BLOCK_STEP, Grid, Window
+from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.staging import Staging
 
 BLOCK = 256
+BLOCK_STEP = 16  # TIFF's rule for a block's sides
 LEAST_BLOCK = 32  # smaller ones compress badly, and cost more to list than their padding does
 MOST_PADDING = 0.07  # of an axis, before smaller blocks are worth their slower reading
 ACQUISITION_TAG = "ACQUISITION_TIME"  # in a header, this becomes ENVI's own "acquisition time"
@@ -263,9 +264,9 @@ def choose_driver(path: Path, asked: str | None) -> str:
 
 def _block_side(size: int, window_side: int) -> int:
     """The largest that pads an axis little and, if it can, divides the windows that are written."""
-    sides = range(BLOCK, TIFF_BLOCK_STEP - 1, -TIFF_BLOCK_STEP)
-    aligned = [side for side in sides if window_side >= size or window_side % side == 0] or list(sides)
-    usable = [side for side in aligned if side >= min(LEAST_BLOCK, size)] or aligned
+    step = window_side if window_side % LEAST_BLOCK == 0 else BLOCK
+    sides = range(LEAST_BLOCK if size > BLOCK_STEP else BLOCK_STEP, BLOCK + 1, BLOCK_STEP)
+    usable = [side for side in reversed(sides) if window_side >= size or step % side == 0]
     allowed = max((1 + MOST_PADDING) * size, min(_padded(size, side) for side in usable))
     return next(side for side in usable if _padded(size, side) <= allowed)
 

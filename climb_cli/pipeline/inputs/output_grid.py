@@ -13,8 +13,9 @@ from affine import Affine
 from climb_cli.engine.tensor import Array, spatial
 from climb_cli.errors import ClimbError
 from climb_cli.pipeline.inputs.area import Outline
-from climb_cli.raster.grid import TIFF_BLOCK_STEP, Grid, Window, compose
+from climb_cli.raster.grid import Grid, Window, compose
 from climb_cli.raster.source import Source
+from climb_cli.raster.writer import LEAST_BLOCK
 
 LEAST_COVERAGE = 0.5 - 1e-4  # of an output pixel's area that must have data: half, less float32's rounding
 LEAST_FACTOR = 0.99  # a nominal 10 m pixel in degrees is not quite that everywhere
@@ -172,13 +173,13 @@ class OutputGrid:
         return self.lattice.grid(self.msi).crop(self.window)
 
     def tile_side(self, fine_side: int) -> int:
-        """In output pixels, for tiles of at most about `fine_side` MSI pixels."""
+        """In output pixels, for tiles of about `fine_side` MSI pixels."""
         if not self.lattice.averages:
             return fine_side
         if fine_side >= max(self.ground.shape):
             return max(self.window.shape)
         side = max(int(fine_side / self.lattice.factor), 1)
-        return side - side % TIFF_BLOCK_STEP or side  # whole blocks, where a tile can hold one
+        return side if side < LEAST_BLOCK else round(side / LEAST_BLOCK) * LEAST_BLOCK  # whole TIFF blocks
 
     def windows(self, fine_side: int) -> Iterator[Window]:
         return self.window.tiles(self.tile_side(fine_side))

@@ -43,10 +43,11 @@ def read_back(
     """Score the cube against the reference, and give the preview its spectra. It still lies at `path`."""
     ratio, scores = scene.stored_ratio / scene.output.lattice.factor, None
     with Opener() as opener:
-        fused: Source = Placed(opener.raster(path, FillRules(keep_zeros=True)), scene.output.grid)
-        fused.name = str(output.path)
+        stored: Source = opener.raster(path, FillRules(keep_zeros=True))
         if output.encoding.gain != 1:
-            fused = in_units(fused, scene.bands)
+            stored = in_units(stored, scene.bands)
+        fused: Source = Placed(stored, scene.output.grid)
+        fused.name = str(output.path)
         if reference:
             reference = _on_output(reference, scene.pair)
             fused = in_units_of(fused, reference)
