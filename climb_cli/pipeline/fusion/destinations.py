@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from climb_cli.errors import note, warn
+from climb_cli.errors import ClimbError, note, warn
 from climb_cli.pipeline.fusion.all_tiles import Sink
 from climb_cli.pipeline.fusion.fuse_tile import FusedTile
 from climb_cli.pipeline.fusion.model_file import model_writer
@@ -148,6 +148,11 @@ class Destinations:
 
     def settle(self, scene: Scene) -> None:
         """Take the grid, the bands and the range of values that calibration found."""
+        if not scene.output.window.size:
+            raise ClimbError(
+                f"{scene.pair.names} share no whole output pixel once they are registered. "
+                "Choose a larger --area, or a smaller --resolution."
+            )
         self._output = scene.output
         cube = replace(self.cube, grid=scene.output.grid, bands=scene.bands)
         self.cube = scaled_to_fit(cube, self._hsi, scene.sensing.subspace.peak)
