@@ -15,6 +15,7 @@ HIGH_PASS_KEEP = 0.05  # of the smooth part
 GAUSSIAN_TAIL = 10  # weights under e⁻¹⁰ of the peak are cut, so that the matrix is banded
 HOLE_SIGMAS = (12.0, 3.0, 1.0)  # pixels: a hole is filled from far away first, and from its rim last
 ENOUGH_SUPPORT = 0.02  # share of a smoothing's weight that must lie on data, for it to count in full
+LOBES = 8  # of the Lanczos kernel, which keeps the finest detail better than a cubic one
 WHITE_DETAIL = 0.33  # the share of white noise's variance that this high-pass keeps
 
 
@@ -77,6 +78,33 @@ def fill_holes(cube: Array, valid: Array) -> Array:
         weight = np.minimum(support / ENOUGH_SUPPORT, 1) * ~valid
         filled += weight * (smooth(cube, sigma, valid) - filled)
     return filled
+
+
+def fill_gaps(cube: Array) -> Array:
+    """Like `fill_holes`, for a cube with NaN in which each band may have gaps of its own."""
+    present = np.isfinite(cube)
+    if present.all():
+        return cube
+    valid = present.any(0)
+    if (present != valid).any():
+        known = np.where(present, cube, 0)
+        mean = known.sum((1, 2), keepdims=True) / np.maximum(present.sum((1, 2), keepdims=True), 1)
+        support = smooth(present.astype(np.float32), HOLE_SIGMAS[-1])
+        around = (smooth(known, HOLE_SIGMAS[-1]) + 1e-3 * mean) / (support + 1e-3)
+        cube = np.where(present, cube, around.astype(np.float32))
+    return fill_holes(cube, valid)
+
+
+def shifted(cube: Array, by: Array) -> Array:
+    """A cube without holes, read (2,) pixels further down and across."""
+    return spatial(cube, *map(_lanczos, cube.shape[1:], by))
+
+
+def _lanczos(size: int, by: float) -> Array:
+    distance = np.arange(size) - np.clip(np.arange(size) + by, 0, size - 1)[:, None]
+    weights = np.sinc(distance) * np.sinc(distance / LOBES) * (np.abs(distance) < LOBES)
+    matrix: Array = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+    return matrix
 
 
 def average_with_gaps(cube: Array, weights: Sequence[Array | None]) -> Array:

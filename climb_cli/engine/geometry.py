@@ -30,6 +30,7 @@ class Geometry:
     displacement: Array | None = None  # estimated, and smooth
     offsets: Array | None = None  # known: from the HSI's own pixels to the parallel grid that holds them
     jitter: Array | None = None  # estimated, pixel by pixel: what a nearest-neighbour projection left
+    place_variance: float = 0.0  # HSI pixels², per axis: how unsure those estimated places are
 
     @property
     def axes(self) -> tuple[Axis, Axis]:

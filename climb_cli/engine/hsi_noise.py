@@ -17,6 +17,10 @@ NEARBY_BANDS, MOST_NEARBY_SNR_FACTOR = (
 LEAST_NOISE = 1e-4  # of a band's RMS: about what single precision leaves after the fits
 # A junk band's variance is mostly noise, and its level is not known to better than a fifth either.
 JUNK_SHARE, JUNK_SNR = 0.6, 5.0
+# Even ground without any correlation has only this much power at the finest scale, over that at twice the
+# scale, once a PSF of one pixel has blurred it. White noise has as much at both.
+ROUGHEST_GROUND = 0.6
+LEAST_WHITE_SHARE = 0.05  # no sensor is free of noise, though ground may hide it
 
 
 def band_noise(spectra: Array) -> Array:
@@ -48,6 +52,19 @@ def band_noise(spectra: Array) -> Array:
     nearby = ndimage.median_filter(relative, NEARBY_BANDS, mode="reflect") / MOST_NEARBY_SNR_FACTOR
     floored: Array = np.maximum(relative, np.maximum(nearby, least)) * level
     return floored
+
+
+def white_share(components: Array) -> float:
+    """The share of the weakest principal components' variance that is white across pixels too, and so noise.
+
+    Takes (components, pixels), drawn in runs of neighbours. With few bands, those components are mostly ground.
+    """
+    if components.shape[1] < 10:
+        return 1.0
+    finest = np.mean(np.diff(components, 4) ** 2) / 70  # the squared weights of a fourth difference
+    coarser = np.mean((components[:, 4:] - 2 * components[:, 2:-2] + components[:, :-4]) ** 2) / 6
+    white = (finest - ROUGHEST_GROUND * coarser) / (1 - ROUGHEST_GROUND)
+    return float(np.clip(white / max(np.mean(components**2), 1e-300), LEAST_WHITE_SHARE, 1))
 
 
 def junk_bands(spectra: Array, noise: Array) -> list[int]:

@@ -8,13 +8,24 @@ import numpy as np
 from climb_cli.engine.filters import fill_holes
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.operators import Axis
-from climb_cli.engine.tensor import Array, contract, mode_product, pixels, principal_axes, spatial
+from climb_cli.engine.tensor import (
+    Array,
+    contract,
+    mode_product,
+    multi_product,
+    pixels,
+    principal_axes,
+    spatial,
+)
 
 CORRELATION_LENGTH = 1.1  # HSI pixels, of the exponential covariance that the fine cube is taken to have
 COVARIANCE_REACH = 10  # correlation lengths. Cutting there keeps the matrices banded
-# No blur is known exactly, and each sensor aliases. Taking this share of a cube as that error bounds the
-# gain of the deconvolution, which would ring otherwise.
-MODEL_ERROR = 0.003
+# The gain of the deconvolution is bounded by taking a share of the cube as error, or it would ring. No PSF
+# is known exactly, and each sensor aliases. Where each pixel's place is in doubt, that share grows with the
+# places' variance: two pixels may then lie on one spot, and differ.
+MODEL_ERROR, PLACE_ERROR = 0.003, 3.0
+# A residual that is kept whole holds its noise, which must not be sharpened much beyond cubic resampling's.
+WHOLE_ERROR = 0.03
 # The mixes that a residual is held against: shares of white error, and of ground without any correlation.
 WHITE_SHARES, ROUGH_SHARES = (0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9), (0.0, 0.3, 1.0)
 WHITE_EVIDENCE, INDEPENDENT_PIXELS = 12.0, 400  # a white part must be 3.5 standard deviations clear of none
@@ -51,15 +62,15 @@ class Interpolator:
     """Wiener interpolation through one patch's blur."""
 
     def __init__(self, geometry: Geometry) -> None:
-        self._geometry = geometry
+        self.geometry = geometry
         self._rows, self._columns = map(_prior, geometry.axes, geometry.blurs)
         self._gains = np.outer(self._rows.gains, self._columns.gains)
 
-    def analyse(self, coarse: Array, used: Array, noise: float) -> Residual:
-        """Keeps the directions of (components, HSI rows, HSI columns) that stand above the noise."""
+    def analyse(self, coarse: Array, used: Array, noise: float, most: int | None = None) -> Residual:
+        """Keeps the `most` directions of (components, HSI rows, HSI columns) that stand above the noise."""
         masked = coarse * used
         power, axes = principal_axes(contract(masked, masked, 0) / max(int(used.sum()), 1))
-        worthwhile = power > (1 + LEAST_SIGNAL) * noise
+        worthwhile = np.flatnonzero(power > (1 + LEAST_SIGNAL) * noise)[:most]
         power, axes = power[worthwhile], axes[:, worthwhile]
         values = mode_product(masked, axes.T, 0)
         white = power * self._white_share(values, used) if len(power) else power
@@ -67,11 +78,23 @@ class Interpolator:
 
     def __call__(self, residual: Residual) -> Array:
         """(components, rows, columns)."""
-        geometry, rows, columns, used = self._geometry, self._rows, self._columns, residual.used
         if not len(residual.power):
-            return np.zeros((len(residual.axes), geometry.rows.fine, geometry.columns.fine), np.float32)
+            return np.zeros((len(residual.axes), *(axis.fine for axis in self.geometry.axes)), np.float32)
         error_over_signal = residual.error / (residual.power - residual.error)
-        floor = (self._gains.mean() * (error_over_signal + MODEL_ERROR)).astype(np.float32)[:, None, None]
+        return self._lifted(self._weights(residual.values, residual.used, error_over_signal), residual.axes)
+
+    def whole(self, coarse: Array, used: Array, axes: Array | None = None) -> Array:
+        """(components, rows, columns) from (components, HSI rows, HSI columns), with nothing taken for noise."""
+        return self._lifted(self._weights(coarse * used, used, np.full(len(coarse), WHOLE_ERROR)), axes)
+
+    def _lifted(self, weights: Array, axes: Array | None) -> Array:
+        return multi_product(self.geometry.scatter(weights), (axes, self._rows.lift, self._columns.lift))
+
+    def _weights(self, coarse: Array, used: Array, error_over_signal: Array) -> Array:
+        """Solves (P K Pᵀ + error) weights = coarse for each component."""
+        geometry, rows, columns = self.geometry, self._rows, self._columns
+        error = error_over_signal + MODEL_ERROR + PLACE_ERROR * geometry.place_variance
+        floor = (self._gains.mean() * error).astype(np.float32)[:, None, None]
 
         def covariance_times(cube: Array) -> Array:
             spread = spatial(geometry.scatter(cube), rows.between_nodes, columns.between_nodes)
@@ -85,10 +108,8 @@ class Interpolator:
             return solved
 
         if used.all() and geometry.separable:
-            weights = regular_solve(residual.values)
-        else:
-            weights = _conjugate_gradients(covariance_times, regular_solve, residual.values)
-        return mode_product(spatial(geometry.scatter(weights), rows.lift, columns.lift), residual.axes, 0)
+            return regular_solve(coarse)
+        return _conjugate_gradients(covariance_times, regular_solve, coarse)
 
     def _white_share(self, cube: Array, used: Array) -> Array:
         """Per component, the likeliest share that is whiter than any ground can be after the blur.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.hsi_noise import band_noise, junk_bands
+from climb_cli.engine.hsi_noise import band_noise, junk_bands, white_share
 from climb_cli.engine.patch import MOST_BANDS_MISSING, count_gaps
 from climb_cli.engine.tensor import Array, energy, pixels, principal_axes
 
@@ -13,8 +13,6 @@ LEAST_COMPONENTS = 8  # weak ones cost little, and the MSI may predict what nois
 MOST_COMPONENTS = 28  # time grows with their number, and more add under 0.02 dB
 AMPLE_COMPONENTS, AMPLE_POWER = 18, 2.5  # a further one must be this far above the noise to be worth its time
 PIXELS_PER_COMPONENT = 3
-MOST_RARE_SPECTRA = 4  # that one tile may add
-RARE_POWER = 5.0  # times the noise: far beyond what chance gives
 # The noise's logarithm wavers among this many neighbouring bands by up to this much, as at the rim of a
 # water-vapour window. A larger step is a change of units. At 0.25 the paper recipe loses 0.3 dB.
 WAVERING_BANDS, MOST_WAVERING = 15, 1.0
@@ -76,28 +74,10 @@ class Subspace:
     def with_components(self, count: int) -> "Subspace":
         return replace(self, components=min(count, self.axes.shape[1]))
 
-    def with_rare_spectra(self, hsi: Array) -> "Subspace":
-        """Add what stands well above the noise in this cube, yet is missing from the scene's basis."""
-        bands = len(self.units)
-        if bands < self.components + 4 * MOST_RARE_SPECTRA:
-            return self
-        spectra = pixels(hsi) * (1 / self.units).astype(np.float32)[:, None]
-        inside = self.basis.T @ spectra
-        with np.errstate(over="ignore", invalid="ignore"):
-            outside = np.einsum("kp,kp->p", spectra, spectra) - np.einsum("kp,kp->p", inside, inside)
-            odd = np.flatnonzero(outside > RARE_POWER * self.noise * (bands - self.components))
-        if not len(odd):
-            return self
-        left = (spectra[:, odd] - self.basis @ inside[:, odd]).astype(float)
-        power, axes = principal_axes(left @ left.T)
-        by_chance = self.noise * (len(odd) ** 0.5 + bands**0.5) ** 2
-        count = min(int((power > RARE_POWER * by_chance).sum()), MOST_RARE_SPECTRA)
-        return replace(
-            self,
-            axes=np.hstack([self.basis, axes[:, :count].astype(np.float32)]),
-            components=self.components + count,
-            eigenvalues=np.r_[self.eigenvalues[: self.components], power[:count] / len(odd)],
-        )
+    def extended(self, directions: Array) -> "Subspace":
+        """With more (bands, directions), which are orthogonal to the basis."""
+        axes = np.hstack([self.basis, directions.astype(np.float32)])
+        return replace(self, axes=axes, components=axes.shape[1])
 
 
 def learn_subspace(spectra: Array, components: int | None = None) -> Subspace:
@@ -109,6 +89,7 @@ def learn_subspace(spectra: Array, components: int | None = None) -> Subspace:
     scaled = spectra / units[:, None]
     power, axes = principal_axes(scaled @ scaled.T / count)
     above_noise, noise = _count_above_noise(power, count)
+    noise *= white_share(axes[:, min(above_noise, bands - 1) :].T @ scaled)
     noise = max(noise, LEAST_NOISE * energy(scaled) / scaled.size)
     kept = min(components, bands) if components else above_noise
     axes = axes[:, : max(kept, MOST_COMPONENTS)].astype(np.float32)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from climb_cli.engine.comparison import Comparison, count_agreeing, details, explaining, leading
+from climb_cli.engine.filters import shifted
 from climb_cli.engine.tensor import Array, spatial
 
 LEAST_SHIFT = 0.15  # MSI pixels. Less is absorbed by the spectral map, and not worth an interpolation
 LEAST_GAIN = 0.3  # share of a band's mismatch that its shift must remove
 AMPLE_PIXELS = 3000  # HSI pixels
 LEAST_PIXELS = 60  # with fewer, a shift removes that share by chance
-LOBES = 4  # of the Lanczos kernel, which keeps the finest detail better than a cubic one
 
 
 def refine_band_shifts(sample: Sequence[Comparison], shifts: Array) -> Array:
@@ -55,13 +55,5 @@ def shift_bands(msi: Array, shifts: Array) -> Array:
     """Read each band of a cube without holes `shifts` (bands, 2) further on."""
     moved = msi.copy()
     for band in np.flatnonzero(shifts.any(1)):
-        rows, columns = (_lanczos(size, by) for size, by in zip(msi.shape[1:], shifts[band], strict=True))
-        moved[band] = spatial(msi[band][None], rows, columns)[0]
+        moved[band] = shifted(msi[band][None], shifts[band])[0]
     return moved
-
-
-def _lanczos(size: int, by: float) -> Array:
-    distance = np.arange(size) - np.clip(np.arange(size) + by, 0, size - 1)[:, None]
-    weights = np.sinc(distance) * np.sinc(distance / LOBES) * (np.abs(distance) < LOBES)
-    matrix: Array = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
-    return matrix

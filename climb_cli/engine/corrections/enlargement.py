@@ -20,6 +20,8 @@ WHOLE_FACTOR_SLACK = 0.13  # relative. A factor this near a whole number is take
 LONGEST_REPEAT = 8  # pixels. A longer run of one spectrum is flat or saturated ground
 LEAST_REPEATS = 0.002  # share of neighbours. With noise in every band, none is equal by chance
 COMPARED_BANDS = 16
+STEEP_QUANTA = 4  # times the least step that the stored values can take
+_ONE_SIDE = np.tri(1, 2 * LONGEST_REPEAT - 1, LONGEST_REPEAT - 1, bool)  # a pixel, and a run beside it
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,8 @@ class Enlargement:
 def find_enlargement(cubes: Sequence[Array], offsets: Sequence[Array | None]) -> Enlargement | None:
     """From (bands, rows, columns) cuts of the HSI, each with its offsets: see Geometry."""
     wide = [cube for cube in cubes if min(cube.shape[1:]) >= LEAST_SIDE and len(cube) >= LEAST_BANDS]
-    if not wide:
-        return None
-    fineness = _fineness([roughness(cube) for cube in wide])
+    # Interpolation shows in the noise, which only many bands tell from the ground.
+    fineness = _fineness([roughness(cube) for cube in wide]) if wide else np.full(2, WHITE_FINENESS)
     repeated = bool(fineness.min() >= ENLARGED_FINENESS)
     if repeated:
         factors = 1 / (1 - repeated_shares(cubes, offsets))
@@ -47,7 +48,7 @@ def find_enlargement(cubes: Sequence[Array], offsets: Sequence[Array | None]) ->
 
 def has_repeats(cubes: Sequence[Array], offsets: Sequence[Array | None]) -> bool:
     """Whether the HSI was resampled by nearest neighbour, which leaves some spectra twice."""
-    return len(cubes[0]) >= LEAST_BANDS and bool(repeated_shares(cubes, offsets).max() > LEAST_REPEATS)
+    return bool(repeated_shares(cubes, offsets).max() > LEAST_REPEATS)
 
 
 def repeated_shares(cubes: Sequence[Array], offsets: Sequence[Array | None]) -> Array:
@@ -56,13 +57,18 @@ def repeated_shares(cubes: Sequence[Array], offsets: Sequence[Array | None]) -> 
     for cube, offset in zip(cubes, offsets, strict=True):
         some_bands = cube[:: max(len(cube) // COMPARED_BANDS, 1)]
         for axis in (0, 1):
-            steps = np.abs(np.diff(some_bands, axis=axis + 1)).sum(0)
+            changes = np.abs(np.diff(some_bands, axis=axis + 1))
+            steps = changes.max(0)
             counted = np.isfinite(steps)
             if offset is not None:  # a jump in the offsets is a repeat of our own making
                 counted &= np.abs(np.diff(offset, axis=axis + 1)).max(0) < 0.5
-            run = np.ones((LONGEST_REPEAT, 1) if axis == 0 else (1, LONGEST_REPEAT), bool)
-            counted &= ~ndimage.binary_opening(steps == 0, run)
-            repeats[axis] += (counted & (steps == 0)).sum()
+            # A few coarsely rounded bands repeat on even ground, so only pixels between steep steps count.
+            quantum = np.min(changes, initial=np.inf, where=changes > 0)
+            steep = steps > STEEP_QUANTA * quantum
+            for side in (_ONE_SIDE, _ONE_SIDE[:, ::-1]):
+                counted &= ndimage.binary_dilation(steep, side if axis else side.T)
+            by_chance = (counted & (steps > 0) & (steps < 1.5 * quantum)).sum()
+            repeats[axis] += max((counted & (steps == 0)).sum() - by_chance, 0)
             pairs[axis] += counted.sum()
     shares: Array = repeats / pairs
     return shares

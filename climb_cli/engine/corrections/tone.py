@@ -18,7 +18,7 @@ AMPLE_PIXELS = 3000  # HSI pixels
 LEVEL_SHARE = 0.3  # of the images' smooth part, which is kept in the fit: it ties dark ground to bright
 WIGGLE_COST = 2.0  # a second difference of the rises of 0.5 weighs as much as the whole mismatch
 DOUBT_POWER = (
-    1.5  # of the share of the mismatch that a curve leaves. Lower suits real pairs, higher clean ones
+    1.0  # of the share of the mismatch that a curve leaves. Lower suits real pairs, higher clean ones
 )
 OUTLIER_SIGMAS = 3.0  # the scale of the Cauchy weights
 

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.lmn.model import Term
+from climb_cli.engine.interpolation import Interpolator
+from climb_cli.engine.lmn.model import Term, reconstruct
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
 from climb_cli.engine.lmn.split import split_by_noise, split_by_ranks
-from climb_cli.engine.recipes.recipe import Parameters, coupled_objective
+from climb_cli.engine.recipes.recipe import Fused, Parameters, coupled_objective
 from climb_cli.engine.sensing.observation import Observation, Sensing
-from climb_cli.engine.sharpening.darkness import Darkness
+from climb_cli.engine.sharpening.darkness import make_positive
 from climb_cli.engine.sharpening.learning import Sharpening
 from climb_cli.engine.sharpening.materials import Classes, colours
+from climb_cli.engine.sharpening.restoration import restore
 from climb_cli.engine.tensor import Array, energy, mode_product
 
 TERM_SOFTNESS = 1.0  # in class variances: harder than in the regression, so that each term is one material
@@ -27,17 +29,27 @@ class AutoRecipe:
     sharpening: Sharpening
     materials: Classes
     band_weights: Array  # (MSI bands,): how far each is believed, against the HSI's 1
-    darkness: Darkness
     spatial_factors: bool  # False holds A and B at the identity, unless ranks are given
-    adapts: bool = True
+
+    def fuse(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Fused:
+        fine, interpolate = self.sharpening.denoiser(seen.fine), Interpolator(seen.patch.geometry)
+        solution = self._fit(seen, fine, interpolate, on_sweep)
+        guides = mode_product(fine, self.sharpening.whitener, 0)
+        cube, subspace = restore(reconstruct(solution.terms), seen, guides, interpolate)
+        make_positive(cube, seen, subspace, self.sharpening.spectral_map.error_covariance, interpolate)
+        return Fused(solution, subspace, cube)
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
-        geometry, noise = seen.patch.geometry, seen.subspace.noise
-        fine = self.sharpening.denoiser(seen.fine)
-        darkness = self.darkness.for_patch(seen.patch.hsi, seen.subspace)
-        cube = self.sharpening.closed_form(
-            geometry, fine, seen.coarse, seen.used, noise, darkness, seen.disagreeing
+        return self._fit(
+            seen, self.sharpening.denoiser(seen.fine), Interpolator(seen.patch.geometry), on_sweep
         )
+
+    def _fit(
+        self, seen: Observation, fine: Array, interpolate: Interpolator, on_sweep: SweepCallback | None
+    ) -> Solution:
+        """`fine` is the denoised guide."""
+        geometry, noise = seen.patch.geometry, seen.subspace.noise
+        cube = self.sharpening.closed_form(interpolate, fine, seen.coarse, seen.used, noise, seen.disagreeing)
         terms, missed = self._split(seen, fine, cube)
 
         # What the closed form left of the HSI beyond its noise is error, and no sweep should chase it.

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from climb_cli.engine.lmn.model import Term
+from climb_cli.engine.lmn.model import Term, reconstruct
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
 from climb_cli.engine.operators import Axis, Blur
-from climb_cli.engine.recipes.recipe import Parameters, coupled_objective
+from climb_cli.engine.recipes.recipe import Fused, Parameters, coupled_objective
 from climb_cli.engine.recipes.vca import vertex_components
 from climb_cli.engine.sensing.observation import Observation
 from climb_cli.engine.sharpening.learning import Sharpening
@@ -38,7 +38,10 @@ class PaperRecipe:
     spectra: Array  # (components, pixels): a sample of the HSI, so that all tiles share their endmembers
     seed: int
     sharpening: Sharpening  # only to straighten a displaced HSI, which the paper's operators cannot hold
-    adapts: bool = False
+
+    def fuse(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Fused:
+        solution = self.fit(seen, on_sweep)
+        return Fused(solution, seen.subspace, reconstruct(solution.terms))
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         seen = self.straightened(seen)

@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from climb_cli.engine.lmn.model import Ranks
+import numpy as np
+
+from climb_cli.engine.lmn.model import Ranks, Term, reconstruct
 from climb_cli.engine.lmn.objective import FREE_BLOCKS, Objective, Penalties, View
 from climb_cli.engine.lmn.solver import Solution, Stopping, SweepCallback
 from climb_cli.engine.sensing.observation import Observation
+from climb_cli.engine.subspace import Subspace
 from climb_cli.engine.tensor import Array
 
 
@@ -19,16 +22,28 @@ class Parameters:
     blind: bool  # BCLIMB: free coarse factors in place of the spatial operators
 
 
+@dataclass(frozen=True)
+class Fused:
+    solution: Solution
+    subspace: Subspace  # the observation's, followed by any directions that the HSI's residual needs
+    cube: Array  # (its components, rows, columns)
+
+    def residual_term(self) -> Term | None:
+        """What the cube holds beyond the material terms, as one more term."""
+        rest, model = self.cube.copy(), reconstruct(self.solution.terms)
+        rest[: len(model)] -= model
+        return Term(rest, np.eye(len(rest), dtype=np.float32)) if rest.any() else None
+
+
 class Recipe(Protocol):
     @property
     def parameters(self) -> Parameters: ...
 
-    @property
-    def adapts(self) -> bool:
-        """Whether a tile may add rare spectra to the scene's basis."""
-
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         """The LMN model of one patch, in the coordinates of its subspace."""
+
+    def fuse(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Fused:
+        """The model, and the cube that is made of it."""
 
 
 def coupled_objective(seen: Observation, fine: Array, response: Array, parameters: Parameters) -> Objective:

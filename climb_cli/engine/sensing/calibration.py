@@ -5,10 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from climb_cli.engine.comparison import Comparison, Mapper, count_agreeing, values
+from climb_cli.engine.comparison import (
+    Comparison,
+    Mapper,
+    count_agreeing,
+    details,
+    explaining,
+    regress,
+    values,
+)
 from climb_cli.engine.corrections.band_shifts import refine_band_shifts
+from climb_cli.engine.corrections.glint import learn_glint
 from climb_cli.engine.corrections.hsi_repair import HsiRepair
 from climb_cli.engine.corrections.msi_repair import MsiRepair
+from climb_cli.engine.corrections.spectrometers import Spectrometers
 from climb_cli.engine.corrections.tone import learn_tone_curves
 from climb_cli.engine.patch import LEAST_PIXELS
 from climb_cli.engine.sensing.agreement import learn_agreement
@@ -24,6 +34,10 @@ from climb_cli.engine.tensor import Array, mode_product
 MOST_TURNS = 5  # each estimate spoils the others until it is right, so they take turns
 SETTLED = 0.9  # the turns end when one leaves this share of the mismatch
 LEAST_DISPLACEMENT = 0.025  # HSI pixels, RMS. A smaller field costs under 0.05 dB, and is not worth its time
+SLIGHT_SHIFT, LEAST_SHIFT_GAIN = (
+    0.1,
+    0.2,
+)  # HSI pixels, and the share of the mismatch that so little must remove
 
 
 @dataclass(frozen=True)
@@ -35,6 +49,8 @@ class Known:
     register: bool = True
     correct: bool = True
     jittered: bool = False  # see corrections.jitter
+    spectrometers: Spectrometers | None = None
+    glint: bool = False
 
 
 def learn_sensing(
@@ -52,10 +68,21 @@ def learn_sensing(
     sample, stored = list(sample), [one.patch.msi for one in sample]
     dense = known.register and all(axis.given is None for axis in sample[0].patch.geometry.axes)
     agreement = learn_agreement(sample, relight=False)
+    glint = None
+
+    def corrected(one: Comparison) -> Comparison:
+        one = agreement.apply(one)
+        if glint:
+            one = one.with_msi(glint.removed(one, agreement.predict(one.coarse), agreement.spread)[0])
+        if known.spectrometers:
+            patch = replace(one.patch, hsi=known.spectrometers.dealiased(one))
+            one = replace(one, patch=patch, coarse=subspace.project(patch.hsi))
+        return one
+
     for turn in range(MOST_TURNS):
         if known.jittered:
             sample = list(each(agreement.unjittered, sample))
-        relit = list(each(agreement.apply, sample))
+        relit = list(each(corrected, sample))
         response = on_components(estimate_response(relit, subspace, known.order), subspace)
         if dense:
             relit = _registered(relit, response, each)
@@ -68,12 +95,16 @@ def learn_sensing(
         if known.correct:
             msi_repair, sample = _repaired(sample, stored, msi_repair, response)
         agreement = learn_agreement(sample, known.correct)
+        if known.glint:
+            glint = learn_glint([replace(one, agreeing=lit.agreeing) for one, lit in zip(sample, relit)])
         improving = np.mean((agreement.spread / before.spread) ** 2) < SETTLED
         newly_lit = agreement.light_varies and not turn
         if not (improving or newly_lit or msi_repair.moves_bands_from(earlier_repair)):
             break
 
-    relit = list(each(agreement.apply, sample))
+    if dense and not known.jittered:
+        sample = _without_idle_shift(sample, list(each(agreement.apply, sample)))
+    relit = list(each(corrected, sample))
     estimated = estimate_response(relit, subspace, known.order)
     best = radiometry = fit_radiometry(relit, subspace, estimated)
     if known.response is not None:
@@ -85,7 +116,18 @@ def learn_sensing(
     blurs = (rows.blur, columns.blur)
     shared = shared_detail(relit)
     return Sensing(
-        subspace, hsi_repair, msi_repair, blurs, agreement, radiometry, best, noise, shared, known.jittered
+        subspace,
+        hsi_repair,
+        msi_repair,
+        blurs,
+        agreement,
+        radiometry,
+        best,
+        noise,
+        shared,
+        known.jittered,
+        spectrometers=known.spectrometers,
+        glint=glint,
     ), sample
 
 
@@ -106,6 +148,30 @@ def _registered(sample: Sequence[Comparison], response: Array, each: Mapper) -> 
         )
         moved.append(one.with_geometry(geometry))
     return moved if _enough_left(moved) else list(sample)
+
+
+def _without_idle_shift(sample: list[Comparison], relit: Sequence[Comparison]) -> list[Comparison]:
+    """Back on the files' own georeferencing, unless the shift that was found clearly betters it.
+
+    Shadows and parallax pull the fit by some hundredths of a pixel, even where two images are registered.
+    """
+    geometry = sample[0].patch.geometry
+    if not geometry.separable or np.hypot(*(axis.blur.shift for axis in geometry.axes)) > SLIGHT_SHIFT:
+        return sample
+    blurs = [replace(axis.blur, shift=0.0) for axis in geometry.axes]
+
+    def unshifted(ones: Sequence[Comparison]) -> list[Comparison]:
+        return [one.with_geometry(one.patch.geometry.with_blur(*blurs)) for one in ones]
+
+    with_shift, without = map(_unexplained, (relit, unshifted(relit)))
+    return sample if with_shift < (1 - LEAST_SHIFT_GAIN) * without else unshifted(sample)
+
+
+def _unexplained(sample: Sequence[Comparison]) -> float:
+    """The share of the blurred MSI's detail that the HSI does not explain."""
+    hsi = details(sample, (explaining(one.coarse, count_agreeing(sample)) for one in sample), 0)
+    msi = details(sample, (one.blurred for one in sample), 0)
+    return float(np.mean((msi - regress(msi, hsi) @ hsi).var(1) / (msi.var(1) + 1e-300)))
 
 
 def _with_best_blur(

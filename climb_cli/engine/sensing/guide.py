@@ -11,7 +11,7 @@ from climb_cli.engine.interpolation import Interpolator
 from climb_cli.engine.sensing.agreement import Judgement
 from climb_cli.engine.tensor import Array
 
-EXCUSED = 15.0  # times the usual squared mismatch costs no trust: on real pairs its tails are long
+EXCUSED = 25.0  # times the usual squared mismatch costs no trust: on real pairs its tails are long
 # The excess mismatch, over the energy of the local detail, at which trust is one half. Most of a mismatch is
 # smooth, and the HSI's residual takes that part out without any fading.
 HALF_TRUST = 12.0

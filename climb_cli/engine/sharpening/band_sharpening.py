@@ -10,6 +10,7 @@ import numpy as np
 
 from climb_cli.engine.comparison import Comparison, count_agreeing, details, regress, values
 from climb_cli.engine.filters import fill_holes
+from climb_cli.engine.interpolation import Interpolator
 from climb_cli.engine.operators import Blur
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.sensing.msi_noise import noise_on_even_ground
@@ -45,7 +46,9 @@ class BandSharpener:
         """(bands, rows, columns) on the guides' grid, for a patch with this blur."""
         fine = self.sharpening.denoiser(self.guide_units.enter(patch.msi_filled))
         coarse = np.nan_to_num(self.band_units.enter(patch.hsi))
-        cube = self.sharpening.closed_form(patch.geometry, fine, coarse, patch.complete, noise=1.0)
+        cube = self.sharpening.closed_form(
+            Interpolator(patch.geometry), fine, coarse, patch.complete, noise=1.0
+        )
         sharpened: Array = (self.band_units.zero + self.band_units.step * cube).astype(np.float32)
         return sharpened
 

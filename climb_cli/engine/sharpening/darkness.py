@@ -1,87 +1,101 @@
-"""No ground is darker than black, so detail that would make it so is known to be wrong.
+"""No ground is darker than black, so a band that is positive in the HSI stays positive.
 
 Detail is added with gains that were learned on ground of ordinary brightness, and on dark ground it may
 exceed the light that there is. Such a spectrum takes the likeliest values that are possible: it moves as a
-whole, along the directions in which the sharpening errs. Nothing is clipped: dark pixels keep their order.
+whole, along the directions in which the sharpening errs. The light that this adds is taken from the pixels
+around, so the HSI's mean holds. Nothing is clipped: dark pixels keep their order.
 """
-
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
+from climb_cli.engine.interpolation import Interpolator
+from climb_cli.engine.sensing.observation import Observation
 from climb_cli.engine.subspace import Subspace
-from climb_cli.engine.tensor import Array, pixels
+from climb_cli.engine.tensor import TINY, Array, pixels
 
-WATCHED_BANDS = 16  # by which dark pixels are found. Spectra are smooth, so the others follow these
-DARK_QUANTILE = 0.01  # of the HSI's pixels
-MARGIN_SHARE = 0.6  # of the way from black to that dark ground: nothing brighter is touched
-MARGIN_ERRORS = 2.0  # nor anything that is this many held-out errors clear of black
+# A value is in doubt within a margin above black: this many held-out errors, but at most this share of what
+# the HSI measured there. So deep shadow stays as dark as it is.
+MARGIN_ERRORS, MARGIN_SHARE = 1.0, 0.2
 MOST_MOVES = 12  # per pixel, each for the band that is then furthest off
 NEAR_ENOUGH = 0.7  # of the likeliest value
-AMPLE_PIXELS = 4000
+MOST_ROUNDS = 4  # of taking the added light back, which makes other pixels too dark
+NOTICED_SHARE = 0.03  # of an HSI pixel's value. Less added light is left where it is
+RETURNED_DIRECTIONS = 6  # of the added light: the moves are few, and much alike
+CHUNK_PIXELS = 1024  # few enough for all their bands to stay in cache
 
 
-@dataclass(frozen=True)
-class Darkness:
-    """Per band, in the HSI's units."""
+def make_positive(
+    cube: Array, seen: Observation, subspace: Subspace, errors: Array, interpolate: Interpolator
+) -> None:
+    """Mend a contiguous (components, rows, columns) cube in `subspace`, in place.
 
-    watched: Array  # positions of the bands that are most at risk
-    black: Array  # zero, unless the HSI itself has values below that
-    margin: Array  # above black, within which a value is in doubt
-    spectra: Array  # (bands, components)
-    moves: Array  # (bands, components): the likeliest change that raises the band by 1
+    `errors` is the covariance of the spectral map's held-out error, in the leading components.
+    """
+    bands, measured = np.flatnonzero(np.isfinite(seen.black)), seen.used | seen.clouded
+    if not (len(bands) and measured.any()):
+        return
+    geometry, spectra, black = seen.patch.geometry, subspace.spectra[bands], seen.black[bands, None]
+    covariance = subspace.noise * np.eye(subspace.components)
+    covariance[: len(errors), : len(errors)] += errors
+    variance = (spectra @ covariance * spectra).sum(1, keepdims=True) + TINY
+    moves = (spectra @ covariance / variance).astype(
+        np.float32
+    )  # the likeliest change that raises a band by 1
 
-    def for_patch(self, hsi: Array, subspace: Subspace) -> "Darkness":
-        """With the patch's own negative values, and the rare spectra that it has added to the subspace."""
-        black = np.fmin(self.black, _black(pixels(hsi)))
-        moves = np.pad(self.moves, ((0, 0), (0, subspace.components - self.moves.shape[1])))
-        return replace(self, black=black, spectra=subspace.spectra, moves=moves)
+    widest = (MARGIN_ERRORS * np.sqrt(variance)).astype(np.float32)
+    room = np.fmax(pixels(seen.patch.hsi)[bands] - black, 0.01 * widest)  # (bands, HSI pixels)
+    margins = np.minimum(MARGIN_SHARE * room, widest)
+    owners = geometry.spread(np.arange(measured.size).reshape(measured.shape)).ravel()
+    mean = pixels(cube).mean(1)
 
-    def lift(self, cube: Array) -> float:
-        """Mend a contiguous (components, rows, columns) cube in place. Returns the share that moved."""
-        coefficients = pixels(cube)
-        to_margins, black = self.spectra / self.margin[:, None], (self.black / self.margin)[:, None]
-        dark = np.flatnonzero((to_margins[self.watched] @ coefficients - black[self.watched]).min(0) < 1)
-        levels = to_margins @ coefficients[:, dark] - black
-        moved = levels.min(0) < NEAR_ENOUGH / 2
-        dark, levels = dark[moved], levels[:, moved]
-        share = len(dark) / int(cube[0].size)
-        # Like the mean of a Gaussian that is cut at black: the same value at the margin, and never black.
-        likeliest = 1 / (2 - np.minimum(levels, 1))
-        for _ in range(MOST_MOVES):
-            short = (levels < NEAR_ENOUGH * likeliest).any(0)
-            dark, levels, likeliest = dark[short], levels[:, short], likeliest[:, short]
-            if not len(dark):
-                break
-            lack = likeliest - levels
-            worst = lack.argmax(0)
-            change = self.moves[worst].T * (lack.max(0) * self.margin[worst])
-            coefficients[:, dark] += change
-            levels += to_margins @ change
-        return share
-
-
-def learn_darkness(cubes: Sequence[Array], subspace: Subspace, error_covariance: Array) -> Darkness:
-    """From (bands, rows, columns) cuts of the HSI, and the spectral map's (components, components) error."""
-    black = np.fmin.reduce([_black(pixels(cube)) for cube in cubes])
-    stride = 1 + sum(cube[0].size for cube in cubes) // AMPLE_PIXELS
-    spectra = np.sort(np.hstack([pixels(cube)[:, ::stride] for cube in cubes]))  # NaN comes last
-    dark = spectra[np.arange(len(spectra)), (DARK_QUANTILE * np.isfinite(spectra).sum(1)).astype(int)]
-
-    covariance = error_covariance + subspace.noise * np.eye(len(error_covariance))
-    moves = subspace.spectra @ covariance
-    variance = (moves * subspace.spectra).sum(1) + 1e-300
-    room = np.fmax(dark - black, 1e-3 * subspace.units)
-    margin = np.minimum(MARGIN_SHARE * room, MARGIN_ERRORS * np.sqrt(variance) + 1e-3 * subspace.units)
-
-    groups = np.array_split(np.arange(len(room)), min(WATCHED_BANDS, len(room)))
-    watched = np.array([group[(variance / room**2)[group].argmax()] for group in groups])
-    parts = (black, margin, subspace.spectra, moves / variance[:, None])
-    return Darkness(watched, *(part.astype(np.float32) for part in parts))
+    # The light that is taken back is spread thinly, so no pixel far from black can come to need a move.
+    near_black = _darker_than(cube, spectra, black + widest)
+    for rounds_left in reversed(range(MOST_ROUNDS)):
+        dark = near_black
+        levels, margin = spectra @ pixels(cube)[:, dark] - black, margins[:, owners[dark]]
+        doubtful = (levels < margin * NEAR_ENOUGH / 2).any(0)
+        if not doubtful.any():
+            return
+        dark = dark[doubtful]
+        change = _lift(levels[:, doubtful], margin[:, doubtful], spectra, moves, mean)
+        pixels(cube)[:, dark] += change
+        if rounds_left:
+            axes = np.linalg.eigh(change @ change.T)[1][:, -RETURNED_DIRECTIONS:]
+            added = np.zeros((axes.shape[1], *cube.shape[1:]), np.float32)
+            pixels(added)[:, dark] = axes.T @ change
+            added = geometry.degrade(added) * measured
+            noticed = (spectra @ axes @ pixels(added) > NOTICED_SHARE * room).any(0).reshape(measured.shape)
+            if not noticed.any():
+                return
+            cube -= interpolate.whole(added * noticed, measured, axes)
 
 
-def _black(spectra: Array) -> Array:
-    """Per band of (bands, pixels). Ground under a negative HSI pixel may be more negative still."""
-    black: Array = np.fmin(3 * np.fmin.reduce(spectra, 1), 0)
-    return black
+def _darker_than(cube: Array, spectra: Array, limits: Array) -> Array:
+    """The flat positions of the pixels that lie under the (bands, 1) limits in any band."""
+    coefficients, scaled = pixels(cube), spectra / limits
+    starts = range(0, coefficients.shape[1], CHUNK_PIXELS)
+    least = [(scaled @ coefficients[:, start : start + CHUNK_PIXELS]).min(0) for start in starts]
+    return np.flatnonzero(np.concatenate(least) < 1)
+
+
+def _lift(levels: Array, margin: Array, spectra: Array, moves: Array, mean: Array) -> Array:
+    """(components, pixels): the change that brings (bands, pixels) levels above black."""
+    # Like the mean of a Gaussian that is cut at black: the same value at the margin, and never black.
+    likeliest = margin / (2 - np.minimum(levels / margin, 1))
+    change, short = np.zeros((spectra.shape[1], levels.shape[1]), np.float32), np.arange(levels.shape[1])
+    sizes = np.linalg.norm(moves, axis=1, keepdims=True)
+    for _ in range(MOST_MOVES):
+        lack = likeliest - levels
+        worst = (lack * sizes).argmax(0)
+        step = moves[worst].T * np.take_along_axis(lack, worst[None], 0)
+        change[:, short] += step
+        levels = levels + spectra @ step
+        still = (levels < NEAR_ENOUGH * likeliest).any(0)
+        short, levels, likeliest = short[still], levels[:, still], likeliest[:, still]
+        if not len(short):
+            return change
+    # Where the moves undo each other, a little of the mean spectrum raises all bands at once.
+    bright = (spectra @ mean)[:, None]
+    needed = np.divide(NEAR_ENOUGH * likeliest - levels, bright, np.zeros_like(levels), where=bright > 0)
+    change[:, short] += mean[:, None] * needed.max(0)
+    return change

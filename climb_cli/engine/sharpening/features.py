@@ -12,7 +12,7 @@ from climb_cli.engine.tensor import Array, mode_product, principal_axes
 SOFTNESS = 4.0  # of the memberships, in class variances. Harder ones would draw the classes' borders
 CURVATURE_SIGMA = 1.5  # MSI pixels
 # Ridge weights before scaling by a strength, for an MSI of unit contrast. The affine terms are all but free.
-RIDGE_AFFINE, RIDGE_SLOPE, RIDGE_CURVATURE, RIDGE_MATERIAL = 1e-7, 2e-4, 2e-4, 5e-5
+RIDGE_AFFINE, RIDGE_SLOPE, RIDGE_CURVATURE, RIDGE_MATERIAL = 1e-6, 4e-4, 2e-4, 5e-5
 MATERIAL_CONSTANT = 0.3  # about the spread of colour within a class, so that one ridge suits both
 # Full whitening (0.5) would let noise into the fit, and none would leave the ridge to wipe out colour.
 WHITENING_POWER, WHITENING_FLOOR = 0.2, 1e-3

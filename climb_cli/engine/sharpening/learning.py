@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from climb_cli.engine.comparison import Comparison, Mapper
-from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.interpolation import Interpolator, Residual
-from climb_cli.engine.sharpening.darkness import Darkness
 from climb_cli.engine.sharpening.denoise import Denoiser, learn_denoiser
 from climb_cli.engine.sharpening.features import learn_features
 from climb_cli.engine.sharpening.local_fit import learn_whitener, local_correction
@@ -17,7 +15,6 @@ from climb_cli.engine.sharpening.spectral_map import MATERIAL_COUNTS, SpectralMa
 from climb_cli.engine.tensor import Array, mode_product
 
 AMPLE_PIXELS = 40_000  # MSI pixels, for the statistics of its colours
-FEW_LIFTED = 0.005  # share of a patch's pixels. Lifting fewer leaves the HSI's fit as good as it was
 DARK_QUANTILE = 0.001  # the scene's darkest, but for noise
 
 
@@ -30,12 +27,11 @@ class Sharpening:
 
     def closed_form(
         self,
-        geometry: Geometry,
+        interpolate: Interpolator,
         fine: Array,
         coarse: Array,
         used: Array,
         noise: float,
-        darkness: Darkness | None = None,
         differing: Array | None = None,
     ) -> Array:
         """(components, rows, columns): a cube that gives back the `used` HSI pixels to within their noise.
@@ -43,20 +39,18 @@ class Sharpening:
         `fine` is the denoised MSI, and `coarse` the HSI as (components, HSI rows, HSI columns).
         At the `differing` HSI pixels the MSI shows something else, so the local fit learns nothing there.
         """
-        cube = self.spectral_map(fine, len(coarse))
+        cube, geometry = self.spectral_map(fine, len(coarse)), interpolate.geometry
         if not used.any():
             return cube
-        interpolate = Interpolator(geometry)
 
-        def residual(where: Array = used) -> Residual:
+        def residual(where: Array) -> Residual:
             return interpolate.analyse(coarse - geometry.degrade(cube), where, noise)
 
         alike = used if differing is None else used & ~differing
-        cube += local_correction(geometry, residual(alike), mode_product(fine, self.whitener, 0))
-        cube += interpolate(residual())
-        if darkness and darkness.lift(cube) > FEW_LIFTED:
-            cube += interpolate(residual())  # what was added must be taken from the pixels around
-            darkness.lift(cube)
+        cube += mode_product(
+            *local_correction(geometry, residual(alike), mode_product(fine, self.whitener, 0)), 0
+        )
+        cube += interpolate(residual(used))
         return cube
 
 

@@ -13,9 +13,9 @@ from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.interpolation import Residual
 from climb_cli.engine.tensor import Array, mode_product, principal_axes, spatial
 
-WINDOW_SIGMA = 1.8  # HSI pixels
+WINDOW_SIGMA = 1.5  # HSI pixels
 WINDOW_SPACING = 3  # HSI pixels. Closer windows say the same
-RIDGE = 0.2  # against guides of unit variance: a window with less contrast changes little
+RIDGE = 0.3  # against guides of unit variance: a window with less contrast changes little
 WHITENING_FLOOR = 0.002  # of the strongest guide's power, so that noise is not raised to its level
 MOST_COMPONENTS = 6  # of the residual. The weaker ones are mostly noise
 MOST_GUIDES = 6
@@ -29,14 +29,15 @@ def learn_whitener(sample: Sequence[Comparison]) -> Array:
     return whitener.astype(np.float32)
 
 
-def local_correction(geometry: Geometry, residual: Residual, guides: Array) -> Array:
+def local_correction(geometry: Geometry, residual: Residual, guides: Array) -> tuple[Array, Array]:
     """Lets each material's spectrum, and the trust in the MSI's detail, vary from place to place.
 
-    `guides` is (guides, MSI rows, MSI columns), whitened. Returns (components, MSI rows, MSI columns).
+    `guides` is (guides, MSI rows, MSI columns), whitened. Returns a few (directions, MSI rows, MSI columns) images,
+    and their (components, directions) axes.
     """
     axes, used = residual.axes[:, :MOST_COMPONENTS], residual.used
     if not axes.size:
-        return np.zeros((len(axes), *guides.shape[1:]), np.float32)
+        return np.zeros((1, *guides.shape[1:]), np.float32), np.zeros((len(axes), 1), np.float32)
     count = len(guides)
     blurred = geometry.degrade(guides)
     stacked = np.concatenate([blurred, residual.values[:MOST_COMPONENTS]])
@@ -64,4 +65,4 @@ def local_correction(geometry: Geometry, residual: Residual, guides: Array) -> A
         lifted = spatial(np.ascontiguousarray(slope), *lifts)
         lifted *= guide
         correction += lifted
-    return mode_product(correction, axes, 0)
+    return correction, axes

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from climb_cli.engine.lmn.abundance import MaterialSums, abundances
-from climb_cli.engine.lmn.model import Term, reconstruct
+from climb_cli.engine.lmn.model import Term
 from climb_cli.engine.recipes.recipe import Recipe
 from climb_cli.engine.sensing.observation import Sensing
+from climb_cli.engine.sensing.response import on_components
 from climb_cli.engine.sharpening.learning import Sharpening
 from climb_cli.engine.sharpening.uncertainty import Expectation
 from climb_cli.engine.tensor import Array, mode_product
@@ -71,19 +72,19 @@ def fuse_tile(plan: TilePlan, tile: Tile, target: OutputTile, heartbeat: Heartbe
     has_data = target.has_data(valid)
     if not has_data.any():
         return empty_tile(plan.expansion, target)
-    seen = plan.sensing.observe(tile.patch, plan.recipe.adapts)
-    solution = plan.recipe.fit(seen, heartbeat)
-    cube = reconstruct(solution.terms)
-    live_basis = seen.subspace.spectra
+    seen = plan.sensing.observe(tile.patch)
+    fused = plan.recipe.fuse(seen, heartbeat)
+    solution, cube, live_basis = fused.solution, fused.cube, fused.subspace.spectra
     basis = plan.expansion.in_all_bands(live_basis)
+    model_basis = basis[:, : seen.subspace.components]
     core = np.ascontiguousarray(cube[:, *tile.core])
     as_hsi = mode_product(seen.patch.degrade(cube), live_basis, 0)
-    as_msi = mode_product(core, seen.response, 0)
+    as_msi = mode_product(core, on_components(plan.sensing.radiometry.response, fused.subspace), 0)
     terms = [term.crop(*tile.core) for term in solution.terms]
 
     layers, materials = {}, None
     if extras.materials:
-        shares, materials = abundances(terms, basis, valid & target.fine_inside())
+        shares, materials = abundances(terms, model_basis, valid & target.fine_inside())
         layers["abundance"] = np.where(valid, shares, np.nan)
     if extras.quality:
         layers["quality"] = quality_layer(tile, seen, plan.sharpening, plan.expectation, valid)[
@@ -92,6 +93,11 @@ def fuse_tile(plan: TilePlan, tile: Tile, target: OutputTile, heartbeat: Heartbe
     if extras.shown:
         layers["fused"] = np.where(valid, mode_product(core, live_basis[extras.shown.hsi], 0), np.nan)
         layers |= input_layers(tile, seen, plan.sensing, extras.shown)
+    saved = []
+    if extras.model:
+        saved = [output_term(term, target, model_basis, valid) for term in terms]
+        if residual := fused.residual_term():
+            saved.append(output_term(residual.crop(*tile.core), target, basis, valid))
     stored, clipped = plan.expansion.stored(tile, target, basis, core, valid)
     return FusedTile(
         target.window,
@@ -100,7 +106,7 @@ def fuse_tile(plan: TilePlan, tile: Tile, target: OutputTile, heartbeat: Heartbe
         [term.ranks for term in solution.terms],
         solution.objective,
         agreement_sums(tile, seen, plan.sensing, as_hsi, as_msi),
-        [output_term(term, target, basis, valid) for term in terms] if extras.model else [],
+        saved,
         materials,
         output_layers(layers, target),
         clipped,

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from climb_cli.engine.lmn.solver import Stopping
 from climb_cli.engine.recipes.auto import AutoRecipe, weigh_bands
 from climb_cli.engine.recipes.recipe import Parameters, Recipe
-from climb_cli.engine.sharpening.darkness import learn_darkness
 from climb_cli.engine.sharpening.materials import count_materials, learn_classes
 from climb_cli.errors import warn
 from climb_cli.pipeline.fusion.overrides import given_penalties, given_ranks, given_stopping
@@ -51,13 +50,11 @@ def _choose_auto_recipe(scene: Scene, settings: Settings) -> Choice:
         stopping=given_stopping(settings, AT_GIVEN_RANKS if ranks else FROM_CLOSED_FORM),
         blind=settings.method == "bclimb",
     )
-    hsi = [seen.patch.hsi for seen in scene.sample]
     recipe = AutoRecipe(
         parameters=parameters,
         sharpening=sharpening,
         materials=learn_classes(sharpening.shades, terms, settings.seed),
         band_weights=weigh_bands(scene.sensing, sharpening),
-        darkness=learn_darkness(hsi, subspace, sharpening.spectral_map.error_covariance),
         # L and M come out near the tile's side, and such factors would double a large scene's time.
         spatial_factors=max(scene.window.shape) <= UNTILED_UP_TO,
     )

@@ -36,7 +36,7 @@ def advise(pair: Pair, settings: Settings, progress: Progress) -> RankAdvice:
     """The default recipe cuts each tile's terms for itself, so its ranks are those of one full tile."""
     scene = calibrate(pair, settings, progress)
     auto = choose_recipe(scene, replace(settings, recipe="auto"), progress)
-    seen = trial_patch(scene, tile_side(scene.window, settings.tile_size), auto.recipe.adapts)
+    seen = trial_patch(scene, tile_side(scene.window, settings.tile_size))
     term_ranks = [term.ranks for term in auto.recipe.fit(seen).terms]
     components = scene.sensing.subspace.components
     largest = Ranks(len(term_ranks), *map(max, zip(*term_ranks, strict=True)))

@@ -7,8 +7,10 @@ import numpy as np
 
 from climb_cli.engine.comparison import Comparison
 from climb_cli.engine.corrections.enlargement import Enlargement, find_enlargement, has_repeats
+from climb_cli.engine.corrections.hsi_clouds import learn_hsi_clouds
 from climb_cli.engine.corrections.hsi_repair import HsiRepair, learn_hsi_repair, valid_spectra
 from climb_cli.engine.corrections.msi_repair import MsiRepair
+from climb_cli.engine.corrections.spectrometers import Spectrometers, learn_spectrometers
 from climb_cli.engine.patch import LEAST_PIXELS
 from climb_cli.engine.sensing.calibration import Known, learn_sensing
 from climb_cli.engine.sensing.observation import Sensing
@@ -47,11 +49,20 @@ def calibrate(pair: Pair, settings: Settings, progress: Progress = no_progress) 
     enlargement, jittered = None, False
     if settings.corrections and free:
         pair, cells, enlargement, jittered = _as_measured(pair, cells)
-    hsi_repair, subspace, cells = _learn_spectra(pair, cells, settings)
+    hsi_repair, spectrometers, subspace, cells = _learn_spectra(pair, cells, settings)
 
     # Whether they show one place, and where.
     search = settings.register and free
     placing, foreign = place(pair, cells, subspace, search), tuple[str, ...]()
+    clouds = (
+        learn_hsi_clouds(placing.sample, subspace)
+        if settings.corrections and settings.recipe == "auto" and settings.follow == "hsi"
+        else None
+    )
+    if clouds:
+        cells = [replace(cell, hsi=clouds.blank(cell.hsi)) for cell in cells]
+        subspace = learn_subspace(valid_spectra(_inner(cells)), asked_components(settings))
+        placing = place(pair, cells, subspace, search)
     if settings.corrections:
         foreign, pair, cells = without_foreign_layers(pair, cells, placing.sample)
         placing = place(pair, cells, subspace, search) if foreign else placing
@@ -61,13 +72,19 @@ def calibrate(pair: Pair, settings: Settings, progress: Progress = no_progress) 
 
     # How the sensors saw it, and how the one predicts the other.
     known = Known(
-        pair.response, _by_wavelength(pair), settings.register, settings.corrections, jittered and search
+        pair.response,
+        _by_wavelength(pair),
+        settings.register,
+        settings.corrections,
+        jittered and search,
+        spectrometers,
+        settings.corrections and settings.recipe == "auto",
     )
     with ThreadPoolExecutor(settings.threads or core_count()) as pool:
         msi_repair = MsiRepair(placing.filler)
         sensing, sample = learn_sensing(placing.sample, subspace, hsi_repair, msi_repair, known, pool.map)
-        sensing = replace(sensing, follows_msi=settings.follow == "msi")
-        observed = pool.map(lambda one: sensing.observe_repaired(one, subspace), sample)
+        sensing = replace(sensing, follows_msi=settings.follow == "msi", clouds=clouds)
+        observed = pool.map(sensing.observe_repaired, sample)
         learnable = [one for one in observed if one.patch.valid_under(one.agreeing).any()]
         if not learnable:
             raise checks.too_few_pixels(pair, 0)
@@ -115,15 +132,27 @@ def _as_measured(pair: Pair, cells: list[Cell]) -> tuple[Pair, list[Cell], Enlar
 
 def _learn_spectra(
     pair: Pair, cells: list[Cell], settings: Settings
-) -> tuple[HsiRepair, Subspace, list[Cell]]:
+) -> tuple[HsiRepair, Spectrometers | None, Subspace, list[Cell]]:
     """Also returns the cells with their HSI repaired."""
-    inner = slice(MARGIN - SPECTRA_MARGIN, SPECTRA_MARGIN - MARGIN)
-    cubes = [np.ascontiguousarray(cell.hsi[:, inner, inner]) for cell in cells]
+    cubes = _inner(cells)
     if (count := valid_spectra(cubes).shape[1]) < LEAST_PIXELS:
         raise checks.too_few_pixels(pair, count)
     repair, cubes = learn_hsi_repair(cubes) if settings.corrections else (HsiRepair(), cubes)
     subspace = learn_subspace(valid_spectra(cubes), asked_components(settings))
-    return repair, subspace, [replace(cell, hsi=repair.apply(cell.hsi, subspace)) for cell in cells]
+    cells = [replace(cell, hsi=repair.apply(cell.hsi, subspace)) for cell in cells]
+    free = all(axis.given is None for axis in pair.axes)
+    spectrometers = (
+        learn_spectrometers(cubes) if settings.corrections and free and settings.recipe == "auto" else None
+    )
+    if spectrometers:
+        cells = [replace(cell, hsi=spectrometers.interpolated(cell.hsi)) for cell in cells]
+        subspace = learn_subspace(valid_spectra(_inner(cells)), asked_components(settings))
+    return repair, spectrometers, subspace, cells
+
+
+def _inner(cells: list[Cell]) -> list[Array]:
+    inner = slice(MARGIN - SPECTRA_MARGIN, SPECTRA_MARGIN - MARGIN)
+    return [np.ascontiguousarray(cell.hsi[:, inner, inner]) for cell in cells]
 
 
 def _by_wavelength(pair: Pair) -> Array | None:

@@ -27,6 +27,12 @@ def corrections(scene: Scene) -> list[Correction]:
         summary = "the HSI had been projected by nearest neighbour, and each pixel's place was fitted"
         found.append(Correction("nearest-neighbour", summary))
     found += _of_hsi(sensing.hsi_repair, scene.live)
+    if sensing.spectrometers:
+        for group in sensing.spectrometers.displaced:
+            down, across = group.offset
+            bands = as_ranges([scene.live[band] + 1 for band in group.bands])
+            summary = f"HSI bands {bands} lay {down:+.2f} rows and {across:+.2f} columns off the first spectrometer's, and were fused in their own place"
+            found.append(Correction("spectrometer-offset", summary))
     if scene.faults.msi_flags:
         found.append(_flags("MSI", scene.faults.msi_flags))
     if layers := scene.faults.foreign_layers:

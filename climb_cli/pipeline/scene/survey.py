@@ -82,7 +82,12 @@ def _register_block(pair: Pair, sensing: Sensing, cell: Cell, _: Heartbeat) -> P
     if cell.fullness < LEAST_PIXELS:
         return None
     subspace = sensing.subspace
-    cell = replace(cell, hsi=sensing.hsi_repair.blank(cell.hsi), msi=sensing.msi_repair.apply(cell.msi))
+    hsi = sensing.hsi_repair.blank(cell.hsi)
+    if sensing.spectrometers:
+        hsi = sensing.spectrometers.interpolated(hsi)
+    if sensing.clouds:
+        hsi = sensing.clouds.blank(hsi)
+    cell = replace(cell, hsi=hsi, msi=sensing.msi_repair.apply(cell.msi))
     (correlation,) = correlate_cells(pair, [cell], subspace)
     if best_match([correlation]).significance < CHANCE_SIGNIFICANCE:
         return None

@@ -104,10 +104,10 @@ def read_tile(scene: Scene, window: Window) -> Tile:
     )
 
 
-def trial_patch(scene: Scene, side: int | None = None, rare_spectra: bool = False) -> Observation:
+def trial_patch(scene: Scene, side: int | None = None) -> Observation:
     """A well-filled piece of the scene to try parameters on; a small one unless `side` is given."""
     side = side or int(min(TRIAL_SIDE * scene.pair.ratio, MOST_TRIAL_SIDE))
-    seen = scene.sensing.observe(read_tile(scene, scene.around_focus(side)).patch, rare_spectra)
+    seen = scene.sensing.observe(read_tile(scene, scene.around_focus(side)).patch)
     return seen if seen.agreeing.mean() > LEAST_TRIAL_SHARE else scene.sample[0]
 
 
