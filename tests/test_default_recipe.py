@@ -74,7 +74,7 @@ def test_the_cube_is_the_models(pair):
     cube = sum(np.einsum("lmn,il,jm,kn->ijk", t.D, t.A, t.B, t.C, optimize=True) for t in tile.terms)
     assert np.allclose(cube, result.cube, atol=0.05)
     model = result.report["model"]
-    assert model["term_ranks"] == [list(term.D.shape) for term in tile.terms]
+    assert model["term_ranks"] == [list(term.D.shape) for term in tile.terms[: result.model.materials]]
     assert len(model["objective"]) == model["sweeps"] + 1 >= 2
     assert model["objective"][-1] < model["objective"][0]
 

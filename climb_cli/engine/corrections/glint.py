@@ -60,10 +60,13 @@ class Glint:
         return patch.msi - glint, (denied > 0.5) & (patch.degrade(dark[None] * np.float32(1))[0] > 0.5)
 
 
-def learn_glint(sample: Sequence[Comparison]) -> Glint:
+def learn_glint(sample: Sequence[Comparison]) -> Glint | None:
+    """None if the HSI has no black to count from, as when an offset makes much of it negative."""
     brightness = values(sample, (one.coarse[:1] for one in sample))  # the first component holds the mean
+    darkest, land = np.quantile(brightness, [1 - BRIGHT_QUANTILE, BRIGHT_QUANTILE]).tolist()
+    if darkest <= -DARK_SHARE * land:
+        return None
     msi = values(sample, (one.blurred for one in sample))
     mean, size = msi.mean(1), msi.std(1) + TINY
     weights = nnls(((msi - mean[:, None]) / size[:, None]).T, brightness[0] - brightness.mean())[0] / size
-    land = max(float(np.quantile(brightness, BRIGHT_QUANTILE)), TINY)
     return Glint((weights / land).astype(np.float32), float(brightness.mean() - weights @ mean) / land)

@@ -34,6 +34,8 @@ class AutoRecipe:
     def fuse(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Fused:
         fine, interpolate = self.sharpening.denoiser(seen.fine), Interpolator(seen.patch.geometry)
         solution = self._fit(seen, fine, interpolate, on_sweep)
+        if self.parameters.ranks:  # the cube is to have those ranks, and a residual would raise them
+            return Fused(solution, seen.subspace, reconstruct(solution.terms))
         guides = mode_product(fine, self.sharpening.whitener, 0)
         cube, subspace = restore(reconstruct(solution.terms), seen, guides, interpolate)
         make_positive(cube, seen, subspace, self.sharpening.spectral_map.error_covariance, interpolate)

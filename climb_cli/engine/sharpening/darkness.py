@@ -11,14 +11,14 @@ import numpy as np
 from climb_cli.engine.interpolation import Interpolator
 from climb_cli.engine.sensing.observation import Observation
 from climb_cli.engine.subspace import Subspace
-from climb_cli.engine.tensor import TINY, Array, pixels
+from climb_cli.engine.tensor import TINY, Array, pixels, principal_axes
 
 # A value is in doubt within a margin above black: this many held-out errors, but at most this share of what
 # the HSI measured there. So deep shadow stays as dark as it is.
 MARGIN_ERRORS, MARGIN_SHARE = 1.0, 0.2
 MOST_MOVES = 12  # per pixel, each for the band that is then furthest off
 NEAR_ENOUGH = 0.7  # of the likeliest value
-MOST_ROUNDS = 4  # of taking the added light back, which makes other pixels too dark
+MOST_ROUNDS = 3  # of taking the added light back, which makes other pixels too dark
 NOTICED_SHARE = 0.03  # of an HSI pixel's value. Less added light is left where it is
 RETURNED_DIRECTIONS = 6  # of the added light: the moves are few, and much alike
 CHUNK_PIXELS = 1024  # few enough for all their bands to stay in cache
@@ -48,26 +48,30 @@ def make_positive(
     owners = geometry.spread(np.arange(measured.size).reshape(measured.shape)).ravel()
     mean = pixels(cube).mean(1)
 
-    # The light that is taken back is spread thinly, so no pixel far from black can come to need a move.
-    near_black = _darker_than(cube, spectra, black + widest)
-    for rounds_left in reversed(range(MOST_ROUNDS)):
-        dark = near_black
-        levels, margin = spectra @ pixels(cube)[:, dark] - black, margins[:, owners[dark]]
+    def lift(candidates: Array) -> tuple[Array, Array]:
+        """Those of the pixels that moved, and their (components, pixels) change."""
+        levels, margin = spectra @ pixels(cube)[:, candidates] - black, margins[:, owners[candidates]]
         doubtful = (levels < margin * NEAR_ENOUGH / 2).any(0)
-        if not doubtful.any():
-            return
-        dark = dark[doubtful]
-        change = _lift(levels[:, doubtful], margin[:, doubtful], spectra, moves, mean)
-        pixels(cube)[:, dark] += change
-        if rounds_left:
-            axes = np.linalg.eigh(change @ change.T)[1][:, -RETURNED_DIRECTIONS:]
-            added = np.zeros((axes.shape[1], *cube.shape[1:]), np.float32)
-            pixels(added)[:, dark] = axes.T @ change
-            added = geometry.degrade(added) * measured
-            noticed = (spectra @ axes @ pixels(added) > NOTICED_SHARE * room).any(0).reshape(measured.shape)
-            if not noticed.any():
-                return
-            cube -= interpolate.whole(added * noticed, measured, axes)
+        change = _likeliest_change(levels[:, doubtful], margin[:, doubtful], spectra, moves, mean)
+        pixels(cube)[:, candidates[doubtful]] += change
+        return candidates[doubtful], change
+
+    near_black, taken_back = _darker_than(cube, spectra, black + widest), False
+    for _ in range(MOST_ROUNDS):
+        moved, change = lift(near_black)
+        if not len(moved):
+            break
+        axes = principal_axes(change @ change.T)[1][:, :RETURNED_DIRECTIONS]
+        added = np.zeros((axes.shape[1], *cube.shape[1:]), np.float32)
+        pixels(added)[:, moved] = axes.T @ change
+        added = geometry.degrade(added) * measured
+        noticed = (spectra @ axes @ pixels(added) > NOTICED_SHARE * room).any(0).reshape(measured.shape)
+        if not noticed.any():
+            break
+        cube -= interpolate.whole(added * noticed, measured, axes)
+        taken_back = True
+    if taken_back:
+        lift(_darker_than(cube, spectra, black + widest))
 
 
 def _darker_than(cube: Array, spectra: Array, limits: Array) -> Array:
@@ -78,7 +82,7 @@ def _darker_than(cube: Array, spectra: Array, limits: Array) -> Array:
     return np.flatnonzero(np.concatenate(least) < 1)
 
 
-def _lift(levels: Array, margin: Array, spectra: Array, moves: Array, mean: Array) -> Array:
+def _likeliest_change(levels: Array, margin: Array, spectra: Array, moves: Array, mean: Array) -> Array:
     """(components, pixels): the change that brings (bands, pixels) levels above black."""
     # Like the mean of a Gaussian that is cut at black: the same value at the margin, and never black.
     likeliest = margin / (2 - np.minimum(levels / margin, 1))

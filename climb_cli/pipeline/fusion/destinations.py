@@ -169,7 +169,7 @@ class Destinations:
             )
         sinks: list[Sink] = [partial(_write, scene.output.window, writers, depths)]
         if self.model:
-            sinks.append(stack.enter_context(model_writer(self._staging.stage(self.model), scene)))
+            sinks.append(stack.enter_context(model_writer(self._staging.stage(self.model), scene, terms)))
         return sinks
 
 

@@ -37,4 +37,6 @@ def fuse_in_memory(pair: Pair, settings: Settings, progress: Progress) -> InMemo
     totals = fuse_scene(
         scene, choice.recipe, settings, Encoding.choose("float32"), Extras(model=True), [keep], progress
     )
-    return InMemoryResult(cube, Model(tiles=tiles, **model_header(scene)), choice, totals)
+    return InMemoryResult(
+        cube, Model(tiles=tiles, **model_header(scene, choice.recipe.parameters.terms)), choice, totals
+    )

@@ -53,6 +53,9 @@ class Model:
     wavelengths: Sequence[float | None]  # nm
     crs: str | None  # WKT
     transform: Sequence[float] | None  # a, b, c, d, e, f, as in rasterio
+    materials: int | None = (
+        None  # R. A tile's term after those is the HSI's residual. None: all are materials
+    )
 
     def cube(self) -> Array:
         """(rows, columns, bands) in float32, with NaN where there is no data."""
@@ -81,7 +84,7 @@ def model_tile(scene: Scene, tile: FusedTile) -> ModelTile:
     return ModelTile(place.rows.start, place.columns.start, tile.valid, terms)
 
 
-def model_header(scene: Scene) -> dict[str, Any]:
+def model_header(scene: Scene, materials: int) -> dict[str, Any]:
     grid = scene.output.grid
     return {
         "shape": (grid.height, grid.width, len(scene.bands)),
@@ -89,11 +92,12 @@ def model_header(scene: Scene) -> dict[str, Any]:
         "wavelengths": [band.wavelength for band in scene.bands],
         "crs": grid.crs.to_wkt() if grid.crs else None,
         "transform": None if grid.transform is None else list(grid.transform[:6]),
+        "materials": materials,
     }
 
 
 @contextmanager
-def model_writer(path: Path, scene: Scene) -> Iterator[Sink]:
+def model_writer(path: Path, scene: Scene, materials: int) -> Iterator[Sink]:
     places: list[dict[str, int]] = []
     with zipfile.ZipFile(path, "w") as archive:
 
@@ -115,7 +119,12 @@ def model_writer(path: Path, scene: Scene) -> Iterator[Sink]:
             "header",
             np.array(
                 json.dumps(
-                    {"format": FORMAT, "version": FORMAT_VERSION, **model_header(scene), "tiles": places}
+                    {
+                        "format": FORMAT,
+                        "version": FORMAT_VERSION,
+                        **model_header(scene, materials),
+                        "tiles": places,
+                    }
                 )
             ),
         )
@@ -150,6 +159,7 @@ def load_model(path: PathLike) -> Model:
                 (rows, columns, bands),
                 tiles,
                 *(header[key] for key in ("good_bands", "wavelengths", "crs", "transform")),
+                header.get("materials"),
             )
     except (OSError, KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise ClimbError(
