@@ -16,6 +16,7 @@ LAYERS = [
     "pipeline.scene",
     "pipeline.inputs",
     "pipeline",
+    "products.readers",
     "products",
     "sensors",
     "raster",

@@ -16,7 +16,7 @@ from climb_cli.products import archives
 from climb_cli.raster.formats import paths
 from climb_cli.raster.gdal_file import open_raster
 from climb_cli.raster.reader import AS_STORED, FillRules, RasterFile
-from climb_cli.text import xml_file
+from climb_cli.text import documents
 
 MOST_FOLDER_DEPTH = 7  # a Sentinel-2 band lies 4 folders down
 _CHUNK = 1 << 20
@@ -51,7 +51,7 @@ class Delivery(ABC):
         """Up to one byte more than `most_bytes`, so that a longer file can be told."""
 
     def xml(self, member: str) -> Element:
-        return xml_file.parse_xml(self.read(member, xml_file.MOST_BYTES), self.where(member))
+        return documents.parse_xml(self.read(member, documents.MOST_XML_BYTES), self.where(member))
 
     def raster(self, member: str, rules: FillRules) -> RasterFile:
         """Wavelengths are left to the product's own metadata."""

@@ -17,12 +17,16 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 from climb_cli.raster.bands import Band, band_code
-from climb_cli.raster.formats import dlr_xml, envi, paths, tiff_length, truncation
+from climb_cli.raster.formats import envi, paths, truncation
+from climb_cli.raster.formats.containers import image_subdatasets, refuse_hdf4, refuse_unusable, variable_name
 from climb_cli.raster.formats.envi_header import Header, is_header, read_header
-from climb_cli.raster.formats.subdatasets import image_subdatasets, variable_name
-from climb_cli.raster.formats.unsupported import refuse_hdf4, refuse_unusable
 from climb_cli.raster.grid import Grid, Window
-from climb_cli.raster.metadata import acquisition_time, read_bands, reflectance_scale_factor
+from climb_cli.raster.metadata import (
+    acquisition_time,
+    dlr_metadata_beside,
+    read_bands,
+    reflectance_scale_factor,
+)
 from climb_cli.raster.reader import FillRules, RasterFile, StoredPixels, joined
 from climb_cli.text.decoding import excerpt, to_number
 
@@ -30,7 +34,7 @@ CACHE_BYTES = 192 * 2**20
 OPAQUE_SHARE = 0.8  # of an alpha band's pixels above 0 are at its maximum; a feathered edge is the rest
 _GLIMPSE_SIDE = 256
 _SELF_DESCRIBING = (
-    *tiff_length.SIGNATURES,
+    *truncation.TIFF_SIGNATURES,
     b"\0\0\0\x0cjP  ",
     b"\xff\x4f\xff\x51",
     b"<VRTDataset",
@@ -168,7 +172,7 @@ def _from_subdatasets(
 
 def _as_file(opened: _Opened, name: str, rules: FillRules, spectral: bool) -> RasterFile:
     dataset, header = opened.dataset, opened.header
-    xml = dlr_xml.metadata_beside(opened.data) if opened.data else None
+    xml = dlr_metadata_beside(opened.data) if opened.data else None
     bands = read_bands(dataset, name, header, xml, spectral)
     nodata = _declared_nodata(dataset, header)
     return RasterFile(

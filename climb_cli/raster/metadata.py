@@ -5,18 +5,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.raster.bands import Band
-from climb_cli.raster.formats import dlr_xml
 from climb_cli.raster.formats.envi_header import Header, normal_key, split_list
-from climb_cli.text.decoding import to_number
-from climb_cli.text.times import iso_time
+from climb_cli.text.decoding import iso_time, to_number
+from climb_cli.text.documents import read_xml
 from climb_cli.text.units import named_factor, unit_factor
-from climb_cli.text.xml_file import read_xml
 
 # Our name for a field, and the keys that hold it in tags and headers.
 _KEYS = {
@@ -35,6 +34,14 @@ _TIME_KEYS = (
     "nc global#time coverage start",
 )
 _IN_A_NAME = re.compile(r"(\d+(?:\.\d+)?)\s*(nm|nanom\w*|[uµμ]m|micr\w*)\b", re.IGNORECASE)
+
+# Our name for a field, and its element in lower case: the missions differ in case and in the width's name.
+_DLR_ELEMENTS = {
+    "wavelength": ("wavelengthcenterofband",),
+    "fwhm": ("fwhmofband", "wavelengthwidthofband"),
+    "scale": ("gainofband",),
+    "offset": ("offsetofband",),
+}
 
 
 @dataclass(frozen=True)
@@ -139,7 +146,7 @@ def _from_lists(where: Path | str, fields: dict[str, str], count: int) -> _State
 
 
 def _from_dlr_xml(xml: Path, count: int) -> _Statement:
-    table = dlr_xml.band_table(read_xml(xml))
+    table = dlr_band_table(read_xml(xml))
     if len(table) != count:
         if table:
             warn(
@@ -216,3 +223,19 @@ def _normal(tags: dict[str, str]) -> dict[str, str]:
 
 def _known(value: float) -> float | None:
     return round(float(value), 6) if np.isfinite(value) else None
+
+
+def dlr_metadata_beside(image: Path) -> Path | None:
+    product = re.match(r"(.*)SPECTRAL_IMAGE", image.name, re.IGNORECASE)
+    names = [f"{product[1]}METADATA.{suffix}" for suffix in ("XML", "xml")] if product else []
+    return next((found for name in names if (found := image.with_name(name)).is_file()), None)
+
+
+def dlr_band_table(root: Element) -> list[dict[str, str]]:
+    """For each band, the texts of the fields that it states. Wavelengths are in nm."""
+    table = []
+    for band in root.iterfind("specific/bandCharacterisation/*"):
+        if band.tag in ("bandID", "band"):
+            texts = {child.tag.lower(): child.text or "" for child in band}
+            table.append({f: texts[tag] for f, tags in _DLR_ELEMENTS.items() for tag in tags if tag in texts})
+    return table

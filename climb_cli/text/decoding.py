@@ -1,8 +1,9 @@
-"""Bytes to text, and text to numbers, in the one place that all typed files pass through."""
+"""Bytes to text, and text to numbers and times, in the one place that all typed files pass through."""
 
 import codecs
 import math
 import re
+from datetime import UTC, date, datetime
 from pathlib import Path
 
 from climb_cli.errors import ClimbError, warn
@@ -65,3 +66,17 @@ def excerpt(text: object) -> str:
     """Short enough to quote in a message."""
     text = str(text)
     return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def iso_time(text: str | None) -> str | None:
+    """As "2023-07-09T10:16:01Z", or the day alone; None if it is neither. A time with no zone is in UTC."""
+    text = (text or "").strip()
+    try:
+        if len(text) <= len("2023-07-09"):
+            return date.fromisoformat(text).isoformat()
+        time = datetime.fromisoformat(text)
+        if time.tzinfo:
+            time = time.astimezone(UTC)
+    except (ValueError, OverflowError):
+        return None
+    return time.replace(tzinfo=None).isoformat(timespec="seconds") + "Z"

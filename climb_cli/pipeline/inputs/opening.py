@@ -11,15 +11,21 @@ from pathlib import Path
 import numpy as np
 
 from climb_cli.errors import ClimbError, note, warn
-from climb_cli.pipeline.inputs.band_files import pixel_size, stack_files
-from climb_cli.pipeline.inputs.file_roles import continues, mosaicked, refuse_forgotten_output, spectral_files
 from climb_cli.pipeline.inputs.known_operators import read_operators, sensor_response, with_operators
 from climb_cli.pipeline.inputs.masks import as_flags, masked
 from climb_cli.pipeline.inputs.pair import RATIO_RANGE, Pair, align, require_overlap
+from climb_cli.pipeline.inputs.several_files import (
+    continues,
+    mosaicked,
+    pixel_size,
+    refuse_forgotten_output,
+    spectral_files,
+    stack_files,
+)
 from climb_cli.pipeline.options import NO_SENSOR, Inputs, PathLike, Reading
-from climb_cli.products.arrays import Expectation, Shape
-from climb_cli.products.catalogue import open_product
 from climb_cli.products.product import Product
+from climb_cli.products.readers.arrays import Expectation, Shape
+from climb_cli.products.readers.catalogue import open_product
 from climb_cli.raster.bands import find_band, select_bands
 from climb_cli.raster.formats.paths import as_text
 from climb_cli.raster.gdal_file import gdal_session

@@ -6,19 +6,25 @@ ignores tags, masks and side files that it cannot read. So lengths are checked b
 
 import re
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
+import numpy as np
 import rasterio
 from rasterio.errors import RasterioError
 
 from climb_cli.errors import ClimbError, warn
-from climb_cli.raster.formats import envi, tiff_length
+from climb_cli.raster.formats import envi
 from climb_cli.raster.formats.paths import files_within, is_virtual
 
 _AGAIN = "Download or copy it again."
 _REPORT_THEIR_END = ("JP2OpenJPEG", "PNG", "JPEG", "SENTINEL2")
 _SIDE_FILES = (".aux.xml", ".ovr", ".msk", ".hdr")
+
+TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 16: 8, 17: 8}
+_BLOCK_TAGS = {273: 279, 324: 325}  # the offsets of strips and of tiles, and their byte counts
 
 
 def check_before_opening(path: Path) -> None:
@@ -64,8 +70,8 @@ def unreadable(path: Path | str, error: RasterioError) -> ClimbError:
 def _check_tiff(path: Path, certain: bool = False) -> None:
     size = path.stat().st_size
     with path.open("rb") as file:
-        is_tiff = file.read(4) in tiff_length.SIGNATURES or (certain and size < 4)
-        needed = tiff_length.length_needed(file, size) if is_tiff else None
+        is_tiff = file.read(4) in TIFF_SIGNATURES or (certain and size < 4)
+        needed = length_needed(file, size) if is_tiff else None
     if needed:
         raise ClimbError(
             f"{path}: is truncated: it holds {size:,} bytes, and describes at least {needed:,}. {_AGAIN}"
@@ -122,3 +128,60 @@ def _warn_unchecked(path: Path | str) -> None:
         "unchecked-length",
         f"{path}: in this format, a file that is cut short may read as zeros. Make sure that it is whole.",
     )
+
+
+class _PastEndError(Exception):
+    """Its argument is the length that the file would need."""
+
+
+@dataclass(frozen=True)
+class _Tiff:
+    file: BinaryIO
+    size: int
+    order: str
+    word: int  # the bytes of an offset: 4, or 8 in a BigTIFF
+
+    def require(self, end: int) -> None:
+        if end > self.size:
+            raise _PastEndError(end)
+
+    def numbers(self, start: int, width: int, count: int = 1) -> list[int]:
+        self.require(start + width * count)
+        self.file.seek(start)
+        return list(np.frombuffer(self.file.read(width * count), f"{self.order}u{width}").tolist())
+
+    def check_directory(self, start: int) -> int:
+        """Require one image's tags and pixels. Returns where the next directory starts, or 0."""
+        count_bytes, entry_bytes = (2 if self.word == 4 else 8), 4 + 2 * self.word
+        first = start + count_bytes
+        end = first + entry_bytes * self.numbers(start, count_bytes)[0]
+        self.require(end)
+        blocks = {}
+        for entry in range(first, end, entry_bytes):
+            tag, kind = self.numbers(entry, 2, 2)
+            count, offset = self.numbers(entry + 4, self.word, 2)
+            width = _TYPE_BYTES.get(kind, 0)
+            place = offset if width * count > self.word else entry + 4 + self.word
+            self.require(place + width * count)
+            if width and tag in (*_BLOCK_TAGS, *_BLOCK_TAGS.values()):
+                blocks[tag] = self.numbers(place, width, count)
+        for offsets, lengths in _BLOCK_TAGS.items():
+            spans = zip(blocks.get(offsets, []), blocks.get(lengths, []), strict=False)
+            self.require(max(map(sum, spans), default=0))
+        return self.numbers(end, self.word)[0]
+
+
+def length_needed(file: BinaryIO, size: int) -> int | None:
+    """A length over `size` that the TIFF's tags, pixels or masks reach; None if they all lie inside it."""
+    file.seek(0)
+    signature = file.read(4)
+    tiff = _Tiff(file, size, "<" if signature.startswith(b"II") else ">", 8 if b"+" in signature else 4)
+    seen = {0}
+    try:
+        (start,) = tiff.numbers(tiff.word, tiff.word)
+        while start not in seen:
+            seen.add(start)
+            start = tiff.check_directory(start)
+    except _PastEndError as error:
+        return int(error.args[0])
+    return None

@@ -8,11 +8,10 @@ from climb_cli.errors import ClimbError
 from climb_cli.products.delivery import IMAGE_ENDING, Delivery
 from climb_cli.products.product import Mask, Product
 from climb_cli.raster.bands import Band
-from climb_cli.raster.formats.dlr_xml import band_table
+from climb_cli.raster.metadata import dlr_band_table
 from climb_cli.raster.reader import FillRules
-from climb_cli.text.decoding import to_number
-from climb_cli.text.times import iso_time
-from climb_cli.text.xml_file import stated_number
+from climb_cli.text.decoding import iso_time, to_number
+from climb_cli.text.documents import stated_number
 
 LayerPattern = Callable[[str], str]  # from a layer's name, such as QL_QUALITY_CLOUD, to its file's pattern
 
@@ -40,7 +39,7 @@ def read(
         rules = replace(rules, nodata=(*rules.nodata, background))
     image = delivery.raster(images[0], rules)
 
-    table = band_table(root)
+    table = dlr_band_table(root)
     if len(table) != len(image.bands):
         raise ClimbError(
             f"{where}: lists {len(table)} bands for an image of {len(image.bands)}. Download it again."

@@ -9,14 +9,13 @@ from climb_cli.errors import ClimbError, warn
 from climb_cli.products.delivery import Delivery
 from climb_cli.products.product import Mask, Product
 from climb_cli.raster.bands import Band
-from climb_cli.raster.classes import QA_PIXEL_CLOUD, Classes, Flagged
+from climb_cli.raster.layers import QA_PIXEL_CLOUD, Classes, Flagged
 from climb_cli.raster.reader import FillRules, RasterFile, joined
 from climb_cli.raster.source import Stack, subset
 from climb_cli.sensors.catalogue import load_sensor, shipped_names
 from climb_cli.sensors.sensor import Sensor
-from climb_cli.text.decoding import MOST_BYTES
-from climb_cli.text.times import iso_time
-from climb_cli.text.xml_file import stated_number
+from climb_cli.text.decoding import MOST_BYTES, iso_time
+from climb_cli.text.documents import stated_number
 
 METADATA = r"L[COETM]0\d_\w+_MTL\.(txt|xml|json)"
 

@@ -19,14 +19,14 @@ from scipy import io
 
 from climb_cli import ClimbError
 from climb_cli.pipeline.inputs.opening import Opener
-from climb_cli.products.arrays import ArrayPath
+from climb_cli.products.readers.arrays import ArrayPath
 from climb_cli.raster.bands import Band, select_bands
-from climb_cli.raster.classes import Classes
 from climb_cli.raster.grid import Window
+from climb_cli.raster.layers import Classes
 from climb_cli.raster.reader import FillRules
 from climb_cli.raster.wavelength_file import with_wavelengths
 from climb_cli.sensors.catalogue import load_sensor
-from climb_cli.text.times import iso_time
+from climb_cli.text.decoding import iso_time
 
 LONGER = int(os.environ.get("CLIMB_FUZZ", 0))
 cases = settings(max_examples=LONGER or 15, derandomize=not LONGER)

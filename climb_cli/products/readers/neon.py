@@ -12,8 +12,7 @@ from climb_cli.products.product import Product
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.reader import FillRules, RasterFile
-from climb_cli.text.decoding import to_number
-from climb_cli.text.times import iso_time
+from climb_cli.text.decoding import iso_time, to_number
 
 FILE_NAME = r"NEON_[^/]*reflectance\.h5"
 

@@ -14,7 +14,7 @@ from climb_cli.products.product import Product
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.reader import FillRules, RasterFile
 from climb_cli.raster.source import Source, Stack, subset
-from climb_cli.text.times import iso_time
+from climb_cli.text.decoding import iso_time
 
 FILE_NAME = r"PRS_L[^/]*\.he5"
 

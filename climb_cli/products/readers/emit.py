@@ -18,7 +18,7 @@ from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.reader import FillRules, RasterFile
 from climb_cli.raster.source import Source, subset
-from climb_cli.text.times import iso_time
+from climb_cli.text.decoding import iso_time
 
 FILE_NAME = r"EMIT_L(2A_RFL|1B_RAD)_[^/]*\.nc"
 

@@ -14,7 +14,7 @@ from scenes import grid, write
 
 from climb_cli import ClimbError
 from climb_cli.products import archives
-from climb_cli.text import xml_file
+from climb_cli.text import documents
 
 NM = [450, 550, 650]
 
@@ -132,7 +132,7 @@ def test_an_archive_of_plain_rasters_says_how_to_name_one():
     ids=["entity", "external entity", "depth", "elements", "encoding"],
 )
 def test_xml_limits(product, monkeypatch, text, words):
-    monkeypatch.setattr(xml_file, "MOST_ELEMENTS", 100)
+    monkeypatch.setattr(documents, "MOST_ELEMENTS", 100)
     (product / f"{ENMAP}-METADATA.XML").write_text(text)
     for path in (product, product / f"{ENMAP}-SPECTRAL_IMAGE.TIF"):
         with pytest.raises(ClimbError, match=f"METADATA.XML: .*{words}"):
@@ -142,7 +142,7 @@ def test_xml_limits(product, monkeypatch, text, words):
 def test_xml_that_unpacks_to_more_than_the_limit():
     with tarfile.open("a.tar.gz", "w:gz", compresslevel=1) as archive:
         member = tarfile.TarInfo("MTD_MSIL2A.xml")
-        member.size = xml_file.MOST_BYTES + 1
+        member.size = documents.MOST_XML_BYTES + 1
         archive.addfile(member, io.BytesIO(bytes(member.size)))
     with pytest.raises(ClimbError, match="limit of 32 MB for XML"):
         look("a.tar.gz")

@@ -8,22 +8,11 @@ from pathlib import Path
 import h5py
 
 from climb_cli.errors import ClimbError
-from climb_cli.products import (
-    archives,
-    arrays,
-    desis,
-    emit,
-    enmap,
-    hdf5,
-    landsat,
-    neon,
-    netcdf,
-    prisma,
-    sentinel2,
-)
-from climb_cli.products.arrays import ArrayPath, Expectation, open_array
+from climb_cli.products import archives, hdf5
 from climb_cli.products.delivery import IMAGE_ENDING, MOST_FOLDER_DEPTH, Archive, Delivery, Folder
 from climb_cli.products.product import Product
+from climb_cli.products.readers import arrays, desis, emit, enmap, landsat, neon, netcdf, prisma, sentinel2
+from climb_cli.products.readers.arrays import ArrayPath, Expectation, open_array
 from climb_cli.raster.formats import paths
 from climb_cli.raster.gdal_file import open_raster
 from climb_cli.raster.reader import FillRules, RasterFile

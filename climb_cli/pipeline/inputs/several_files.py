@@ -1,4 +1,4 @@
-"""What each of several files is: more of the HSI, a tile of the MSI, or more of the MSI's bands."""
+"""Several files as one image: tiles side by side, detectors of the HSI, and bands of the MSI."""
 
 import re
 from collections.abc import Sequence
@@ -9,11 +9,13 @@ import numpy as np
 from rasterio._err import CPLE_BaseError
 
 from climb_cli.errors import ClimbError, note, warn
-from climb_cli.pipeline.inputs.band_files import pixel_size
+from climb_cli.pipeline.inputs.band_groups import BandGroups
+from climb_cli.pipeline.inputs.pair import require_overlap, require_same_shape, share_ground
 from climb_cli.raster.bands import Band, band_code
+from climb_cli.raster.grid import Grid
 from climb_cli.raster.mosaic import Mosaic
 from climb_cli.raster.reader import RasterFile
-from climb_cli.raster.source import Source
+from climb_cli.raster.source import Placed, Source, Stack, in_any_frame, joint_name, on_grid
 
 LEAST_DETECTOR_BANDS = 8  # a file with fewer, even beyond the HSI's range, is part of an MSI
 MORE_THAN_AN_MSI = 20  # bands, which mark a file as hyperspectral where wavelengths cannot
@@ -23,6 +25,8 @@ _SAME_BAND_NM = 20  # Sentinel-2A's B12 and 2B's lie 17 nm apart
 # The ends of the names of Sentinel-2's and Landsat's layers that are no spectral bands.
 _OTHER_LAYER = re.compile(r"_(AOT|WVP|SCL)(_\d0m)?$|_(QA_[A-Z]+|ST_[A-Z]+\d*)$")
 _TRUE_COLOUR = re.compile(r"_TCI(_\d0m)?$")  # Sentinel-2's picture of B2, B3 and B4
+
+COARSER = 1.3  # pixels this many times wider than the finest get detail from it
 
 
 def continues(file: Source, hsi: Source) -> bool:
@@ -118,3 +122,41 @@ def _overlap(one: Source, other: Source) -> float:
     except (CPLE_BaseError, OverflowError, ValueError):
         return np.nan
     return footprint.overlap(one.grid.window).size / max(min(footprint.size, one.grid.window.size), 1)
+
+
+def stack_files(files: Sequence[Source]) -> tuple[Source, BandGroups]:
+    """The image with its coarser bands merely interpolated, and the groups that it is made of."""
+    if len(files) == 1:
+        return files[0], BandGroups(files[0])
+    if bare := [file for file in files if file.grid.transform is None]:
+        if len(bare) < len(files):
+            raise ClimbError(
+                f"{bare[0].name}: has no georeferencing, unlike the other MSI files. "
+                "Georeference it, or leave it out."
+            )
+        largest = max(files, key=lambda file: file.grid.window.size)
+        for file in files:
+            require_same_shape(file, largest)
+        stack, band_groups = stack_files([in_any_frame(file) for file in files])
+        return Placed(stack, largest.grid), band_groups
+    files = [share_ground(file, next((f for f in files if f.grid.crs), file))[0] for file in files]
+    for file in files[1:]:
+        require_overlap(files[0], file)
+    sizes = [pixel_size(file.grid, files[0].grid) for file in files]
+    grid = next(file for file, size in zip(files, sizes, strict=True) if size < 1.001 * min(sizes)).grid
+    groups: dict[Grid | None, list[int]] = {None: []}  # the finest files, then those of each coarser grid
+    for index, file in enumerate(files):
+        groups.setdefault(file.grid if sizes[index] >= COARSER * min(sizes) else None, []).append(index)
+    fine = Stack([on_grid(files[index], grid) for index in groups[None]])
+    coarser = [Stack([files[index] for index in group]) for key, group in groups.items() if key]
+    starts = np.cumsum([0, *(len(file.bands) for file in files)])
+    places = [place for group in groups.values() for i in group for place in range(starts[i], starts[i + 1])]
+    band_groups = BandGroups(fine, tuple(coarser), tuple(places))
+    stack = band_groups.interpolated()
+    stack.name = joint_name(files)
+    return stack, band_groups
+
+
+def pixel_size(grid: Grid, unit: Grid) -> float:
+    """The width of `grid`'s pixels in `unit`'s."""
+    return float(abs(unit.local_affine(grid).determinant) ** 0.5)

@@ -1,9 +1,9 @@
 """EnMAP L2A, and L1C radiance."""
 
-from climb_cli.products import dlr
 from climb_cli.products.delivery import Delivery
 from climb_cli.products.product import Mask, Product
-from climb_cli.raster.classes import Classes, Flagged
+from climb_cli.products.readers import dlr
+from climb_cli.raster.layers import Classes, Flagged
 from climb_cli.raster.reader import FillRules
 from climb_cli.raster.source import subset
 

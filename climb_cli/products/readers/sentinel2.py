@@ -9,13 +9,12 @@ from climb_cli.errors import ClimbError, warn
 from climb_cli.products.delivery import Delivery
 from climb_cli.products.product import Mask, Product
 from climb_cli.raster.bands import Band, band_code
-from climb_cli.raster.classes import SCL_CLOUD, Flagged
+from climb_cli.raster.layers import SCL_CLOUD, Flagged
 from climb_cli.raster.reader import FillRules, RasterFile
 from climb_cli.raster.source import subset
-from climb_cli.sensors.checks import curve_band
-from climb_cli.sensors.sensor import Sensor, SensorBand
-from climb_cli.text.times import iso_time
-from climb_cli.text.xml_file import stated_number
+from climb_cli.sensors.sensor import Sensor, SensorBand, curve_band
+from climb_cli.text.decoding import iso_time
+from climb_cli.text.documents import stated_number
 
 METADATA = r"MTD_MSIL(2A|1C)\.xml"
 

@@ -16,10 +16,10 @@ from rasterio.crs import CRS
 from climb_cli.errors import ClimbError, warn
 from climb_cli.products import hdf5
 from climb_cli.raster.bands import Band
-from climb_cli.raster.formats.subdatasets import X_NAMES, Y_NAMES, band_variables
+from climb_cli.raster.formats.containers import X_NAMES, Y_NAMES, band_variables
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.reader import FillRules, RasterFile, joined
-from climb_cli.text.times import iso_time
+from climb_cli.text.decoding import iso_time
 
 _MAP_AXES = {"columns": X_NAMES, "rows": Y_NAMES}
 _CF_MARKS = ("units", "standard_name", "axis")

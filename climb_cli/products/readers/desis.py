@@ -1,8 +1,8 @@
 """DESIS L2A, and L1C radiance."""
 
-from climb_cli.products import dlr
 from climb_cli.products.delivery import Delivery
 from climb_cli.products.product import Mask, Product
+from climb_cli.products.readers import dlr
 from climb_cli.raster.reader import FillRules
 from climb_cli.raster.source import subset
 
