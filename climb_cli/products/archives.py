@@ -47,6 +47,7 @@ class Member:
     size: int  # unpacked
     open: Callable[[], IO[bytes] | None]
     start: int | None = None  # where its bytes lie in the archive, if they are not compressed
+    has_checksum: bool = False  # which reading it to its end verifies
 
 
 def is_archive(path: Path, start: bytes) -> bool:
@@ -109,7 +110,7 @@ def _zip_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo, file: IO[bytes]
         file.seek(info.header_offset)
         lengths = _ZIP_HEADER.unpack(file.read(_ZIP_HEADER.size))
         start = info.header_offset + _ZIP_HEADER.size + sum(lengths)
-    return Member(info.filename.replace("\\", "/"), info.file_size, partial(archive.open, info), start)
+    return Member(info.filename.replace("\\", "/"), info.file_size, partial(archive.open, info), start, True)
 
 
 def _tar_member(tar: tarfile.TarFile, info: tarfile.TarInfo, packed: bool) -> Member | None:

@@ -129,13 +129,19 @@ class ArrayPixels(StoredPixels):
         nodata: float | None,
         rules: FillRules,
     ) -> None:
-        """`axes` names the array's axes in their order. With only rows and columns, it is one band."""
+        """`axes` names the array's axes in their order. With only rows and columns, it is one band.
+
+        Of an axis with any other name, such as time, the first entry is read.
+        """
         super().__init__(name, grid, bands, [nodata] * len(bands), rules)
         self._array, self._axes = array, list(axes)
 
     def _stored(self, window: Window) -> Array:
         parts = {"bands": slice(None), "rows": window.rows, "columns": window.columns}
         with reading(self.name):
-            block = np.asarray(self._array[tuple(parts[axis] for axis in self._axes)])
-        block = block.transpose([self._axes.index(axis) for axis in AXES if axis in self._axes])
+            block = np.asarray(self._array[tuple(parts.get(axis, 0) for axis in self._axes)])
+        axes = [axis for axis in self._axes if axis in AXES]
+        block = block.transpose([axes.index(axis) for axis in AXES if axis in axes])
+        if "bands" in axes and self._positions != list(range(len(block))):
+            block = block[self._positions]
         return np.array(block, block.dtype.newbyteorder("="), order="C", ndmin=3)

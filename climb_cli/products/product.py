@@ -1,21 +1,47 @@
-"""What every reader returns."""
+"""What a reader is, what it is asked, and what it returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from rasterio.warp import Resampling
 
+from climb_cli.products.delivery import Delivery
+from climb_cli.raster.bands import band_code
 from climb_cli.raster.provenance import Provenance
-from climb_cli.raster.reader import RasterFile, joined
-from climb_cli.raster.source import Remembered, Source, masked_by, on_grid
+from climb_cli.raster.reader import FillRules, RasterFile, joined
+from climb_cli.raster.source import Masked, Remembered, Source, on_grid
 from climb_cli.sensors.sensor import Sensor
+
+_MOST_NAMED = 13  # bands that a summary lists; more are counted
+
+
+class Shape(NamedTuple):
+    rows: int
+    columns: int
+    bands: int
+
+
+Expectation = Callable[[Shape], bool]  # whether the image could have this shape, given its role
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """How an input is to be read."""
+
+    rules: FillRules
+    spectral: bool = True  # off when the user gives the wavelengths
+    all_bands: bool = False  # on when the user chooses the bands, whose numbers must then stay as given
+    user_masks: Sequence[str] = ()  # files that --mask applies in its own way
+    expect: Expectation | None = None  # helps to tell a plain array's axes
 
 
 @dataclass(frozen=True)
 class Mask:
     name: str  # as the agency calls it
-    flags: Source  # above 0 where a pixel is left out. It has one band, or one for each of the image's
+    flags: Source  # one band, above 0 where a pixel is left out
+    band: str | None = None  # the code of the only band that it applies to
 
 
 @dataclass(frozen=True)
@@ -27,7 +53,13 @@ class Product:
     name: str | None = None  # such as "Sentinel-2B L2A"
     acquired: str | None = None  # ISO 8601
     masks: Sequence[Mask] = ()
-    sensor: Sensor | None = None  # the response of each band
+    sensor: Sensor | None = None  # the SRF of each band
+    left_out: Sequence[str] = ()  # its layers that are neither fused nor applied as masks
+    pan: Callable[[], "Product"] | None = None  # opens its own panchromatic band
+
+    @classmethod
+    def plain(cls, file: RasterFile) -> "Product":
+        return cls(file.name, [file], acquired=file.acquired)
 
     @property
     def band_count(self) -> int:
@@ -37,12 +69,16 @@ class Product:
     def finest(self) -> RasterFile:
         return self.parts[int(np.argmax([part.grid.window.size for part in self.parts]))]
 
+    @property
+    def mask_names(self) -> list[str]:
+        return list(dict.fromkeys(mask.name for mask in self.masks))
+
     def masked_parts(self) -> list[RasterFile]:
         flags_on = {
             grid: [Remembered(on_grid(mask.flags, grid, Resampling.max)) for mask in self.masks]
             for grid in {part.grid for part in self.parts}
         }
-        return [part.showing(masked_by(part, flags_on[part.grid])) for part in self.parts]
+        return [part.showing(self._masked(part, flags_on[part.grid])) for part in self.parts]
 
     def image(self) -> RasterFile:
         """All the bands, masked, on the grid of the finest."""
@@ -55,15 +91,52 @@ class Product:
         return image
 
     def provenance(self, role: str) -> Provenance:
-        grid, masks = self.finest.grid, [mask.name for mask in self.masks]
+        grid = self.finest.grid
         return Provenance(
-            role, self.path, self.name, self.acquired, self.band_count, masks, grid.pixel_size, grid.crs_name
+            role,
+            self.path,
+            self.name,
+            self.acquired,
+            self.band_count,
+            self.mask_names,
+            grid.pixel_size,
+            grid.crs_name,
+            list(self.left_out),
         )
 
     def summary(self) -> str:
         """Such as "Landsat 8 L2SP of 2023-07-09T10:02:51Z; bands B1, B2, B3; masked by QA_PIXEL"."""
         names = [band.name or "" for part in self.parts for band in part.bands]
         date = f" of {self.acquired}" if self.acquired else ""
-        bands = f"bands {', '.join(names)}" if self.sensor else f"{len(names)} bands"
-        masks = f"masked by {', '.join(mask.name for mask in self.masks)}" if self.masks else "no masks"
-        return f"{self.name}{date}; {bands}; {masks}"
+        facts = [
+            f"{self.name or 'a raster'}{date}",
+            f"bands {', '.join(names)}"
+            if all(names) and len(names) <= _MOST_NAMED
+            else f"{len(names)} bands",
+            f"masked by {', '.join(self.mask_names)}" if self.masks else "no masks",
+        ]
+        return "; ".join([*facts, f"left out {', '.join(self.left_out)}"] if self.left_out else facts)
+
+    def _masked(self, part: Source, flags: Sequence[Source]) -> Source:
+        codes = [band_code(band.name) for band in part.bands]
+        for mask, layer in zip(self.masks, flags, strict=True):
+            if mask.band is None:
+                part = Masked(part, layer)
+            elif mask.band in codes:
+                position = codes.index(mask.band)
+                part = Masked(part, layer, slice(position, position + 1))
+        return part
+
+
+@dataclass(frozen=True)
+class Reader:
+    """One kind of product.
+
+    `recognise` is shown a file of a delivery. If that is a part of such a product, it returns the product's
+    lead: one file that stands for it, and that is the same from every part. `read` starts from the lead.
+    """
+
+    recognise: Callable[[Delivery, str], str | None]
+    read: Callable[[Delivery, str, Request], Product]
+    band_files: bool = False  # whether a few of its band files may be given, to use only those
+    depth: int = 0  # how many folders below the lead its files may lie

@@ -21,6 +21,7 @@ from climb_cli.raster.formats import envi, paths, truncation
 from climb_cli.raster.formats.containers import image_subdatasets, refuse_hdf4, refuse_unusable, variable_name
 from climb_cli.raster.formats.envi_header import Header, is_header, read_header
 from climb_cli.raster.grid import Grid, Window
+from climb_cli.raster.layers import parse_name
 from climb_cli.raster.metadata import (
     acquisition_time,
     dlr_metadata_beside,
@@ -43,7 +44,6 @@ _SELF_DESCRIBING = (
     b"CDF\x01",
     b"CDF\x02",
 )
-_NOT_SPECTRAL = ("AOT", "WVP", "SCL", "CLD", "SNW")  # GDAL's Sentinel-2 driver lists these among the bands
 
 
 @dataclass(frozen=True)
@@ -107,6 +107,7 @@ def _open(path: str, stack: ExitStack, driver: str | None) -> _Opened:
 
 
 def _open_virtual(path: str, stack: ExitStack, driver: str | None) -> _Opened:
+    truncation.check_zipped(path)
     with truncation.careful_reads():
         dataset = stack.enter_context(rasterio.open(path, driver=driver))
     truncation.check_virtual(dataset, path)
@@ -195,16 +196,22 @@ class _GdalPixels(StoredPixels):
         self._dataset = dataset = opened.dataset
         self._whole = opened.whole
         with self._reading():
-            self._alpha = _true_alpha(dataset)
-        self._indexes = [index for index in dataset.indexes if index != self._alpha]
+            # Four layers of flags in bytes look like a colour picture with its alpha band.
+            self._alpha = None if rules.keep_declared and dataset.count > 2 else _true_alpha(dataset)
+        self._all_indexes = [index for index in dataset.indexes if index != self._alpha]
         if dataset.driver == "SENTINEL2":
-            self._indexes = [i for i in self._indexes if bands[i - 1].name not in _NOT_SPECTRAL] or [1]
+            spectral = [index for index in self._all_indexes if not parse_name(bands[index - 1].name).layer]
+            self._all_indexes = spectral or [1]
         self._mask_flags = [list(flags) for flags in dataset.mask_flag_enums]
-        declared = [dataset.nodatavals[index - 1] for index in self._indexes]
+        declared = [dataset.nodatavals[index - 1] for index in self._all_indexes]
         if dataset.nodata is None and nodata is not None:  # from a header that GDAL did not read
             declared = [nodata] * len(declared)
-        bands = [bands[index - 1] for index in self._indexes]
+        bands = [bands[index - 1] for index in self._all_indexes]
         super().__init__(name, _grid(dataset), _named_by_file(bands, name), declared, rules)
+
+    @property
+    def _indexes(self) -> list[int]:
+        return [self._all_indexes[position] for position in self._positions]
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -243,6 +250,8 @@ def _true_alpha(dataset: Any) -> int | None:
     if dataset.count < 2 or ColorInterp.alpha not in dataset.colorinterp:
         return None
     index: int = dataset.colorinterp.index(ColorInterp.alpha) + 1
+    if parse_name(dataset.descriptions[index - 1]).layer:
+        return None
     glimpse = dataset.read(index, out_shape=tuple(min(size, _GLIMPSE_SIDE) for size in dataset.shape))
     shown = glimpse[glimpse > 0]
     is_alpha = not shown.size or np.mean(shown == shown.max()) >= OPAQUE_SHARE

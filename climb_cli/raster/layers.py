@@ -1,12 +1,20 @@
-"""Which values of a class map or a layer of bit flags leave a pixel out."""
+"""The role of a layer, by its name: a spectral band, a quality layer, a picture, an angle or other data.
+
+One table serves files, bands, netCDF variables and STAC assets. It also has the values that mask a pixel.
+"""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import PurePath
+from typing import Literal
 
 import numpy as np
 
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
+from climb_cli.raster.bands import band_code
 from climb_cli.raster.grid import Window
 from climb_cli.raster.source import Source
 from climb_cli.text.decoding import excerpt
@@ -19,6 +27,7 @@ MOST_CLASSES = 65_536
 class Classes:
     values: tuple[int, ...] = ()
     bits: tuple[int, ...] = ()  # counted from 0
+    inverted: bool = False  # all values but these
 
     @classmethod
     def parse(cls, text: str, where: object) -> "Classes":
@@ -45,28 +54,7 @@ class Classes:
             with np.errstate(invalid="ignore"):
                 flags = np.nan_to_num(layer).astype(np.int64)
             found |= flags & sum(1 << bit for bit in set(self.bits)) != 0
-        return found
-
-
-# Sentinel-2's scene classes: defective, cloud shadow, cloud of medium and high probability, and cirrus.
-SCL_CLOUD = Classes(values=(1, 3, 8, 9, 10))
-# Landsat Collection 2: dilated cloud, cirrus, cloud and cloud shadow.
-QA_PIXEL_CLOUD = Classes(bits=(1, 2, 3, 4))
-# As a --mask they also leave out fill, which loose band files may not declare.
-_KNOWN = {
-    "SCL": Classes(values=(0, *SCL_CLOUD.values)),
-    "QA_PIXEL": Classes(bits=(0, *QA_PIXEL_CLOUD.bits)),
-    "FMASK": Classes(bits=(1, 2, 3)),  # Harmonized Landsat Sentinel-2: cloud, next to cloud, and shadow
-    "QUALITY_CLASSES": Classes(values=(3,)),  # EnMAP: background, beside 1 for land and 2 for water
-}
-
-
-def known_classes(name: str) -> Classes | None:
-    """For a file or a band that is named like an agency's class map."""
-    for key, classes in _KNOWN.items():
-        if re.search(rf"(?<![A-Z0-9]){key}(?![A-Z0-9])", name.upper()):
-            return classes
-    return None
+        return ~found & ~np.isnan(layer) if self.inverted else found
 
 
 class Flagged(Source):
@@ -78,3 +66,198 @@ class Flagged(Source):
 
     def _read(self, window: Window) -> Array:
         return self._classes.include(self._layer.read(window)).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A layer that is no spectral band."""
+
+    name: str  # as its agency calls it
+    role: Literal["quality", "picture", "angle", "other"]
+    spellings: str = ""  # a pattern for normalised names, if there is more than the name
+    classes: Classes | None = None  # what it masks; None: nothing
+    bands: tuple[str, ...] = ()  # of a file that holds several layers, for when it does not name them
+    common_word: bool = False  # it counts as a whole name only, and not as the end of one
+    beside: str | None = None  # it masks only beside this layer, since the name has other meanings too
+
+    @property
+    def masks(self) -> bool:
+        return bool(self.classes or self.bands)
+
+
+ANY_FLAG = Classes(values=(0,), inverted=True)
+# Sentinel-2's scene classes: defective, cloud shadow, cloud of medium and high probability, and cirrus.
+SCL_CLOUD = Classes(values=(1, 3, 8, 9, 10))
+# Landsat Collection 2: dilated cloud, cirrus, cloud and cloud shadow.
+QA_PIXEL_CLOUD = Classes(bits=(1, 2, 3, 4))
+SATURATION = Layer("QA_RADSAT", "quality", classes=Classes(bits=tuple(range(7))))  # bit 0 is B1's, and so on
+TRUE_COLOUR = Layer("TCI", "picture", "TCI|VISUAL")
+
+_UDM2 = ("clear", "snow", "shadow", "haze_light", "haze_heavy", "cloud", "confidence", "udm1")
+_DATA_MASK = ("QA_CLEAR_MASK", "QA_CLOUD_MASK", "QA_HAZE_MASK", "QA_CLOUD_SHADOW_MASK")
+_THERMAL = "B6|B10|ATRAN|CDIST|DRAD|EMIS|EMSD|QA|TRAD|URAD"
+
+# The first row that fits a name holds. Snow and water are ground, and the ground shows through light haze.
+LAYERS = (
+    # Sentinel-2. SCL and QA_PIXEL also leave out fill, which loose files may not declare.
+    Layer("SCL", "quality", classes=Classes(values=(0, *SCL_CLOUD.values))),
+    Layer("QA60", "quality", classes=Classes(bits=(10, 11))),  # cloud, cirrus
+    Layer("MSK_CLASSI_OPAQUE", "quality", classes=ANY_FLAG),
+    Layer("MSK_CLASSI_CIRRUS", "quality", classes=ANY_FLAG),
+    Layer("MSK", "quality", r"MSK_(CLDPRB|SNWPRB|(CLASSI|DETFOO|QUALIT)_\w+)|QA[12]0"),
+    Layer("dataMask", "quality", classes=Classes(values=(0,)), common_word=True),
+    Layer("CLD", "quality", "CLD|SNW|CLM|CLP", common_word=True),
+    Layer("AOT", "other", "AOT|WVP"),
+    TRUE_COLOUR,
+    Layer("TCI band", "picture", "TCI_[RGB]|PVI"),
+    # The Copernicus Browser names each of its pictures and indices after the mission and the level.
+    Layer("Browser picture", "picture", r"SENTINEL_2_L(2A|1C)_(FALSE_COLOR\w*|SWIR|ND[VWS]I|MOISTURE_INDEX)"),
+    Layer("picture", "picture", "(TRUE|FALSE|OPTIMIZED_NATURAL)_COLOU?R|SCENE_CLASSIFICATION_MAP|THUMBNAIL"),
+    Layer("preview", "picture", "(RENDERED_)?PREVIEW|OVERVIEW|BROWSE|QUICKLOOK", common_word=True),
+    # Landsat, and Harmonized Landsat Sentinel-2.
+    Layer("QA_PIXEL", "quality", classes=Classes(bits=(0, *QA_PIXEL_CLOUD.bits))),
+    SATURATION,
+    Layer("Fmask", "quality", classes=Classes(bits=(1, 2, 3))),  # cloud, next to cloud, shadow
+    Layer("thermal", "other", rf"ST_({_THERMAL})|SR_ATMOS_OPACITY"),
+    Layer("lwir", "other", r"LWIR\d*|ATRAN|CDIST|DRAD|EMIS|EMSD|TRAD|URAD|ATMOS_OPACITY", common_word=True),
+    Layer("angle", "angle", "[SV][ZA]A|(SUN|VIEW)(AZIMUTH|ZENITH)(ANGLES|MEAN)"),
+    # PlanetScope.
+    Layer("udm2", "quality", bands=_UDM2),
+    Layer("shadow", "quality", classes=ANY_FLAG, common_word=True, beside="clear"),
+    Layer("haze_heavy", "quality", "HAZE_HEAVY|HEAVY_HAZE", ANY_FLAG, common_word=True, beside="clear"),
+    Layer("cloud", "quality", classes=ANY_FLAG, common_word=True, beside="clear"),
+    Layer("udm1", "quality", "UDM1|UNUSABLE_PIXELS", Classes(bits=(0,)), common_word=True),  # fill
+    Layer("clear", "quality", "CLEAR|SNOW|HAZE_LIGHT|LIGHT_HAZE|CONFIDENCE|QA", common_word=True),
+    Layer("udm", "quality"),
+    # Wyvern. The pixels that its pixel quality mask flags have been interpolated, as have EnMAP's.
+    Layer("data_mask", "quality", bands=_DATA_MASK),
+    Layer("QA_CLEAR_MASK", "quality", classes=Classes(values=(1,), inverted=True)),
+    Layer("QA_CLOUD_MASK", "quality", classes=ANY_FLAG),
+    Layer("QA_CLOUD_SHADOW_MASK", "quality", classes=ANY_FLAG),
+    Layer("pixel_quality_mask", "quality", "PIXEL_QUALITY_MASK|QA_HAZE_MASK"),
+    # EnMAP and DESIS.
+    Layer("QL_QUALITY_CLOUD", "quality", "(QL_)?QUALITY_CLOUD", Classes(values=(1,))),
+    Layer("QL_QUALITY_CLOUDSHADOW", "quality", "(QL_)?QUALITY_CLOUD_?SHADOW", Classes(values=(1,))),
+    Layer("QL_QUALITY_CIRRUS", "quality", "(QL_)?QUALITY_CIRRUS", Classes(values=(2, 3))),  # medium, thick
+    Layer("QL_QUALITY_CLASSES", "quality", "(QL_)?QUALITY_CLASSES", Classes(values=(3,))),  # background
+    Layer("QL", "quality", "QL_(PIXELMASK|QUALITY(_[A-Z2]+)?)"),
+    Layer("quicklook", "picture", "QL_(VNIR|SWIR|IMAGE)"),
+    # EMIT. Its dilated flag would cost much clear ground.
+    Layer("SpecTf-Cloud Flag", "quality", classes=ANY_FLAG, common_word=True),
+    Layer("Cloud flag", "quality", classes=ANY_FLAG, common_word=True),
+    Layer("Cirrus flag", "quality", classes=ANY_FLAG, common_word=True),
+    Layer("Spacecraft flag", "quality", classes=ANY_FLAG, common_word=True),
+    Layer("flag", "quality", r"(WATER|DILATED_CLOUD|AGGREGATE)_FLAG|SPECTF_\w+", common_word=True),
+    Layer("elev", "other", "ELEV|AOD550|H2O_G_CM_2", common_word=True),
+    # Tanager.
+    Layer("beta_cloud_mask", "quality", classes=ANY_FLAG),
+    Layer("beta_cirrus_mask", "quality", classes=ANY_FLAG),
+    Layer("nodata_pixels", "quality", classes=ANY_FLAG),
+    # Landsat's other quality layers.
+    Layer("QA", "quality", "(SR_)?(QA_[A-Z]+|CLOUD_QA)"),
+)
+_CLASS_MAPS = ("SCL", "QA_PIXEL", "Fmask", "QA60", "QL_QUALITY_CLASSES")  # that --mask knows by name
+
+# STAC's common names and Planet's, by rising wavelength.
+_COMMON_NAMES = (
+    "COASTAL", "COASTAL_BLUE", "BLUE", "GREEN_I", "GREEN", "YELLOW", "RED", "REDEDGE", "REDEDGE1", "REDEDGE2",
+    "REDEDGE3", "NIR", "NIR08", "NIR09", "CIRRUS", "SWIR1", "SWIR16", "SWIR2", "SWIR22",
+)  # fmt: skip
+_BAND = rf"(?:SR_)?(?:B|BAND_?)(?P<number>\d+)(?P<letter>A?)|(?P<common>{'|'.join(_COMMON_NAMES)})"
+_PROCESSING = re.compile(r"(_(\d0M|CLIP|COG|RAW|REPROJECT|FILE_FORMAT))+$")  # may follow any name
+_MOST_MSI_BANDS = 13  # Sentinel-2's. In a longer list, B9 is merely the ninth
+
+
+@dataclass(frozen=True)
+class LayerName:
+    """What the name of a file, a band, a variable or an asset says."""
+
+    scene: str  # the rest of the name, which the files of one scene share
+    layer: Layer | None = None
+    band: str | None = None  # such as B8A or NIR08, if it names a spectral band
+    order: tuple[int, int, str] = (2, 0, "")  # of the bands: by their number, or else by their wavelength
+    metres: int = 0  # the pixel size, where a product repeats its layers at several
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether it names a band by its number."""
+        return self.order[0] == 0
+
+
+@lru_cache(maxsize=4096)
+def parse_name(name: str | None) -> LayerName:
+    """The layer's part ends a name, as in T33UUU_SCL_20m. A band's or a mask's may start it: SCL_west."""
+    whole = _normalised(name or "")
+    text = _PROCESSING.sub("", whole)
+    size = re.search(r"_(\d0)M", whole[len(text) :])
+    metres = int(size[1]) if size else 0
+    for at_end in (True, False):
+        for layer in LAYERS:
+            if (at_end or layer.masks) and (found := _part(_pattern(layer), text, at_end)):
+                rest = _rest(found)
+                if not (layer.common_word and rest) and (at_end or not band_code(rest)):
+                    return LayerName(rest, layer, metres=metres)
+        if found := _part(_BAND, text, at_end):
+            if common := found["common"]:
+                return LayerName(_rest(found), None, common, (1, _COMMON_NAMES.index(common), ""), metres)
+            number, letter = int(found["number"][:9]), found["letter"]
+            return LayerName(_rest(found), None, f"B{number}{letter}", (0, number, letter), metres)
+    return LayerName(text, metres=metres)
+
+
+def parse_file_name(path: str) -> LayerName:
+    return parse_name(PurePath(path.partition("?")[0]).stem)
+
+
+def layers_among(names: Sequence[str | None]) -> list[Layer | None]:
+    """For each name in one container, its layer; None for a spectral band."""
+    present = {_normalised(name or "").lower() for name in names}
+    layers = [parse_name(name).layer for name in names]
+    return [
+        replace(layer, classes=None) if layer and layer.beside and layer.beside not in present else layer
+        for layer in layers
+    ]
+
+
+def atmospheric_bands(names: Sequence[str | None]) -> list[int]:
+    """Positions of the bands that show the air or its heat, if the layers beside them tell the mission."""
+    parsed = [parse_name(name) for name in names]
+    layers = {name.layer.name for name in parsed if name.layer}
+    bands = {name.band for name in parsed if name.band}
+    unwanted: set[str] = set()
+    if layers & {"SCL", "QA60", "AOT", "MSK"}:
+        unwanted = {"B1", "B9", "B10", "COASTAL", "NIR09", "CIRRUS"}  # Sentinel-2's at 60 m
+    elif layers & {"Fmask", "QA_PIXEL"}:
+        is_landsat = "B10" in bands and not bands & {"B8A", "B12"}
+        unwanted = {"B9", "B10", "CIRRUS", *(["B11"] if is_landsat else [])}
+    if len(bands) > _MOST_MSI_BANDS or bands <= unwanted:
+        return []
+    return [index for index, name in enumerate(parsed) if name.band in unwanted]
+
+
+def layer_named(name: str) -> Layer:
+    return next(layer for layer in LAYERS if layer.name == name)
+
+
+def known_classes(name: str) -> Classes | None:
+    """For a file or a band that has the name of an agency's class map anywhere in its own."""
+    for layer in map(layer_named, _CLASS_MAPS):
+        if re.search(rf"(^|_)({_pattern(layer)})(_|$)", _normalised(name)):
+            return layer.classes
+    return None
+
+
+def _normalised(name: str) -> str:
+    return re.sub(r"[\W_]+", "_", name.upper()).strip("_")
+
+
+def _pattern(layer: Layer) -> str:
+    return layer.spellings or _normalised(layer.name)
+
+
+def _part(pattern: str, text: str, at_end: bool) -> re.Match[str] | None:
+    return re.search(rf"(?:^|_)(?:{pattern})$" if at_end else rf"^(?:{pattern})_", text)
+
+
+def _rest(found: re.Match[str]) -> str:
+    return found.string[: found.start()] + found.string[found.end() :]

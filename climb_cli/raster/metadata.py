@@ -227,7 +227,7 @@ def _known(value: float) -> float | None:
 
 def dlr_metadata_beside(image: Path) -> Path | None:
     product = re.match(r"(.*)SPECTRAL_IMAGE", image.name, re.IGNORECASE)
-    names = [f"{product[1]}METADATA.{suffix}" for suffix in ("XML", "xml")] if product else []
+    names = [f"{product[1]}METADATA.{suffix}" for suffix in ("XML", "xml", "XML.XML")] if product else []
     return next((found for name in names if (found := image.with_name(name)).is_file()), None)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from rasterio._err import CPLE_BaseError
 
 from climb_cli.engine.tensor import Array
 from climb_cli.raster.grid import FULL_TURN, Grid, Window
@@ -28,10 +29,19 @@ class Mosaic(Source):
         cube = np.full((len(self.bands), *window.shape), np.nan, np.float32)
         for tile, place in zip(self._tiles, self._places, strict=True):
             shared = window.overlap(place)
-            if shared.size:
-                part = cube[:, *shared.within(window)]
+            if shared.size and np.isnan(part := cube[:, *shared.within(window)]).any():
                 np.copyto(part, tile.read(shared), where=np.isnan(part))
         return cube
+
+
+def shared_area(one: Grid, other: Grid) -> float:
+    """The share of the smaller that lies in the larger; NaN if they are too far apart to project."""
+    try:
+        with np.errstate(invalid="ignore"):
+            footprint = one.footprint(other)
+    except (CPLE_BaseError, OverflowError, ValueError):
+        return np.nan
+    return footprint.overlap(one.window).size / max(min(footprint.size, one.window.size), 1)
 
 
 def around(source: Source, area: Grid) -> Source:

@@ -1,6 +1,6 @@
 """What was read, for the report and the output's tags."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -13,3 +13,6 @@ class Provenance:
     masks: list[str]  # the product's own masks that were applied
     pixel_size: float | None  # in the units of the CRS
     crs: str | None
+    left_out: list[str] = field(
+        default_factory=list
+    )  # its layers that are neither fused nor applied as masks

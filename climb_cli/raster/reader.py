@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from climb_cli.engine.tensor import Array
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid, Window
-from climb_cli.raster.source import Source, Stack
+from climb_cli.raster.source import Source, Stack, subset
 
 ZERO_RUN = 8  # pixels in a line that tell a margin of zeros from dark pixels
 COMMON_FILLS = (-9999.0, -32768.0)
@@ -30,6 +30,7 @@ class FillRules:
     keep_zeros: bool = False
     keep_declared: bool = False  # for masks, whose nodata value is a class like any other
     product_masks: bool = True  # a product's own flags of cloud and shadow
+    zero_fill: bool = False  # any pixel that is zero in every band is missing, and not only a margin
 
 
 AS_STORED = FillRules(keep_zeros=True, keep_declared=True)
@@ -72,6 +73,15 @@ class RasterFile(Source):
         file.bands, file.name = list(bands), name or self.name
         return file
 
+    def only(self, positions: Sequence[int], rules: FillRules) -> "RasterFile":
+        """Some of the bands. Where the format allows, the others are not read, and other rules hold."""
+        if isinstance(self._pixels, StoredPixels):
+            file = self.showing(self._pixels.only(positions, rules))
+        else:
+            file = self.showing(subset(self._pixels, positions))
+        file.grid, file.bands = self.grid, [self.bands[position] for position in positions]
+        return file
+
     def _read(self, window: Window) -> Array:
         return self._pixels.read(window)
 
@@ -102,10 +112,20 @@ class StoredPixels(Source):
         """`nodata` has the declared value of each band."""
         super().__init__(name, grid, bands)
         self._nodata, self._rules = nodata, rules
+        self._positions = list(range(len(bands)))  # of the bands, among those that are stored
+
+    def only(self, positions: Sequence[int], rules: FillRules) -> "StoredPixels":
+        pixels = copy.copy(self)
+        vars(pixels).pop("_has_margin", None)
+        pixels.bands = [self.bands[position] for position in positions]
+        pixels._nodata = [self._nodata[position] for position in positions]
+        pixels._positions = [self._positions[position] for position in positions]
+        pixels._rules = rules
+        return pixels
 
     @abstractmethod
     def _stored(self, window: Window) -> Array:
-        """A fresh (bands, rows, columns) array in the file's own type."""
+        """A fresh (bands, rows, columns) array in the file's own type, of the bands at `_positions`."""
 
     def _hidden(self, window: Window) -> Array | None:
         """Where the file's own mask hides a pixel: (rows, columns), or (bands, rows, columns)."""
@@ -116,6 +136,9 @@ class StoredPixels(Source):
         if self._rules.keep_zeros:
             return cube
         zero = _all_zero(cube)
+        if self._rules.zero_fill:
+            cube[:, zero] = np.nan
+            return cube
         if not zero.any() or not self._has_margin:
             return cube
         # Judged on a wider window, so that the answer does not depend on where a tile ends.
@@ -147,8 +170,10 @@ class StoredPixels(Source):
         values, per_band = list(self._rules.nodata), []
         if len(set(map(str, self._nodata))) > 1:  # a VRT of unlike files
             per_band.append(np.array(self._nodata, float)[:, None, None])
+        elif self._nodata[0] is None or np.isnan(self._nodata[0]):  # xarray declares NaN, whatever the fill
+            values += COMMON_FILLS
         else:
-            values += COMMON_FILLS if self._nodata[0] is None else [self._nodata[0]]
+            values.append(self._nodata[0])
         cast = np.array(values).astype(dtype)
         storable = cast if dtype.kind == "f" else cast[cast == values]
         return [*per_band, *storable]

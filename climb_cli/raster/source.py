@@ -86,13 +86,13 @@ class Subset(Source):
 class Masked(Source):
     """Blank wherever a mask on the same grid is above zero. It has one band, or one for each."""
 
-    def __init__(self, source: Source, mask: Source) -> None:
+    def __init__(self, source: Source, mask: Source, bands: slice = slice(None)) -> None:
         super().__init__(source.name, source.grid, source.bands)
-        self._source, self._mask = source, mask
+        self._source, self._mask, self._masked_bands = source, mask, bands
 
     def _read(self, window: Window) -> Array:
         cube = self._source.read(window)
-        np.copyto(cube, np.nan, where=self._mask.read(window) > 0)
+        np.copyto(cube[self._masked_bands], np.nan, where=self._mask.read(window) > 0)
         return cube
 
 

@@ -61,6 +61,7 @@ def _source_card(title: str, files: list[Report]) -> Card:
     first = files[0]
     sizes = sorted({file["pixel_size"] for file in files if file["pixel_size"]})
     masks = dict.fromkeys(mask for file in files for mask in file["masks"])
+    left_out = dict.fromkeys(layer for file in files for layer in file.get("left_out", []))
     facts = [
         ("product", first["product"]),
         ("date", (first["acquired"] or "not stated")[:DATE_LENGTH]),
@@ -68,6 +69,7 @@ def _source_card(title: str, files: list[Report]) -> Card:
         ("CRS", first["crs"] or "none"),
         ("bands", str(sum(file["bands"] for file in files))),
         ("masked", ", ".join(masks)),
+        ("left out", ", ".join(left_out)),
     ]
     paths = list(dict.fromkeys(file["path"] for file in files))
     return Card(title, [(label, value) for label, value in facts if value], paths)

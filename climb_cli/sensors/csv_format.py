@@ -21,6 +21,7 @@ from climb_cli.text.decoding import excerpt, to_number
 from climb_cli.text.table import Table, read_table
 
 NAME_HEADING = r"^((band|channel)[\W_]?)?name$|^(band|channel)([\W_]?(id|no\.?|number|#))?$"
+_AXIS_HEADING = rf"{WAVELENGTH_HEADING}|^w(?![a-z])"  # also w_blue, beside blue
 _RESPONSE_HEADING = r"resp|rsr|srf|weight|value|transm|sensitiv"
 _NO_RESPONSE_HEADING = r"resolution|\bgsd\b|pixel|\(m\)|irradiance|\besun\b|\bsnr\b"
 _LEAST_SAMPLES = 20  # a table with a band's label on each of fewer rows lists bands, and holds no curves
@@ -75,7 +76,7 @@ def read_curves(table: Table, unit: str | None) -> list[SensorBand]:
     """No bands if the table has no column of wavelengths."""
     axis = table.find(WAVELENGTH_HEADING)
     if axis is None:
-        if len(table.rows) <= table.width or not _runs_steadily(table, 0, _LEAST_MICROMETRES):
+        if not _starts_with_wavelengths(table):
             return []
         axis = 0
     # A data frame's index column has no heading.
@@ -92,6 +93,19 @@ def read_curves(table: Table, unit: str | None) -> list[SensorBand]:
         heading = table.heading(column) or column + 1
         warn("band-list", f"{table.path}: the column {excerpt(heading)} holds text, and is ignored.")
     return _side_by_side(table, axis, numeric, unit)
+
+
+def _starts_with_wavelengths(table: Table) -> bool:
+    """A table with fewer rows than columns is a matrix, unless a header or its values say otherwise."""
+    if len(table.rows) > table.width:
+        return _runs_steadily(table, 0, _LEAST_MICROMETRES)
+    if not table.header:
+        return False
+    if _holds_wavelengths(table, 0):
+        return True
+    # In micrometres. A matrix under a header of HSI bands has weights that are smaller, or that sum to 1.
+    sums = [sum(to_number(cell) or 0 for cell in cells) for _, cells in table.rows]
+    return _runs_steadily(table, 0, LEAST_WAVELENGTH / 1000) and not np.allclose(sums, 1, atol=0.01)
 
 
 def _side_by_side(table: Table, axis: int, columns: list[int], unit: str | None) -> list[SensorBand]:
@@ -192,7 +206,7 @@ def _holds_words(table: Table, column: int) -> bool:
 
 def _holds_wavelengths(table: Table, column: int) -> bool:
     """By its heading and its values, since a band may be called "shortwave"; or by its values alone."""
-    headed = re.search(WAVELENGTH_HEADING, table.heading(column), re.IGNORECASE)
+    headed = re.search(_AXIS_HEADING, table.heading(column), re.IGNORECASE)
     return _runs_steadily(table, column, _LEAST_MICROMETRES if headed else LEAST_WAVELENGTH)
 
 

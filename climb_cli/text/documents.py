@@ -1,6 +1,8 @@
-"""XML and YAML, with limits on size and depth that are checked before anything is built."""
+"""XML, JSON and YAML, with limits on size and depth that are checked before anything is built."""
 
 import io
+import json
+import re
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -9,12 +11,16 @@ import yaml
 from defusedxml import DefusedXmlException, ElementTree
 
 from climb_cli.errors import ClimbError
-from climb_cli.text.decoding import excerpt, read_text, to_number
+from climb_cli.text.decoding import encoding_of, excerpt, read_text, to_number
 
 # The largest real metadata, EnMAP's, has 4 MB and 86,000 elements.
 MOST_XML_BYTES = 32_000_000
 MOST_ELEMENTS = 1_000_000
 MOST_XML_DEPTH = 40
+
+# A STAC item of 400 bands has 0.1 MB.
+MOST_JSON_BYTES = 4_000_000
+MOST_JSON_DEPTH = 40
 
 MOST_YAML_BYTES = 256_000
 MOST_YAML_DEPTH = 8
@@ -64,8 +70,23 @@ def stated_number(text: str | None, key: str, where: str) -> float:
     return value
 
 
-def _over_limit(where: str, limit: str) -> ClimbError:
-    return ClimbError(f"{where}: is over the limit of {limit} for XML. Download it from its agency.")
+def _over_limit(where: str, limit: str, form: str = "XML") -> ClimbError:
+    return ClimbError(f"{where}: is over the limit of {limit} for {form}. Download it from its agency.")
+
+
+def parse_json(data: bytes, where: str) -> Any:
+    if len(data) > MOST_JSON_BYTES:
+        raise _over_limit(where, f"{MOST_JSON_BYTES // 10**6} MB", "JSON")
+    text = data.decode(encoding_of(data), "replace")
+    depth = 0
+    for token in re.finditer(r'"(?:[^"\\]|\\.)*+"?|[][{}]', text, re.DOTALL):  # a string, or a bracket
+        depth += (token[0] in "[{") - (token[0] in "]}")
+        if depth > MOST_JSON_DEPTH:
+            raise _over_limit(where, f"{MOST_JSON_DEPTH} levels", "JSON")
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        raise ClimbError(f"{where}: is not valid JSON ({error}). Download it again.") from error
 
 
 def read_yaml(path: Path) -> Any:

@@ -15,17 +15,17 @@ from climb_cli.pipeline.inputs.known_operators import read_operators, sensor_res
 from climb_cli.pipeline.inputs.masks import as_flags, masked
 from climb_cli.pipeline.inputs.pair import RATIO_RANGE, Pair, align, require_overlap
 from climb_cli.pipeline.inputs.several_files import (
-    continues,
+    more_of_hsi,
     mosaicked,
     pixel_size,
     refuse_forgotten_output,
-    spectral_files,
+    refuse_unlike_tile,
     stack_files,
 )
-from climb_cli.pipeline.options import NO_SENSOR, Inputs, PathLike, Reading
-from climb_cli.products.product import Product
-from climb_cli.products.readers.arrays import Expectation, Shape
-from climb_cli.products.readers.catalogue import open_product
+from climb_cli.pipeline.options import NO_SENSOR, Inputs, OptionError, PathLike, Reading
+from climb_cli.products.product import Product, Request, Shape
+from climb_cli.products.readers.catalogue import OpenInput, find_inputs, open_plain
+from climb_cli.products.roles import sort_files
 from climb_cli.raster.bands import find_band, select_bands
 from climb_cli.raster.formats.paths import as_text
 from climb_cli.raster.gdal_file import gdal_session
@@ -49,7 +49,12 @@ class Opener(ExitStack):
 
     def raster(self, path: PathLike, rules: FillRules, wavelengths: PathLike | None = None) -> RasterFile:
         """Any one input as one image."""
-        return self._with_wavelengths(self._product(path, rules, not wavelengths).image(), wavelengths)
+        request = Request(rules=rules, spectral=not wavelengths)
+        (open_input,) = find_inputs([as_text(path)], request, self)
+        products = open_input(request)
+        self._keep(products)
+        _tell(products)
+        return self._with_wavelengths(_one_image(products), wavelengths)
 
     def sensor(self, name: PathLike, bands: str | None) -> Sensor:
         sensor = load_sensor(name if isinstance(name, str) else Path(name))
@@ -65,8 +70,6 @@ class Opener(ExitStack):
         hsi = self._with_wavelengths(_one_image(hsi_products), inputs.wavelengths)
         files = [part for product in msi_products for part in product.masked_parts()]
         refuse_forgotten_output(hsi, files)
-        if not inputs.msi_bands:
-            files = spectral_files(files)
         hsi = hsi.showing(around(hsi, files[0].grid))
 
         # Masks come first, so that nothing is learned from what lies under them.
@@ -98,36 +101,36 @@ class Opener(ExitStack):
             pair = replace(pair, response=response, response_origin=sensor.name)
         return pair, hsi
 
-    def _product(
-        self, path: PathLike, rules: FillRules, spectral: bool = True, expect: Expectation | None = None
-    ) -> Product:
-        product = open_product(as_text(path), rules, self, spectral=spectral, expect=expect)
-        self.files += [file for part in product.parts for file in part.files]
-        if product.name:
-            note(f"{product.path}: read as {product.summary()}.")
-        return product
-
     def _products(self, inputs: Inputs) -> tuple[list[Product], list[Product]]:
         """The HSI's, and the MSI's. The MSI is opened first, as its shape tells a plain HSI array's axes."""
-        rules, paths = fill_rules(inputs), as_list(inputs.msi)
-        if not paths:
-            raise ClimbError("No MSI file was given. Give at least one.")
-        msi = []
-        for path in paths:
-            try:
-                msi.append(self._product(path, rules, expect=_could_be_msi))
-            except ClimbError as error:
-                if msi and len(msi) == len(paths) - 1 and isinstance(error.__cause__, FileNotFoundError):
-                    raise ClimbError(f"{error} If it is meant as the output, put -o before it.") from error
-                raise
-        could_be_hsi = partial(_could_be_hsi, msi[-1].finest)
-        hsi = [self._product(inputs.hsi, rules, not inputs.wavelengths, could_be_hsi)]
-        for product in list(msi):
-            if len(msi) > 1 and len(product.parts) == 1 and continues(product.finest, _one_image(hsi)):
-                note(f"{product.path}: lies on the grid of {hsi[0].path}, and is read as more of its bands.")
-                hsi.append(product)
-                msi.remove(product)
+        of_msi = Request(
+            rules=fill_rules(inputs),
+            all_bands=bool(inputs.msi_bands),
+            user_masks=[as_text(path) for path in as_list(inputs.mask)],
+            expect=_could_be_msi,
+        )
+        open_hsi, *others = find_inputs(
+            [as_text(path) for path in (inputs.hsi, *as_list(inputs.msi))], of_msi, self
+        )
+        msi = _opened(others, of_msi)
+        of_hsi = replace(
+            of_msi,
+            spectral=not inputs.wavelengths,
+            all_bands=bool(inputs.hsi_bands),
+            expect=partial(_could_be_hsi, msi[-1].finest) if msi else None,
+        )
+        hsi, msi = _split(open_hsi(of_hsi), msi)
+        msi = msi or _own_pan(hsi)
+        # The files of the layers that are left out are inputs too, and must not be replaced.
+        self._keep([*hsi, *msi])
+        hsi, msi = sort_files(hsi, of_hsi, self), sort_files(msi, of_msi, self)
+        self._keep([*hsi, *msi])
+        _tell([*hsi, *msi])
         return hsi, msi
+
+    def _keep(self, products: Sequence[Product]) -> None:
+        files = [file for product in products for part in product.parts for file in part.files]
+        self.files[:] = dict.fromkeys([*self.files, *files])
 
     def _with_wavelengths(self, file: RasterFile, wavelengths: PathLike | None) -> RasterFile:
         if not wavelengths:
@@ -136,7 +139,9 @@ class Opener(ExitStack):
         return file.relabelled(with_wavelengths(file.bands, Path(wavelengths)))
 
     def _masks(self, paths: Sequence[PathLike], classes: Sequence[str]) -> list[Source]:
-        layers = [self.raster(path, AS_STORED) for path in as_list(paths)]
+        products = [open_plain(as_text(path), Request(rules=AS_STORED), self) for path in as_list(paths)]
+        self._keep(products)
+        layers = [product.image() for product in products]
         lists = [classes] if isinstance(classes, str) else classes
         return [as_flags(layer, chosen) for layer, chosen in zip_longest(layers, lists)]
 
@@ -172,8 +177,50 @@ def chosen_bands(selection: str | None, *sources: Source) -> list[int]:
     return select_bands(selection, names, sources[0].name, wavelengths)
 
 
+def _opened(inputs: Sequence[OpenInput], request: Request) -> list[Product]:
+    products = []
+    for number, open_input in enumerate(inputs, 1):
+        try:
+            products += open_input(request)
+        except ClimbError as error:
+            if products and number == len(inputs) and isinstance(error.__cause__, FileNotFoundError):
+                raise ClimbError(f"{error} If it is meant as the output, put -o before it.") from error
+            raise
+    return products
+
+
+def _split(hsi: Sequence[Product], others: Sequence[Product]) -> tuple[list[Product], list[Product]]:
+    """The HSI with its other tiles and detectors, and the rest. Without a pan, one is left as the MSI."""
+    hsi, msi = list(hsi), list(others)
+    for product in others:
+        if len(product.parts) > 1 or (len(msi) == 1 and not product.pan):
+            continue
+        if added := more_of_hsi([known.finest for known in hsi], product.finest):
+            note(f"{product.path}: is read as {added} of {hsi[0].path}.")
+            hsi.append(product)
+            msi = [other for other in msi if other is not product]
+        else:
+            refuse_unlike_tile(hsi[0].finest, product.finest)
+    return hsi, msi
+
+
+def _own_pan(hsi: Sequence[Product]) -> list[Product]:
+    if bare := [product for product in hsi if not product.pan]:
+        raise OptionError(
+            f"No MSI file was given, and {bare[0].path} has no panchromatic band of its own. "
+            "Give a finer image after it."
+        )
+    return [product.pan() for product in hsi if product.pan]
+
+
+def _tell(products: Sequence[Product]) -> None:
+    for product in products:
+        if product.name or product.left_out or (product.masks and product.band_count > 1):
+            note(f"{product.path}: read as {product.summary()}.")
+
+
 def _one_image(products: Sequence[Product]) -> RasterFile:
-    first, *others = (product.image() for product in products)
+    first, *others = mosaicked([product.image() for product in products])
     return joined([first, *(other.showing(on_grid(other, first.grid)) for other in others)])
 
 

@@ -1,47 +1,64 @@
 """Several files as one image: tiles side by side, detectors of the HSI, and bands of the MSI."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from difflib import SequenceMatcher
-from pathlib import PurePath
+from functools import cache
+from itertools import islice
 
 import numpy as np
-from rasterio._err import CPLE_BaseError
+from rasterio.warp import Resampling
 
+from climb_cli.engine.tensor import Array, pixels
 from climb_cli.errors import ClimbError, note, warn
 from climb_cli.pipeline.inputs.band_groups import BandGroups
+from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.pair import require_overlap, require_same_shape, share_ground
 from climb_cli.raster.bands import Band, band_code
 from climb_cli.raster.grid import Grid
-from climb_cli.raster.mosaic import Mosaic
+from climb_cli.raster.layers import parse_name
+from climb_cli.raster.mosaic import Mosaic, shared_area
 from climb_cli.raster.reader import RasterFile
-from climb_cli.raster.source import Placed, Source, Stack, in_any_frame, joint_name, on_grid
+from climb_cli.raster.source import Placed, Source, Stack, in_any_frame, in_units, joint_name, on_grid
 
 LEAST_DETECTOR_BANDS = 8  # a file with fewer, even beyond the HSI's range, is part of an MSI
 MORE_THAN_AN_MSI = 20  # bands, which mark a file as hyperspectral where wavelengths cannot
 TILE_OVERLAP = 0.5  # files with nameless bands that share more of their area than this are bands, not tiles
 _SAME_SIZE = 0.01  # the scale differs by less between neighbouring UTM zones
 _SAME_BAND_NM = 20  # Sentinel-2A's B12 and 2B's lie 17 nm apart
-# The ends of the names of Sentinel-2's and Landsat's layers that are no spectral bands.
-_OTHER_LAYER = re.compile(r"_(AOT|WVP|SCL)(_\d0m)?$|_(QA_[A-Z]+|ST_[A-Z]+\d*)$")
-_TRUE_COLOUR = re.compile(r"_TCI(_\d0m)?$")  # Sentinel-2's picture of B2, B3 and B4
+_SAME_HSI_BAND_NM = 3  # a spectrometer's calibration drifts by less from one scene to the next
+_CELL_SIDE, _MOST_CELLS = 32, 48  # the sample that shows where a file has data
+_OWN_SHARE = 0.05  # of a file's data, that must lie in the other's gaps for the two to look like parts
+_SAME_VALUES = 0.01  # relative difference of two exports of the same pixels
 
 COARSER = 1.3  # pixels this many times wider than the finest get detail from it
 
 
-def continues(file: Source, hsi: Source) -> bool:
-    """Whether a file holds another of the HSI's detectors, as SWIR follows VNIR."""
-    if file.grid.transform is None or hsi.grid.transform is None:
-        same_grid = file.grid == hsi.grid
-    else:
-        same_grid = _overlap(file, hsi) > 0 and hsi.grid.offset_of(file.grid) is not None
-    if not same_grid:
-        return False
-    known, new = ([band.wavelength for band in source.bands if band.wavelength] for source in (hsi, file))
-    if not (known and new):
-        return len(file.bands) >= MORE_THAN_AN_MSI
-    beyond = [nm for nm in new if not min(known) <= nm <= max(known)]
-    return len(new) >= LEAST_DETECTOR_BANDS and 2 * len(beyond) > len(new)
+Sampler = Callable[[Source, Grid], Array]
+
+
+# Which image a file belongs to
+
+
+def more_of_hsi(hsi: Sequence[Source], file: Source) -> str | None:
+    """What a file adds to the HSI's: "another tile", "more bands", or None."""
+    if any(_are_tiles(part, file, _sample) for part in hsi):
+        return "another tile"
+    overlapping = [part for part in hsi if _on_one_grid(part, file)]
+    if overlapping and _is_another_detector(file, overlapping):
+        return "more bands"
+    return None
+
+
+def refuse_unlike_tile(hsi: Source, file: Source) -> None:
+    """A hyperspectral file beside the HSI is meant as a tile, and to pass it over would lose its area."""
+    if hsi.grid.transform is None or file.grid.transform is None or len(file.bands) < MORE_THAN_AN_MSI:
+        return
+    if shared_area(hsi.grid, file.grid) < 1 and abs(pixel_size(file.grid, hsi.grid) - 1) <= _SAME_SIZE:
+        raise ClimbError(
+            f"{file.name}: looks like another tile of the HSI, but its {len(file.bands)} bands are not the "
+            f"{len(hsi.bands)} of {hsi.name}. Fuse each by itself, or resample them to the same wavelengths."
+        )
 
 
 def refuse_forgotten_output(hsi: Source, files: Sequence[RasterFile]) -> None:
@@ -61,26 +78,31 @@ def refuse_forgotten_output(hsi: Source, files: Sequence[RasterFile]) -> None:
         )
 
 
-def spectral_files(files: Sequence[RasterFile]) -> list[RasterFile]:
-    """Without the other layers of a product, which a pattern such as R10m/*.jp2 takes in."""
-    codes = {band_code(band.name) for file in files for band in file.bands}
-    patterns = [_OTHER_LAYER, _TRUE_COLOUR] if {"B2", "B3", "B4"} <= codes else [_OTHER_LAYER]
-    others = [file for file in files if any(end.search(PurePath(file.name).stem) for end in patterns)]
-    if len(others) in (0, len(files)):
-        return list(files)
-    warn(
-        "other-layer",
-        f"{', '.join(file.name for file in others)}: no spectral band by its name, and left out. "
-        "Give a class map with --mask. To use a layer as a band, choose it with --msi-bands.",
-    )
-    return [file for file in files if file not in others]
+def _on_one_grid(hsi: Source, file: Source) -> bool:
+    if file.grid.transform is None or hsi.grid.transform is None:
+        return file.grid == hsi.grid
+    return shared_area(file.grid, hsi.grid) > 0 and hsi.grid.offset_of(file.grid) is not None
 
 
-def mosaicked(files: Sequence[Source]) -> list[Source]:
+def _is_another_detector(file: Source, hsi: Sequence[Source]) -> bool:
+    """As SWIR follows VNIR."""
+    known = [band.wavelength for part in hsi for band in part.bands if band.wavelength]
+    new = [band.wavelength for band in file.bands if band.wavelength]
+    if not (known and new):
+        return len(file.bands) >= MORE_THAN_AN_MSI
+    beyond = [nm for nm in new if not min(known) <= nm <= max(known)]
+    return len(new) >= LEAST_DETECTOR_BANDS and 2 * len(beyond) > len(new)
+
+
+# Tiles
+
+
+def mosaicked(files: Sequence[RasterFile]) -> list[RasterFile]:
     """The files in their order, with those that are tiles of one image joined in the place of the first."""
-    images: list[list[Source]] = []
+    sample = cache(_sample)
+    images: list[list[RasterFile]] = []
     for file in files:
-        fitting = [tiles for tiles in images if all(_are_tiles(tile, file) for tile in tiles)]
+        fitting = [tiles for tiles in images if all(_are_tiles(tile, file, sample) for tile in tiles)]
         if fitting:  # with several nameless bands, nir_east goes with nir_west
             likeness = [SequenceMatcher(None, tiles[0].name, file.name).ratio() for tiles in fitting]
             fitting[int(np.argmax(likeness))].append(file)
@@ -88,40 +110,99 @@ def mosaicked(files: Sequence[Source]) -> list[Source]:
             images.append([file])
     for names in dict.fromkeys(", ".join(tile.name for tile in tiles) for tiles in images if len(tiles) > 1):
         note(f"{names}: joined as tiles of one image.")
-    return [Mosaic(tiles) if len(tiles) > 1 else tiles[0] for tiles in images]
+    return [_mosaic(tiles) if len(tiles) > 1 else tiles[0] for tiles in images]
 
 
-def _are_tiles(one: Source, other: Source) -> bool:
+def _mosaic(tiles: Sequence[RasterFile]) -> RasterFile:
+    """A band is bad if it is in any tile."""
+    first = tiles[0]
+    bands = [
+        replace(band, good=all(tile.bands[i].good for tile in tiles)) for i, band in enumerate(first.bands)
+    ]
+    image = first.showing(Mosaic(tiles)).relabelled(bands)
+    # In the first tile's units, another's values may not fit the first's type.
+    rescaled = any(in_units(tile, first.bands) is not tile for tile in tiles)
+    image.dtype = np.result_type(*(tile.dtype for tile in tiles), *([np.float32] if rescaled else []))
+    if rescaled:
+        image.nodata = None
+    return image
+
+
+def _are_tiles(one: Source, other: Source, sample: Sampler) -> bool:
     if one.grid.transform is None or other.grid.transform is None or len(one.bands) != len(other.bands):
         return False
-    # A lone band may be named after its file, which says nothing.
-    by_name = len(one.bands) > 1
-    verdicts = [_same_band(a, b, by_name) for a, b in zip(one.bands, other.bands, strict=True)]
-    overlap = _overlap(one, other)
-    if False in verdicts or np.isnan(overlap) or abs(pixel_size(other.grid, one.grid) - 1) > _SAME_SIZE:
+    verdicts = [_same_band(a, b, len(one.bands)) for a, b in zip(one.bands, other.bands, strict=True)]
+    if False in verdicts:
         return False
-    return overlap < (1 if all(verdicts) else TILE_OVERLAP)
+    overlap = shared_area(one.grid, other.grid)
+    if np.isnan(overlap) or abs(pixel_size(other.grid, one.grid) - 1) > _SAME_SIZE:
+        return False
+    same_bands = all(verdicts)
+    return overlap < (1 if same_bands else TILE_OVERLAP) or _are_parts(one, other, same_bands, sample)
 
 
-def _same_band(one: Band, other: Band, by_name: bool) -> bool | None:
-    """None if nothing tells."""
-    if band_code(one.name) and band_code(other.name):
+def _are_parts(one: Source, other: Source, same_bands: bool, sample: Sampler) -> bool:
+    """Whether two files of about one extent each hold a part of an image, with nodata elsewhere."""
+    first = sample(one, one.grid)
+    in_first = np.isfinite(first).any(0)
+    if not same_bands and in_first.all():
+        return False
+    second = sample(other, one.grid)
+    in_second = np.isfinite(second).any(0)
+    both = in_first & in_second
+    if same_bands:
+        if (in_first != in_second).any() or not both.any():
+            return True
+        warn(
+            "same-bands",
+            f"{one.name} and {other.name} hold the same bands of the same area, and are not joined as tiles. "
+            "To use only one, leave the other out, or choose its bands with --msi-bands.",
+        )
+        return False
+    smaller = min(in_first.sum(), in_second.sum())
+    if not smaller or both.sum() == smaller:
+        return False
+    if both.sum() < TILE_OVERLAP * smaller or _agree(first[:, both], second[:, both]):
+        return True
+    if both.sum() < (1 - _OWN_SHARE) * smaller:
+        warn(
+            "same-bands",
+            f"{one.name} and {other.name} could be parts of one image, or different bands, and are taken for "
+            "bands. If they are parts, give their bands the same names or wavelengths, such as B2 or blue.",
+        )
+    return False
+
+
+def _agree(first: Array, second: Array) -> bool:
+    """Whether (bands, pixels) of two files are the same measurements."""
+    return bool(np.nansum(np.abs(first - second)) <= _SAME_VALUES * np.nansum(np.abs(first)))
+
+
+def _sample(source: Source, grid: Grid) -> Array:
+    """(bands, pixels), from cells that are spread over `grid`."""
+    seen = on_grid(source, grid, Resampling.nearest)
+    cells = islice(spread_cells(grid.window, _CELL_SIDE), _MOST_CELLS)
+    return np.hstack([pixels(seen.read(cell)) for cell in cells])
+
+
+def _same_band(one: Band, other: Band, count: int) -> bool | None:
+    """For files of `count` bands. None if nothing tells."""
+    is_hsi = count >= MORE_THAN_AN_MSI
+    wavelengths = one.wavelength and other.wavelength
+    if band_code(one.name) and band_code(other.name) and not (is_hsi and wavelengths):
         return band_code(one.name) == band_code(other.name)
     if one.wavelength and other.wavelength:
-        return abs(one.wavelength - other.wavelength) < _SAME_BAND_NM
-    if by_name and one.name and other.name and one.name.casefold() != other.name.casefold():
+        return abs(one.wavelength - other.wavelength) < (_SAME_HSI_BAND_NM if is_hsi else _SAME_BAND_NM)
+    names = parse_name(one.name), parse_name(other.name)
+    if all(name.band and not name.is_coded for name in names):  # "Band 1" is in many files, and says nothing
+        return names[0].band == names[1].band
+    # A lone band may be named after its file, which says nothing either.
+    if count > 1 and one.name and other.name and one.name.casefold() != other.name.casefold():
         return False
     return None
 
 
-def _overlap(one: Source, other: Source) -> float:
-    """The share of the smaller that lies in the larger; NaN if they are too far apart to project."""
-    try:
-        with np.errstate(invalid="ignore"):
-            footprint = one.grid.footprint(other.grid)
-    except (CPLE_BaseError, OverflowError, ValueError):
-        return np.nan
-    return footprint.overlap(one.grid.window).size / max(min(footprint.size, one.grid.window.size), 1)
+# The MSI's bands
 
 
 def stack_files(files: Sequence[Source]) -> tuple[Source, BandGroups]:

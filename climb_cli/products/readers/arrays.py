@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -17,6 +17,7 @@ from scipy import io
 
 from climb_cli.errors import ClimbError, note, warn
 from climb_cli.products import hdf5
+from climb_cli.products.product import Expectation, Shape
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.reader import FillRules, RasterFile
@@ -35,15 +36,6 @@ _NUMERIC_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13)
 _COMPLEX_FLAG = 0x800
 _FLAGS_AT, _SIZES_AT = 8, 16
 _START_BYTES = 4096  # far more than a variable's flags, sizes and name
-
-
-class Shape(NamedTuple):
-    rows: int
-    columns: int
-    bands: int
-
-
-Expectation = Callable[[Shape], bool]  # whether the image could have this shape, given its role
 
 
 @dataclass(frozen=True)

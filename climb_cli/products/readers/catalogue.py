@@ -1,78 +1,166 @@
-"""From any path to its product. A new product needs its module, and a line in one of the two tables."""
+"""From paths to products. A new product needs its module, and its place in `READERS`."""
 
-import re
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
-import h5py
-
 from climb_cli.errors import ClimbError
-from climb_cli.products import archives, hdf5
-from climb_cli.products.delivery import IMAGE_ENDING, MOST_FOLDER_DEPTH, Archive, Delivery, Folder
-from climb_cli.products.product import Product
-from climb_cli.products.readers import arrays, desis, emit, enmap, landsat, neon, netcdf, prisma, sentinel2
-from climb_cli.products.readers.arrays import ArrayPath, Expectation, open_array
+from climb_cli.products import archives
+from climb_cli.products.delivery import MOST_FOLDER_DEPTH, Archive, Delivery, Folder, folder_of, is_image
+from climb_cli.products.product import Product, Reader, Request
+from climb_cli.products.readers import (
+    arrays,
+    band_files,
+    dlr,
+    emit,
+    hls,
+    landsat,
+    neon,
+    netcdf,
+    planetscope,
+    prisma,
+    sentinel2,
+    stac,
+    tanager,
+    wyvern,
+)
+from climb_cli.products.readers.arrays import ArrayPath, open_array
 from climb_cli.raster.formats import paths
 from climb_cli.raster.gdal_file import open_raster
-from climb_cli.raster.reader import FillRules, RasterFile
+from climb_cli.raster.layers import parse_file_name
+
+# The first that recognises a file has it. STAC comes last, since many products bring an item along.
+READERS = (
+    sentinel2.READER,
+    landsat.READER,
+    hls.READER,
+    dlr.READER,
+    emit.READER,
+    prisma.READER,
+    tanager.READER,
+    neon.READER,
+    wyvern.READER,
+    planetscope.READER,
+    stac.READER,
+)
 
 MOST_NESTING = 2  # DLR sends EnMAP's zip inside a tar.gz
+MOST_SCENES = 16  # of one pass, in one folder or archive
 
-# Products of many files, known by the name of their metadata.
-_BY_METADATA = {
-    sentinel2.METADATA: sentinel2.read,
-    landsat.METADATA: landsat.read,
-    enmap.METADATA: enmap.read,
-    desis.METADATA: desis.read,
-}
-# Products of one HDF5 file, known by their content. Their names find them in a folder or an archive.
-_BY_CONTENT = [
-    (emit.FILE_NAME, emit.recognises, emit.read),
-    (prisma.FILE_NAME, prisma.recognises, prisma.read),
-    (neon.FILE_NAME, neon.recognises, neon.read),
-]
 _GDAL_FOLDERS = (".zarray", ".zgroup", "zarr.json", "hdr.adf")  # folders that are one raster to GDAL
+_INDEXES = ("manifest.safe", "catalog.json", "collection.json")  # each stands for its folder
 _SNIFFED_BYTES = 512
 
-
-def open_product(
-    path: str, rules: FillRules, stack: ExitStack, *, spectral: bool = True, expect: Expectation | None = None
-) -> Product:
-    """Open any input until `stack` closes.
-
-    `spectral` is off when the user gives the wavelengths. `expect` helps to tell a plain array's axes.
-    """
-    named = ArrayPath.parse(path)
-    start = _first_bytes(named.file)
-    if start is None:
-        product = _in_folder(path, rules, stack)
-        return product or _plain(open_raster(path, rules, stack, spectral=spectral))
-    if not (named.variable or named.axes) and (product := _in_file(path, start, rules, stack)):
-        return product
-    if named.axes or named.file.suffix.lower() in arrays.SUFFIXES:
-        return _plain(open_array(named, rules, stack, expect))
-    if h5py.is_hdf5(named.file) and (image := _gridded_netcdf(named, rules, stack)):
-        return _plain(image)
-    if named.variable:
-        return _plain(open_raster(f'NETCDF:"{named.file}":{named.variable}', rules, stack, name=path))
-    return _plain(open_raster(path, rules, stack, spectral=spectral))
+Read = Callable[[Delivery, str, Request], Product]
+OpenInput = Callable[[Request], list[Product]]  # one product, or the scenes of one pass
 
 
-def _gridded_netcdf(path: ArrayPath, rules: FillRules, stack: ExitStack) -> RasterFile | None:
-    where = str(path.file)
-    file = hdf5.open_hdf5(path.file, where, stack)
-    with hdf5.reading(where):
-        image = netcdf.read(file, where, path.variable, rules)
-    if image is None:
-        file.close()
+@dataclass
+class _Parts:
+    """The files of one product that the user named."""
+
+    reader: Reader
+    folder: Folder
+    lead: str
+    paths: dict[str, str] = field(default_factory=dict)  # as typed, by member
+
+
+def find_inputs(given: Sequence[str], request: Request, stack: ExitStack) -> list[OpenInput]:
+    """A way to open each input until `stack` closes, in order. The files of one product are one input."""
+    folders: dict[Path, Folder] = {}
+    products: dict[tuple[Path, str], _Parts] = {}
+    owners = [_owner(path, given, folders, products, stack) for path in given]
+    inputs: list[OpenInput] = []
+    for position, (path, parts) in enumerate(zip(given, owners, strict=True)):
+        if parts is None or not _stands_for_product(parts, request):
+            inputs.append(partial(_open_path, path, stack=stack))
+        elif not any(parts is earlier for earlier in owners[:position]):
+            inputs.append(partial(_open_parts, parts, stack=stack))
+    return inputs
+
+
+def open_plain(path: str, request: Request, stack: ExitStack) -> Product:
+    """One raster or array by itself, whatever lies beside it."""
+    named, rules = ArrayPath.parse(path), request.rules
+    if _first_bytes(named.file) is not None:
+        if named.axes or named.file.suffix.lower() in arrays.SUFFIXES:
+            return Product.plain(open_array(named, rules, stack, request.expect))
+        if product := netcdf.read(named.file, named.variable, request, stack):
+            return product
+        if named.variable:
+            return Product.plain(
+                open_raster(f'NETCDF:"{named.file}":{named.variable}', rules, stack, name=path)
+            )
+    return Product.plain(open_raster(path, rules, stack, spectral=request.spectral))
+
+
+# Files
+
+
+def _owner(
+    path: str,
+    given: Sequence[str],
+    folders: dict[Path, Folder],
+    products: dict[tuple[Path, str], _Parts],
+    stack: ExitStack,
+) -> _Parts | None:
+    """The product that a file is a part of. `folders` and `products` gather what is found."""
+    file = Path(path)
+    start = _first_bytes(file)
+    if start is None or archives.is_archive(file, start) or file.name.lower() in _INDEXES:
         return None
-    image.files.append(path.file)
-    return image
+    home = file.parent.resolve()
+    if home not in folders:
+        names = [Path(other).name for other in given if Path(other).parent == file.parent]
+        folders[home] = Folder(path, file.parent, 0, stack).part(path, names)
+    if not (found := _recognised(folders[home], file.name)):
+        return None
+    reader, lead = found
+    parts = products.setdefault((home, lead), _Parts(reader, folders[home], lead))
+    parts.paths[file.name] = path
+    return parts
 
 
-def _plain(file: RasterFile) -> Product:
-    return Product(file.name, [file], acquired=file.acquired)
+def _recognised(delivery: Delivery, member: str) -> tuple[Reader, str] | None:
+    return next(((reader, lead) for reader in READERS if (lead := reader.recognise(delivery, member))), None)
+
+
+def _stands_for_product(parts: _Parts, request: Request) -> bool:
+    """Some of a product's band files mean only those. All its images, as a pattern lists them, mean it."""
+    names = [parse_file_name(member) for member in parts.paths]
+    if not parts.reader.band_files or parts.lead in parts.paths:
+        return True
+    if not all(name.band or name.layer for name in names):
+        return True
+    if request.all_bands or not any(name.layer and name.layer.masks for name in names):
+        return False
+    others = (member for member in parts.folder.members if is_image(member) and member not in parts.paths)
+    return all(parts.reader.recognise(parts.folder, member) != parts.lead for member in others)
+
+
+def _open_parts(parts: _Parts, request: Request, stack: ExitStack) -> list[Product]:
+    only = next(iter(parts.paths.values())) if len(parts.paths) == 1 else None
+    name = only or parts.paths.get(parts.lead) or parts.folder.where(parts.lead)
+    folder = parts.folder
+    if parts.reader.depth:
+        folder = Folder(name, Path(name).parent, parts.reader.depth, stack)
+    return [_read(parts.reader.read, folder.part(name, parts.paths), parts.lead, request)]
+
+
+def _open_path(path: str, request: Request, stack: ExitStack) -> list[Product]:
+    file = Path(path)
+    if stac.is_item_url(path):
+        return [stac.read_url(path, request, stack)]
+    if (start := _first_bytes(file)) is None:
+        if _is_folder(path):
+            return _in_delivery(Folder(path, file, MOST_FOLDER_DEPTH, stack), request, nesting=0)
+    elif archives.is_archive(file, start):
+        return _in_delivery(Archive(path, file, stack), request, nesting=1)
+    elif file.name.lower() in _INDEXES:
+        return _in_delivery(Folder(path, file.parent, MOST_FOLDER_DEPTH, stack), request, nesting=0)
+    return [open_plain(path, request, stack)]
 
 
 def _first_bytes(path: Path) -> bytes | None:
@@ -84,44 +172,28 @@ def _first_bytes(path: Path) -> bytes | None:
         return None
 
 
-def _in_folder(path: str, rules: FillRules, stack: ExitStack) -> Product | None:
-    folder = Path(path)
-    if (
-        paths.is_virtual(path)
-        or not folder.is_dir()
-        or any((folder / name).exists() for name in _GDAL_FOLDERS)
-    ):
-        return None
-    return _in_delivery(Folder(path, folder, MOST_FOLDER_DEPTH, stack), rules, nesting=0)
+def _is_folder(path: str) -> bool:
+    if paths.is_virtual(path) or not Path(path).is_dir():
+        return False
+    return not any(Path(path, name).exists() for name in _GDAL_FOLDERS)
 
 
-def _in_file(path: str, start: bytes, rules: FillRules, stack: ExitStack) -> Product | None:
-    file = Path(path)
-    if archives.is_archive(file, start):
-        return _in_delivery(Archive(path, file, stack), rules, nesting=1)
-    if file.name.lower() == "manifest.safe":
-        return _in_delivery(Folder(path, file.parent, MOST_FOLDER_DEPTH, stack), rules, nesting=0)
-    if any(re.fullmatch(pattern, file.name, re.IGNORECASE) for pattern in _BY_METADATA) or h5py.is_hdf5(file):
-        in_subfolders = re.fullmatch(sentinel2.METADATA, file.name, re.IGNORECASE)
-        beside = Folder(path, file.parent, MOST_FOLDER_DEPTH if in_subfolders else 0, stack)
-        return _read(beside, file.name, rules)
-    return None
+# Folders and archives
 
 
-def _in_delivery(delivery: Delivery, rules: FillRules, nesting: int) -> Product:
-    """The one product in a folder, or in an archive that lies `nesting` deep."""
-    names = "|".join([*_BY_METADATA, *(name for name, _, _ in _BY_CONTENT)])
-    # Landsat states the same in three formats.
-    leads = list({member.rpartition(".")[0]: member for member in delivery.find(f"(.*/)?({names})")}.values())
+def _in_delivery(delivery: Delivery, request: Request, nesting: int) -> list[Product]:
+    """The product in a folder, or in an archive that lies `nesting` deep; or the scenes of one pass."""
+    leads = _leads(delivery)
     packed = [member for member in delivery.members if member.lower().endswith(archives.SUFFIXES)]
-    if len(candidates := leads or packed) > 1:
-        raise ClimbError(
-            f"{delivery.name}: holds {len(candidates)} products or archives, such as {candidates[0]} and "
-            f"{candidates[1]}. Give the path of one, unpacked if it lies in an archive."
-        )
-    if leads and (product := _read(delivery, leads[0], rules)):
-        return product
-    if leads or not packed:
+    if not leads and not packed:
+        leads = {files[0]: band_files.read for files in band_files.scenes(delivery)}
+    if len(leads) == 1:
+        return [_read(read, delivery, lead, request) for lead, read in leads.items()]
+    if leads:
+        return _scenes_of_one_pass(delivery, leads, request)
+    if len(packed) > 1:
+        raise _several_products(delivery, packed)
+    if not packed:
         raise _no_product(delivery, is_folder=not nesting)
     if nesting == MOST_NESTING:
         raise ClimbError(
@@ -129,33 +201,53 @@ def _in_delivery(delivery: Delivery, rules: FillRules, nesting: int) -> Product:
         )
     inner = Archive(delivery.where(packed[0]), delivery.on_disk(packed[0]), delivery.stack)
     inner.files += delivery.files
-    return replace(_in_delivery(inner, rules, nesting + 1), path=delivery.name)
+    return [replace(product, path=delivery.name) for product in _in_delivery(inner, request, nesting + 1)]
 
 
-def _read(delivery: Delivery, lead: str, rules: FillRules) -> Product | None:
-    """`lead` is a product's metadata, or an HDF5 file that may be a product."""
-    file_name = lead.rpartition("/")[2]
-    readers = [read for name, read in _BY_METADATA.items() if re.fullmatch(name, file_name, re.IGNORECASE)]
-    product = readers[0](delivery, lead, rules) if readers else _read_hdf5(delivery, lead, rules)
-    if product:
-        product.parts[0].files += delivery.files
+def _leads(delivery: Delivery) -> dict[str, Read]:
+    readers: dict[str, Reader] = {}
+    for member in delivery.members:
+        if len(readers) <= MOST_SCENES and (found := _recognised(delivery, member)):
+            readers[found[1]] = found[0]
+    # An item beside another product's files describes that product.
+    taken = {folder_of(lead) for lead, reader in readers.items() if reader is not stac.READER}
+    return {
+        lead: reader.read
+        for lead, reader in readers.items()
+        if reader is not stac.READER or folder_of(lead) not in taken
+    }
+
+
+def _scenes_of_one_pass(delivery: Delivery, leads: dict[str, Read], request: Request) -> list[Product]:
+    """Products of one kind and day are tiles of one image. Among any others, only the user can choose."""
+    if len(set(leads.values())) > 1 or len(leads) > MOST_SCENES:
+        raise _several_products(delivery, list(leads))
+    products: list[Product] = []
+    for lead, read in leads.items():
+        products.append(product := _read(read, delivery.part(delivery.where(lead)), lead, request))
+        kinds = {(one.name, (one.acquired or "").partition("T")[0]) for one in products}
+        if len(kinds) > 1 or not product.acquired:
+            raise _several_products(delivery, list(leads))
+    return products
+
+
+def _read(read: Read, delivery: Delivery, lead: str, request: Request) -> Product:
+    product = read(delivery, lead, request)
+    product.parts[0].files += delivery.files
     return product
 
 
-def _read_hdf5(delivery: Delivery, member: str, rules: FillRules) -> Product | None:
-    where = delivery.where(member)
-    file = hdf5.open_hdf5(delivery.on_disk(member), where, delivery.stack)
-    with hdf5.reading(where):
-        for _, recognises, read in _BY_CONTENT:
-            if recognises(file):
-                return read(delivery, member, file, rules)
-    file.close()
-    return None
+def _several_products(delivery: Delivery, members: Sequence[str]) -> ClimbError:
+    count = f"over {MOST_SCENES}" if len(members) > MOST_SCENES else len(members)
+    return ClimbError(
+        f"{delivery.name}: holds {count} products or archives, such as {members[0]} and {members[1]}. "
+        "Give the path of each that you need, unpacked if it lies in an archive."
+    )
 
 
 def _no_product(delivery: Delivery, is_folder: bool) -> ClimbError:
     advice = "Give a product with its metadata, as it was downloaded."
-    if images := delivery.find(f".*{IMAGE_ENDING}"):
+    if images := list(filter(is_image, delivery.members)):
         example = delivery.where(images[0]) if is_folder else _gdal_path(delivery, images[0])
         advice = f"Give the raster files inside it, such as {example}."
     kind = "a folder" if is_folder else "an archive"

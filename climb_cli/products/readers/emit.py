@@ -12,29 +12,49 @@ from rasterio.crs import CRS
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 from climb_cli.products import hdf5
-from climb_cli.products.delivery import Delivery
-from climb_cli.products.product import Mask, Product
+from climb_cli.products.delivery import Delivery, name_of, warn_unmasked
+from climb_cli.products.product import Mask, Product, Reader, Request
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid, Window
+from climb_cli.raster.layers import layers_among
 from climb_cli.raster.reader import FillRules, RasterFile
-from climb_cli.raster.source import Source, subset
+from climb_cli.raster.source import Remembered, Source, subset
 from climb_cli.text.decoding import iso_time
 
-FILE_NAME = r"EMIT_L(2A_RFL|1B_RAD)_[^/]*\.nc"
-
+_TIME = re.compile(r"\d{8}T\d{6}")
+_SIDE_FILE = re.compile(rf"EMIT_L\w\w_(MASK|RFLUNCERT|OBS)_\d+_({_TIME.pattern})", re.IGNORECASE)
+_NETCDF = r".*\.nc4?"
+_TABLE = "location/glt_x"
 _LEVELS = {"reflectance": "L2A", "radiance": "L1B"}
 _NODATA = -9999.0
-_LEFT_OUT = ("cloud flag", "cirrus flag", "spacecraft flag")  # the dilated flag would cost much clear ground
 _STRIP_ROWS = 32  # the swath is tilted against the map: short strips read little beyond what is needed
 
 
-def recognises(file: Any) -> bool:
-    return "location/glt_x" in file
+def recognise(delivery: Delivery, member: str) -> str | None:
+    """The granule leads. Its mask and its uncertainty are separate downloads."""
+    if side := _SIDE_FILE.match(name_of(member)):  # by name first, so that an archive need not unpack it
+        for granule in delivery.beside(member, rf"EMIT_L\w\w_(RFL|RAD)_\d+_{side[2]}.*\.nc"):
+            return granule
+    if not delivery.hdf5_with(member, lambda file: _TABLE in file):
+        return None
+    if delivery.hdf5_with(member, _variable):
+        return member
+    granules = (other for other in delivery.beside(member, _NETCDF) if delivery.hdf5_with(other, _variable))
+    return next((granule for granule in granules if _of_one_scene(delivery, granule, member)), member)
 
 
-def read(delivery: Delivery, member: str, file: Any, rules: FillRules) -> Product:
-    variable = next((key for key in _LEVELS if key in file), None)
-    if variable is None:
+def read(delivery: Delivery, member: str, request: Request) -> Product:
+    with hdf5.reading(delivery.name):
+        return _read(delivery, member, delivery.hdf5(member), request.rules)
+
+
+def _variable(file: Any) -> str | None:
+    return next((key for key in _LEVELS if key in file and _TABLE in file), None)
+
+
+def _read(delivery: Delivery, member: str, file: Any, rules: FillRules) -> Product:
+    variable = _variable(file)
+    if variable is None or (delivery.given and member not in delivery.given):
         raise ClimbError(
             f"{delivery.name}: is an EMIT file with no reflectance. "
             "Give the EMIT_L2A_RFL file; the MASK file is found beside it."
@@ -47,9 +67,8 @@ def read(delivery: Delivery, member: str, file: Any, rules: FillRules) -> Produc
         bands = hdf5.flagged_good(bands, parameters["good_wavelengths"])
     pixels = _Orthorectified(_swath(delivery.name, cube, bands, rules), file)
     image = RasterFile(pixels, np.dtype("float32"), _NODATA)
-    acquired = iso_time(hdf5.text(file.attrs.get("time_coverage_start", "")))
     masks = _masks(delivery, member, file, cube.shape[:2]) if rules.product_masks else []
-    return Product(delivery.name, [image], f"EMIT {_LEVELS[variable]}", acquired, masks)
+    return Product(delivery.name, [image], f"EMIT {_LEVELS[variable]}", _acquired(file), masks)
 
 
 def _swath(name: str, cube: Any, bands: Sequence[Band], rules: FillRules) -> Source:
@@ -58,21 +77,41 @@ def _swath(name: str, cube: Any, bands: Sequence[Band], rules: FillRules) -> Sou
 
 
 def _masks(delivery: Delivery, member: str, granule: Any, shape: tuple[int, int]) -> list[Mask]:
-    """They are a separate download, whose version may differ from the granule's."""
-    scene = re.fullmatch(r"(.*EMIT)_L\w\w_R\w\w_\d+_(\w+\.nc)", member, re.IGNORECASE)
-    found = delivery.find(rf"{re.escape(scene[1])}_L2A_MASK_\d+_{re.escape(scene[2])}") if scene else []
+    """From the mask file's latest version, which may differ from the granule's."""
+    named = delivery.beside(member, f".*MASK{_NETCDF}")
+    found = [other for other in named if other != member and _of_one_scene(delivery, member, other)]
     if not found:
+        warn_unmasked(delivery.name, "EMIT_L2A_MASK file beside it")
         return []
     where = delivery.where(found[-1])
-    file = hdf5.open_hdf5(delivery.on_disk(found[-1]), where, delivery.stack)
-    with hdf5.reading(where):
-        cube = hdf5.numeric(file, "mask", 3)
-        names = [hdf5.text(name).lower() for name in file["sensor_band_parameters/mask_bands"]]
-        if cube.shape != (*shape, len(names)):
-            raise ValueError("its size is not the granule's")
+    try:
+        with hdf5.reading(where):
+            file = delivery.hdf5(found[-1])
+            cube = hdf5.numeric(file, "mask", 3)
+            names = [hdf5.text(name).lower() for name in file["sensor_band_parameters/mask_bands"]]
+            if cube.shape != (*shape, len(names)):
+                raise ValueError("its size is not the granule's")
+    except ClimbError as error:
+        raise ClimbError(f"{error} To do without this mask, pass --no-product-masks.") from error
     swath = _swath(where, cube, [Band(name) for name in names], FillRules())
-    flags = {name: subset(swath, [names.index(name)]) for name in _LEFT_OUT if name in names}
-    return [Mask(name, _Orthorectified(layer, granule)) for name, layer in flags.items()]
+    flags = [position for position, layer in enumerate(layers_among(names)) if layer and layer.masks]
+    if not flags:
+        warn_unmasked(where, "cloud flag")
+    on_map = Remembered(_Orthorectified(subset(swath, flags), granule))
+    return [Mask(names[position], subset(on_map, [index])) for index, position in enumerate(flags)]
+
+
+def _of_one_scene(delivery: Delivery, granule: str, other: str) -> bool:
+    """By the time in their names, which is all that later versions share; if renamed, by the time inside."""
+    times = [_TIME.findall(name_of(member))[:1] for member in (granule, other)]
+    if all(times):
+        return times[0] == times[1]
+    time = _acquired(delivery.hdf5(granule))
+    return bool(time and delivery.hdf5_with(other, lambda file: _TABLE in file and _acquired(file) == time))
+
+
+def _acquired(file: Any) -> str | None:
+    return iso_time(hdf5.text(file.attrs.get("time_coverage_start", "")))
 
 
 class _Orthorectified(Source):
@@ -103,3 +142,6 @@ class _Orthorectified(Source):
             block = self._swath.read(Window(slice(top, row.max() + 1), slice(left, column.max() + 1)))
             cube[:, here] = block[:, row - top, column - left]
         return cube
+
+
+READER = Reader(recognise, read)

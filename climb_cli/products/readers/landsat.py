@@ -1,24 +1,25 @@
 """Landsat Collection 2: Level-2 surface reflectance, or Level-1 reflectance at the top of the atmosphere."""
 
-import json
 import math
 import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 from climb_cli.errors import ClimbError, warn
-from climb_cli.products.delivery import Delivery
-from climb_cli.products.product import Mask, Product
+from climb_cli.products.delivery import Delivery, name_of
+from climb_cli.products.product import Mask, Product, Reader, Request
+from climb_cli.products.roles import masks_of
 from climb_cli.raster.bands import Band
-from climb_cli.raster.layers import QA_PIXEL_CLOUD, Classes, Flagged
+from climb_cli.raster.layers import QA_PIXEL_CLOUD, SATURATION, Flagged, parse_file_name, parse_name
 from climb_cli.raster.reader import FillRules, RasterFile, joined
-from climb_cli.raster.source import Stack, subset
+from climb_cli.raster.source import subset
 from climb_cli.sensors.catalogue import load_sensor, shipped_names
 from climb_cli.sensors.sensor import Sensor
 from climb_cli.text.decoding import MOST_BYTES, iso_time
 from climb_cli.text.documents import stated_number
 
-METADATA = r"L[COETM]0\d_\w+_MTL\.(txt|xml|json)"
-
+_METADATA = r"(.*_)?MTL\.(txt|xml|json)"
+_OTHER_PARTS = r"MTL\.|ANG\.txt|(S[RT]_)?stac\.json|thumb_"
 _ROOT = "LANDSAT_METADATA_FILE"
 _BAND_NUMBERS = range(1, 8)  # 8 is panchromatic, 9 sees only cirrus, and the rest are thermal
 _NODATA = 0
@@ -38,14 +39,27 @@ class Mtl:
         return stated_number(self.text(group, key), key, self.where)
 
 
-def read(delivery: Delivery, metadata: str, rules: FillRules) -> Product:
-    mtl = _read_mtl(delivery, metadata)
+def recognise(delivery: Delivery, member: str) -> str | None:
+    """The metadata comes in three formats that state the same. The last one leads."""
+    name = parse_file_name(member)
+    for metadata in reversed(delivery.beside(member, _METADATA)):
+        prefix = _prefix(metadata)
+        is_layer = (name.band or name.layer) and name.scene == parse_name(name_of(prefix)).scene
+        is_own = member.startswith(prefix) and re.match(_OTHER_PARTS, member[len(prefix) :], re.IGNORECASE)
+        if is_layer or is_own:
+            return metadata
+    return None
+
+
+def read(delivery: Delivery, lead: str, request: Request) -> Product:
+    metadata = next((member for member in delivery.beside(lead, _METADATA) if member in delivery.given), lead)
+    mtl, rules = _read_mtl(delivery, metadata), request.rules
     level = mtl.text("PRODUCT_CONTENTS", "PROCESSING_LEVEL")
     if level is None:
         raise ClimbError(
             f"{mtl.where}: is not of a Collection 2 product. Download that, or give the band files."
         )
-    stem = re.escape(metadata[: metadata.upper().rindex("_MTL")])
+    stem = re.escape(_prefix(metadata))
     satellite = (mtl.text("IMAGE_ATTRIBUTES", "SPACECRAFT_ID") or "Landsat").replace("_", " ").title()
     files = _band_files(delivery, stem, mtl, level, rules)
     sensor = _sensor(satellite, mtl, list(files))
@@ -55,8 +69,12 @@ def read(delivery: Delivery, metadata: str, rules: FillRules) -> Product:
 
     day, time = (mtl.text("IMAGE_ATTRIBUTES", key) for key in ("DATE_ACQUIRED", "SCENE_CENTER_TIME"))
     acquired = iso_time(f"{day}T{time}") or iso_time(day)
-    masks = _masks(delivery, stem, list(files)) if rules.product_masks else []
+    masks = _masks(delivery, stem) if rules.product_masks else []
     return Product(delivery.name, [image], f"{satellite} {level}", acquired, masks, sensor)
+
+
+def _prefix(metadata: str) -> str:
+    return metadata[: metadata.upper().rindex("MTL.")]
 
 
 def _band_files(
@@ -67,7 +85,7 @@ def _band_files(
     reflective = [n for n in _BAND_NUMBERS if mtl.text(_scales_group(level), f"REFLECTANCE_MULT_BAND_{n}")]
     files = {}
     for number in reflective:
-        for member in delivery.find(rf"{stem}_{prefix}{number}\.tiff?")[:1]:
+        for member in delivery.find(rf"{stem}{prefix}{number}\.tiff?")[:1]:
             files[number] = delivery.raster(member, rules)
     if not files:
         raise ClimbError(f"{delivery.name}: has no reflectance bands. Download the whole product.")
@@ -105,14 +123,13 @@ def _sensor(satellite: str, mtl: Mtl, numbers: list[int]) -> Sensor | None:
     return load_sensor(name).select(",".join(f"B{number}" for number in numbers))
 
 
-def _masks(delivery: Delivery, stem: str, numbers: list[int]) -> list[Mask]:
+def _masks(delivery: Delivery, stem: str) -> list[Mask]:
     masks = []
-    if quality := delivery.quality_layer(rf"{stem}_QA_PIXEL\.tiff?", "QA_PIXEL"):
+    if quality := delivery.quality_layer(delivery.find(rf"{stem}QA_PIXEL\.tiff?"), "QA_PIXEL"):
         masks.append(Mask("QA_PIXEL", Flagged(subset(quality, [0]), QA_PIXEL_CLOUD)))
-    pattern = rf"{stem}_QA_RADSAT\.tiff?"
-    if delivery.find(pattern) and (saturation := delivery.quality_layer(pattern, "QA_RADSAT")):
-        per_band = [Flagged(subset(saturation, [0]), Classes(bits=(number - 1,))) for number in numbers]
-        masks.append(Mask("QA_RADSAT", Stack(per_band)))
+    found = delivery.find(rf"{stem}QA_RADSAT\.tiff?")
+    if found and (saturation := delivery.quality_layer(found, "QA_RADSAT")):
+        masks += masks_of(SATURATION, saturation)
     return masks
 
 
@@ -121,13 +138,14 @@ def _read_mtl(delivery: Delivery, member: str) -> Mtl:
     if member.lower().endswith(".xml"):
         root = delivery.xml(member)
         return Mtl(where, {group.tag: {key.tag: (key.text or "").strip() for key in group} for group in root})
+    if member.lower().endswith(".json"):
+        return Mtl(where, _json_groups(delivery.json(member), where))
     data = delivery.read(member, MOST_BYTES)
     if len(data) > MOST_BYTES:
         raise ClimbError(
             f"{where}: is over the limit of {MOST_BYTES // 10**6} MB. Download it from the USGS."
         )
-    text = data.decode("utf-8-sig", "replace")
-    return Mtl(where, _json_groups(text, where) if member.lower().endswith(".json") else _text_groups(text))
+    return Mtl(where, _text_groups(data.decode("utf-8-sig", "replace")))
 
 
 def _text_groups(text: str) -> dict[str, dict[str, str]]:
@@ -142,9 +160,12 @@ def _text_groups(text: str) -> dict[str, dict[str, str]]:
     return groups
 
 
-def _json_groups(text: str, where: str) -> dict[str, dict[str, str]]:
+def _json_groups(document: Any, where: str) -> dict[str, dict[str, str]]:
     try:
-        groups = json.loads(text)[_ROOT]
+        groups = document[_ROOT]
         return {name: {key: str(value) for key, value in group.items()} for name, group in groups.items()}
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+    except (LookupError, TypeError, AttributeError) as error:
         raise ClimbError(f"{where}: is not the JSON of a Collection 2 product. Download it again.") from error
+
+
+READER = Reader(recognise, read, band_files=True)

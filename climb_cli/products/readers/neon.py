@@ -8,34 +8,37 @@ from affine import Affine
 from climb_cli.errors import ClimbError
 from climb_cli.products import hdf5
 from climb_cli.products.delivery import Delivery
-from climb_cli.products.product import Product
+from climb_cli.products.product import Product, Reader, Request
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.reader import FillRules, RasterFile
 from climb_cli.text.decoding import iso_time, to_number
 
-FILE_NAME = r"NEON_[^/]*reflectance\.h5"
-
 _CUBE = "Reflectance_Data"
 _WATER_VAPOUR_WINDOWS = ("Band_Window_1_Nanometers", "Band_Window_2_Nanometers")
 
 
-def recognises(file: Any) -> bool:
-    return _reflectance(file) is not None
+def recognise(delivery: Delivery, member: str) -> str | None:
+    return delivery.hdf5_with(member, lambda file: _reflectance(file) is not None)
 
 
-def read(delivery: Delivery, member: str, file: Any, rules: FillRules) -> Product:
+def read(delivery: Delivery, member: str, request: Request) -> Product:
+    with hdf5.reading(delivery.name):
+        image = _image(delivery.hdf5(member), delivery.name, request.rules)
+    return Product(delivery.name, [image], "NEON reflectance", _day_flown(member))
+
+
+def _image(file: Any, where: str, rules: FillRules) -> RasterFile:
     group = _reflectance(file)
     cube = hdf5.numeric(group, _CUBE, 3)
     factor = hdf5.number(cube.attrs["Scale_Factor"])
     if factor <= 0:
         raise ValueError(f"its Scale_Factor is {factor:g}")
     nodata = hdf5.number(cube.attrs["Data_Ignore_Value"])
-    bands = [replace(band, scale=1 / factor) for band in _bands(group, cube.shape[2], delivery.name)]
-    grid = _grid(group["Metadata/Coordinate_System"], cube.shape[0], cube.shape[1], delivery.name)
-    pixels = hdf5.ArrayPixels(delivery.name, cube, ("rows", "columns", "bands"), grid, bands, nodata, rules)
-    image = RasterFile(pixels, hdf5.storable(cube.dtype), nodata, reflectance_scale_factor=factor)
-    return Product(delivery.name, [image], "NEON reflectance", _day_flown(member))
+    bands = [replace(band, scale=1 / factor) for band in _bands(group, cube.shape[2], where)]
+    grid = _grid(group["Metadata/Coordinate_System"], cube.shape[0], cube.shape[1], where)
+    pixels = hdf5.ArrayPixels(where, cube, ("rows", "columns", "bands"), grid, bands, nodata, rules)
+    return RasterFile(pixels, hdf5.storable(cube.dtype), nodata, reflectance_scale_factor=factor)
 
 
 def _reflectance(file: Any) -> Any:
@@ -70,3 +73,6 @@ def _day_flown(member: str) -> str | None:
     """A flight line has the day in its name. A tile is a mosaic of lines, maybe of several days."""
     days = (iso_time(part) for part in member.rpartition("/")[2].split("_") if len(part) == len("20230709"))
     return next(filter(None, days), None)
+
+
+READER = Reader(recognise, read)

@@ -1,6 +1,7 @@
-"""PRISMA L2D: a VNIR cube and a SWIR cube, each stored as (rows, bands, columns)."""
+"""PRISMA L2D: a VNIR cube and a SWIR cube, each stored as (rows, bands, columns), and a pan band."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,41 +11,52 @@ from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 from climb_cli.products import hdf5
 from climb_cli.products.delivery import Delivery
-from climb_cli.products.product import Product
+from climb_cli.products.product import Product, Reader, Request
+from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.reader import FillRules, RasterFile
 from climb_cli.raster.source import Source, Stack, subset
 from climb_cli.text.decoding import iso_time
 
-FILE_NAME = r"PRS_L[^/]*\.he5"
-
 _SWATHS = "HDFEOS/SWATHS"
 _FIELDS = f"{_SWATHS}/PRS_L2D_HCO/Data Fields"
+_PAN = f"{_SWATHS}/PRS_L2D_PCO/Data Fields/Cube"
 _FULL_SCALE = 65535
-_PIXEL_METRES = 30.0
+_CUBE_METRES, _PAN_METRES = 30.0, 5.0
 _CORNER_TOLERANCE = 2.0  # metres: the corners are stored as float32
 
 
-def recognises(file: Any) -> bool:
-    return any(swath.startswith("PRS_L") for swath in file.get(_SWATHS, ()))
+def recognise(delivery: Delivery, member: str) -> str | None:
+    return delivery.hdf5_with(
+        member, lambda file: any(key.startswith("PRS_L") for key in file.get(_SWATHS, ()))
+    )
 
 
-def read(delivery: Delivery, member: str, file: Any, rules: FillRules) -> Product:
-    if _FIELDS not in file:
-        raise ClimbError(
-            f"{delivery.name}: is a PRISMA product that is not on a map grid. Order L2D instead."
-        )
-    cubes = {
-        detector: hdf5.numeric(file, f"{_FIELDS}/{detector.upper()}_Cube", 3) for detector in ("Vnir", "Swir")
-    }
-    rows, _, columns = cubes["Vnir"].shape
-    if cubes["Swir"].shape[::2] != (rows, columns):
-        raise ValueError("its two cubes differ in size")
-    grid = _grid(file.attrs, rows, columns)
-    detectors = [_detector(delivery.name, key, cube, file.attrs, grid, rules) for key, cube in cubes.items()]
+def read(delivery: Delivery, member: str, request: Request) -> Product:
+    file, where, rules = delivery.hdf5(member), delivery.name, request.rules
+    with hdf5.reading(where):
+        if _FIELDS not in file:
+            raise ClimbError(f"{where}: is a PRISMA product that is not on a map grid. Order L2D instead.")
+        cubes = {key: hdf5.numeric(file, f"{_FIELDS}/{key.upper()}_Cube", 3) for key in ("Vnir", "Swir")}
+        rows, _, columns = cubes["Vnir"].shape
+        if cubes["Swir"].shape[::2] != (rows, columns):
+            raise ValueError("its two cubes differ in size")
+        grid = _grid(file.attrs, rows, columns, _CUBE_METRES)
+        detectors = [_detector(where, key, cube, file.attrs, grid, rules) for key, cube in cubes.items()]
+        acquired = iso_time(hdf5.text(file.attrs.get("Product_StartTime", "")))
+        pan = partial(_pan, file, where, acquired, rules) if _PAN in file else None
     image = RasterFile(_WithoutBackground(Stack(detectors)), np.dtype("uint16"), nodata=0)
-    acquired = iso_time(hdf5.text(file.attrs.get("Product_StartTime", "")))
-    return Product(delivery.name, [image], "PRISMA L2D", acquired)
+    return Product(where, [image], "PRISMA L2D", acquired, pan=pan)
+
+
+def _pan(file: Any, where: str, acquired: str | None, rules: FillRules) -> Product:
+    with hdf5.reading(where):
+        array = hdf5.numeric(file, _PAN, 2)
+        grid = _grid(file.attrs, array.shape[0], array.shape[1], _PAN_METRES)
+        low, high = (hdf5.number(file.attrs[f"L2ScalePan{end}"]) for end in ("Min", "Max"))
+    band = Band("pan", scale=(high - low) / _FULL_SCALE, offset=low)
+    pixels = hdf5.ArrayPixels(f"{where} (pan)", array, ("rows", "columns"), grid, [band], 0, rules)
+    return Product(where, [RasterFile(pixels, np.dtype("uint16"), nodata=0)], "PRISMA L2D pan", acquired)
 
 
 def _detector(name: str, key: str, cube: Any, attributes: Any, grid: Grid, rules: FillRules) -> Source:
@@ -65,15 +77,17 @@ def _detector(name: str, key: str, cube: Any, attributes: Any, grid: Grid, rules
     return subset(hdf5.ArrayPixels(name, cube, axes, grid, bands, None, rules), used)
 
 
-def _grid(attributes: Any, rows: int, columns: int) -> Grid:
-    """Whether the corners are pixels' centres or their outer edges is told by their distance."""
+def _grid(attributes: Any, rows: int, columns: int, metres: float) -> Grid:
+    """One set of corners serves the cubes and the pan band.
+
+    Their distance tells whether they are the centres of 30 m pixels or of 5 m ones, or the outer edges.
+    """
     west, east = (hdf5.number(attributes[f"Product_{corner}corner_easting"]) for corner in ("UL", "LR"))
     north, south = (hdf5.number(attributes[f"Product_{corner}corner_northing"]) for corner in ("UL", "LR"))
-    for inset in (0.5, 0.0):  # pixels
-        spans = _PIXEL_METRES * (np.array([columns, rows]) - 2 * inset)
+    for inset in (_CUBE_METRES / 2, _PAN_METRES / 2, 0.0):
+        spans = metres * np.array([columns, rows]) - 2 * inset
         if np.allclose([east - west, north - south], spans, rtol=0, atol=_CORNER_TOLERANCE):
-            margin = inset * _PIXEL_METRES
-            transform = Affine(_PIXEL_METRES, 0, west - margin, 0, -_PIXEL_METRES, north + margin)
+            transform = Affine(metres, 0, west - inset, 0, -metres, north + inset)
             return Grid(rows, columns, transform, hdf5.epsg_crs(attributes["Epsg_Code"]))
     # Otherwise the pixels are a little off their nominal size, and the corners are taken for centres.
     width, height = (east - west) / max(columns - 1, 1), (north - south) / max(rows - 1, 1)
@@ -94,3 +108,6 @@ class _WithoutBackground(Source):
         cube = self._source.read(window)
         cube[:, ~(cube > 0).any(0)] = np.nan
         return cube
+
+
+READER = Reader(recognise, read)

@@ -1,4 +1,4 @@
-"""Sentinel-2 L2A and L1C, in the SAFE layout that has been used since December 2016."""
+"""Sentinel-2 L2A and L1C, in the SAFE layout of December 2016 on, or in one flat folder."""
 
 import re
 from dataclasses import replace
@@ -6,17 +6,17 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from climb_cli.errors import ClimbError, warn
-from climb_cli.products.delivery import Delivery
-from climb_cli.products.product import Mask, Product
+from climb_cli.products.delivery import MOST_FOLDER_DEPTH, Delivery, folder_of, is_image, name_of
+from climb_cli.products.product import Mask, Product, Reader, Request
 from climb_cli.raster.bands import Band, band_code
-from climb_cli.raster.layers import SCL_CLOUD, Flagged
-from climb_cli.raster.reader import FillRules, RasterFile
+from climb_cli.raster.layers import SCL_CLOUD, Flagged, parse_file_name
+from climb_cli.raster.reader import RasterFile
 from climb_cli.raster.source import subset
 from climb_cli.sensors.sensor import Sensor, SensorBand, curve_band
 from climb_cli.text.decoding import iso_time
 from climb_cli.text.documents import stated_number
 
-METADATA = r"MTD_MSIL(2A|1C)\.xml"
+_METADATA = r"MTD_MSIL(2A|1C)\.xml"
 
 # In the order of the metadata's band_id.
 _ALL_BANDS = ("B1", "B2", "B3", "B4", "B5", "B6", "B7", "B8", "B8A", "B9", "B10", "B11", "B12")
@@ -35,19 +35,28 @@ _METRES = {
 }
 _NODATA, _SATURATED = 0, 65535
 _USUAL_QUANTIFICATION = "10000"
+_OTHER_PARTS = ("MTD_TL.xml", "MTD_DS.xml", "INSPIRE.xml")
 
 
-def read(delivery: Delivery, metadata: str, rules: FillRules) -> Product:
-    root, where = delivery.xml(metadata), delivery.where(metadata)
-    folder, _, file_name = metadata.rpartition("/")
-    level = "L2A" if "2A" in file_name.upper() else "L1C"
-    granule = re.escape(f"{folder}/" if folder else "") + "GRANULE/[^/]+/"
+def recognise(delivery: Delivery, member: str) -> str | None:
+    """The metadata, or a layer that lies beside it."""
+    name = parse_file_name(member)
+    if re.fullmatch(_METADATA, name_of(member), re.IGNORECASE):
+        return member
+    is_part = (is_image(member) and (name.band or name.layer)) or name_of(member) in _OTHER_PARTS
+    return next(iter(delivery.beside(member, _METADATA)), None) if is_part else None
+
+
+def read(delivery: Delivery, metadata: str, request: Request) -> Product:
+    root, where, rules = delivery.xml(metadata), delivery.where(metadata), request.rules
+    level = "L2A" if "2A" in name_of(metadata).upper() else "L1C"
+    images = _images(delivery, metadata)
     name = f"{(root.findtext('.//SPACECRAFT_NAME') or 'Sentinel-2').strip()} {level}"
 
     curves = _curves(root, where)
     band_rules = replace(rules, nodata=(*rules.nodata, _NODATA, _SATURATED), keep_zeros=True)
     parts: dict[str, RasterFile] = {}
-    for code, member in _band_files(delivery, granule, level).items():
+    for code, member in _band_files(delivery, images).items():
         file = delivery.raster(member, band_rules)
         if len(file.bands) != 1:
             raise ClimbError(
@@ -57,27 +66,36 @@ def read(delivery: Delivery, metadata: str, rules: FillRules) -> Product:
         parts[code] = file.relabelled([_scaled(band, code, root, where)], delivery.name)
 
     sensor = Sensor(name, tuple(curves[code] for code in parts)) if set(parts) <= set(curves) else None
-    masks = _masks(delivery, granule, level) if rules.product_masks else []
+    masks = _masks(delivery, images, level) if rules.product_masks else []
     acquired = iso_time(root.findtext(".//PRODUCT_START_TIME"))
     return Product(delivery.name, list(parts.values()), name, acquired, masks, sensor)
 
 
-def _band_files(delivery: Delivery, granule: str, level: str) -> dict[str, str]:
+def _images(delivery: Delivery, metadata: str) -> list[str]:
+    """Those of the granule, or else those beside the metadata. Of a layer's copies, the finest is first."""
+    folder, image = re.escape(folder_of(metadata)), r"(R\d0m/)?[^/]+\.(jp2|tiff?)"
+    found = delivery.find(f"{folder}GRANULE/[^/]+/(IMG|QI)_DATA/{image}") or delivery.find(folder + image)
+    return sorted(found, key=lambda member: parse_file_name(member).metres)
+
+
+def _band_files(delivery: Delivery, images: list[str]) -> dict[str, str]:
     """Each band's file at its native resolution. L2A repeats the bands at coarser ones."""
     files = {}
+    names = {member: parse_file_name(member) for member in images}
     for code, metres in _METRES.items():
-        padded = f"B{code[1:]:0>2}"
-        tail = f"R{metres}m/[^/]*_{padded}_{metres}m" if level == "L2A" else f"[^/]*_{padded}"
-        found = delivery.find(rf"{granule}IMG_DATA/{tail}\.(jp2|tiff?)")
-        if len({member.rpartition("IMG_DATA")[0] for member in found}) > 1:
+        found = [member for member, name in names.items() if name.band == code]
+        native = [member for member in found if names[member].metres in (0, metres)]
+        if len({(folder_of(member), names[member].scene) for member in native}) > 1:
             raise ClimbError(
                 f"{delivery.name}: holds several granules. Give the band files of the one you need."
             )
-        if found:
-            files[code] = found[0]
+        # Whoever gathers files in one folder may have chosen the coarser copies.
+        if usable := native or [member for member in found if "GRANULE/" not in member]:
+            files[code] = usable[0]
     if not files:
         raise ClimbError(
-            f"{delivery.name}: has no band files in GRANULE/…/IMG_DATA. Download the whole product."
+            f"{delivery.name}: has no band files, in GRANULE/…/IMG_DATA or beside its metadata. "
+            "Download the whole product."
         )
     if missing := [code for code in _METRES if code not in files]:
         warn("product-part", f"{delivery.name}: has no file for {', '.join(missing)}. The others are used.")
@@ -113,12 +131,18 @@ def _curves(root: Element, where: str) -> dict[str, SensorBand]:
     return curves
 
 
-def _masks(delivery: Delivery, granule: str, level: str) -> list[Mask]:
+def _masks(delivery: Delivery, images: list[str], level: str) -> list[Mask]:
+    def named(pattern: str) -> list[str]:
+        return [member for member in images if re.search(pattern, name_of(member), re.IGNORECASE)]
+
     if level == "L2A":
-        classes = delivery.quality_layer(rf"{granule}IMG_DATA/R20m/[^/]*_SCL_20m\.(jp2|tiff?)", "SCL")
+        classes = delivery.quality_layer(named(r"(^|_)SCL[_.]"), "SCL")
         return [Mask("SCL", Flagged(subset(classes, [0]), SCL_CLOUD))] if classes else []
     # Its bands flag opaque cloud, cirrus and snow. Before baseline 04.00 there were polygons instead.
-    layer = delivery.quality_layer(rf"{granule}QI_DATA/MSK_CLASSI_B00\.jp2", "MSK_CLASSI", count=2)
+    layer = delivery.quality_layer(named("^MSK_CLASSI_B00"), "MSK_CLASSI", count=2)
     if layer is None:
         return []
     return [Mask("MSK_CLASSI cloud", subset(layer, [0])), Mask("MSK_CLASSI cirrus", subset(layer, [1]))]
+
+
+READER = Reader(recognise, read, band_files=True, depth=MOST_FOLDER_DEPTH)

@@ -9,8 +9,10 @@ import rasterio
 from rasterio.errors import RasterioError
 
 from climb_cli.errors import ClimbError
+from climb_cli.text.decoding import excerpt
 
 X_NAMES, Y_NAMES = r"x|lon|longitude|easting", r"y|lat|latitude|northing"  # of a map's axes
+TIME_NAMES = r"t|(valid_)?time|date|datetime"
 # GDAL writes Band1, Band2…; xarray users keep the sensor's names, such as B02 or SR_B4.
 _BAND_NAME = re.compile(r"(?:^|_)(?:band_?|B)(\d+)(A?)$", re.IGNORECASE)
 _SHAPE = re.compile(r"\[([\dx]+)\]")
@@ -21,14 +23,13 @@ _HDF4 = b"\x0e\x03\x13\x01"
 
 def image_subdatasets(dataset: Any, name: str) -> list[str]:
     """The one cube; else the variables that are each one band of an image, in the bands' order."""
-    tags = dataset.tags(ns="SUBDATASETS")
-    paths = [tags[key] for key in tags if key.endswith("_NAME")]
-    shapes = [_shape(tags.get(key.replace("_NAME", "_DESC"), "")) for key in tags if key.endswith("_NAME")]
+    axes = subdataset_axes(dataset)
+    paths = list(axes)
     if dataset.driver == "netCDF":
-        cubes = [path for path, shape in zip(paths, shapes, strict=True) if len(shape) > 2]
+        cubes = [path for path in paths if axes[path] > 2]
         if len(cubes) == 1:
             return cubes
-        if not cubes and (bands := band_variables(paths)):
+        if not cubes and (bands := _band_variables(paths)):
             return bands
     if not paths:
         raise ClimbError(f"{name}: holds no raster. Check the path.")
@@ -39,7 +40,14 @@ def image_subdatasets(dataset: Any, name: str) -> list[str]:
     )
 
 
-def band_variables(names: list[str]) -> list[str]:
+def subdataset_axes(dataset: Any) -> dict[str, int]:
+    """The path of each subdataset, with the number of its axes that are longer than 1."""
+    tags = dataset.tags(ns="SUBDATASETS")
+    keys = [key for key in tags if key.endswith("_NAME")]
+    return {tags[key]: len(_shape(tags.get(key.replace("_NAME", "_DESC"), ""))) for key in keys}
+
+
+def _band_variables(names: list[str]) -> list[str]:
     """Those that are named like a band, in the bands' order."""
     bands = {name: found for name in names if (found := _BAND_NAME.search(variable_name(name)))}
     return sorted(bands, key=lambda name: (int(bands[name][1]), bands[name][2]))
@@ -67,6 +75,11 @@ def refuse_hdf4(path: Path, start: bytes) -> None:
 def refuse_unusable(dataset: Any, name: str) -> None:
     if any("complex" in dtype for dtype in dataset.dtypes):
         raise ClimbError(f"{name}: holds complex numbers. Give a raster of reflectance or radiance.")
+    if dataset.driver == "netCDF":
+        for key, value in dataset.tags().items():
+            axis = re.fullmatch(rf"NETCDF_DIM_((?i:{TIME_NAMES}))_DEF", key)
+            if axis and (count := int(value.strip("{}").split(",")[0])) > 1:
+                raise several_dates(name, axis[1], count)
     if not dataset.transform.is_identity:
         if dataset.driver == "netCDF" and _has_y_across(dataset):
             raise ClimbError(
@@ -85,6 +98,13 @@ def refuse_unusable(dataset: Any, name: str) -> None:
             "Give a product's own file, or netCDF-4 with x and y coordinates. For a plain array in "
             "netCDF-4 or HDF5, name its axes in order, as in FILE:VARIABLE:rows,columns,bands."
         )
+
+
+def several_dates(where: str, axis: str, count: int) -> ClimbError:
+    return ClimbError(
+        f"{where}: holds {count} dates along its axis {excerpt(axis)}, and one is fused at a time. "
+        f"Choose one and save it, as in xarray.open_dataset(FILE).isel({axis}=0).to_netcdf(NEW_FILE)."
+    )
 
 
 def _has_y_across(dataset: Any) -> bool:

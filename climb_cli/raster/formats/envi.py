@@ -12,6 +12,7 @@ from pathlib import Path
 
 from climb_cli.errors import ClimbError, warn
 from climb_cli.raster.formats.envi_header import Header, is_header, read_header
+from climb_cli.raster.formats.paths import scratch_folder
 from climb_cli.text.decoding import excerpt, to_number
 
 DATA_SUFFIXES = (
@@ -81,8 +82,8 @@ def checked_copy(header: Header, data: Path) -> Iterator[Path]:
     if "map info" in header.fields:
         header = Header(header.path, {**header.fields, "map info": _map_info(header)})
     lines += [f"{key} = {{{header.fields[key]}}}" for key in _PLACE_KEYS if key in header.fields]
-    with tempfile.TemporaryDirectory(prefix="climb-") as folder:
-        link = Path(folder, "cube.img")
+    with scratch_folder() as folder:
+        link = folder / "cube.img"
         link.with_suffix(".hdr").write_text("\n".join(lines) + "\n", encoding="utf-8")
         if _is_gzipped(data, expected):
             _check_size(header, data, _unpack(data, link, expected + band_bytes), expected, band_bytes)

@@ -33,14 +33,21 @@ def files_within(virtual: str) -> list[Path]:
 
 
 @contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder, for an input that must be unpacked or linked before it can be read."""
+    with tempfile.TemporaryDirectory(prefix="climb-") as folder:
+        yield Path(folder)
+
+
+@contextmanager
 def utf8_alias(path: Path) -> Iterator[Path]:
     """A path to the same file that is valid UTF-8, as GDAL needs. The file need not exist yet."""
     if _is_utf8(str(path)):
         yield path
         return
-    with tempfile.TemporaryDirectory(prefix="climb-") as scratch:
+    with scratch_folder() as scratch:
         try:
-            alias = _link(path.absolute(), Path(scratch))
+            alias = _link(path.absolute(), scratch)
         except OSError as error:
             raise ClimbError(f"{path}: its name is not UTF-8, which GDAL needs. Rename it.") from error
         with reported_as(str(path), alias):

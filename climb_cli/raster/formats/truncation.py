@@ -1,11 +1,12 @@
-"""Refusing files that are cut short.
+"""Refusing files that are cut short, or damaged in a zip.
 
 GDAL's direct reads do not notice the end of a file: they return zeros, or whatever was in memory. GDAL also
 ignores tags, masks and side files that it cannot read. So lengths are checked before any pixel is trusted.
 """
 
 import re
-from contextlib import AbstractContextManager
+import zipfile
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -19,6 +20,7 @@ from climb_cli.raster.formats import envi
 from climb_cli.raster.formats.paths import files_within, is_virtual
 
 _AGAIN = "Download or copy it again."
+_CHUNK = 1 << 20
 _REPORT_THEIR_END = ("JP2OpenJPEG", "PNG", "JPEG", "SENTINEL2")
 _SIDE_FILES = (".aux.xml", ".ovr", ".msk", ".hdr")
 
@@ -52,6 +54,22 @@ def check_virtual(dataset: Any, path: str) -> None:
     """For a path whose bytes only GDAL can reach. It must be read within `careful_reads`."""
     if dataset.count and dataset.driver not in ("GTiff", "VRT", *_REPORT_THEIR_END) and not _is_hdf5(path):
         _warn_unchecked(path)
+
+
+def check_zipped(path: str) -> None:
+    """Verify the member that /vsizip/ or zip:// names. GDAL reads a stored one without its checksum."""
+    found = re.fullmatch(r"(?is)(?:/vsizip/\{?|zip(?:\+file)?://)(.+?\.zip)[}!/]+(.+)", path)
+    if not found:
+        return
+    # GDAL says what is wrong with an archive or a member that cannot be opened at all.
+    unopened = OSError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile
+    with suppress(*unopened), zipfile.ZipFile(found[1]) as archive, archive.open(found[2]) as member:
+        try:
+            if archive.getinfo(found[2]).compress_type == zipfile.ZIP_STORED:
+                while member.read(_CHUNK):
+                    pass
+        except (zipfile.BadZipFile, EOFError) as error:
+            raise ClimbError(f"{path}: is truncated or damaged in its archive ({error}). {_AGAIN}") from error
 
 
 def careful_reads() -> AbstractContextManager[None]:
