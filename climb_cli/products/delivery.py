@@ -145,6 +145,16 @@ class Folder(Delivery):
     def where(self, member: str) -> str:
         return str(self._root / member)
 
+    def text(self, member: str, most_bytes: int) -> str:
+        """A file that is only looked at is no input, and one that cannot be read is none of a product's."""
+        used = len(self.files)
+        try:
+            return super().text(member, most_bytes) if self.holds(member) else ""
+        except ClimbError:
+            return ""
+        finally:
+            del self.files[used:]
+
     def holds(self, member: str) -> bool:
         return os.path.isfile(self._root / member)  # noqa: PTH113 (Path's fails on a name that is too long)
 

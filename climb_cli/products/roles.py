@@ -69,12 +69,11 @@ def band_masks(layer: Layer, values: Source) -> list[Mask]:
     ]
 
 
-def _opened_masks(layer: Layer, open_layer: OpenLayer) -> tuple[RasterFile, list[Mask]]:
+def _as_stored(open_layer: OpenLayer) -> RasterFile:
     try:
-        file = open_layer(AS_STORED)
+        return open_layer(AS_STORED)
     except ClimbError as error:
         raise ClimbError(f"{error} To do without this mask, pass --no-product-masks.") from error
-    return file, masks_of(layer, file)
 
 
 # The bands of one file
@@ -118,13 +117,13 @@ def assemble(where: str, layers: Mapping[str, OpenLayer], request: Request) -> P
 
     applied = {name: layer for name, layer in roles.items() if layer and layer.masks}
     applied = applied if request.rules.product_masks else {}
-    masks = [mask for name, layer in applied.items() for mask in _opened_masks(layer, layers[name])[1]]
+    masks = [mask for name, layer in applied.items() for mask in masks_of(layer, _as_stored(layers[name]))]
     left_out = [name for name in names if name not in spectral and name not in applied]
     return Product(where, parts, None, parts[0].acquired, masks, left_out=left_out)
 
 
 def _named(file: RasterFile, name: str, where: str) -> RasterFile:
-    bands = [replace(file.bands[0], name=name)] if len(file.bands) == 1 else file.bands
+    bands = [replace(file.bands[0], name=re.sub(r"_\d0m$", "", name))] if len(file.bands) == 1 else file.bands
     return file.relabelled(bands, where)
 
 
@@ -150,10 +149,16 @@ def sort_files(products: Sequence[Product], request: Request, stack: ExitStack) 
     if not any(visible <= bands for visible in _VISIBLE):  # then the picture is all that shows those
         roles = [None if role is TRUE_COLOUR else role for role in roles]
     if all(roles):
-        return list(products)
+        roles = [None if role and role.role == "picture" else role for role in roles]
+    if all(roles):
+        roles = [None] * len(products)
     others = {product.path: role for product, role in zip(products, roles, strict=True) if role}
     images = [product for product, role in zip(products, roles, strict=True) if not role]
-    given = {path: role for path, role in others.items() if role.masks and request.rules.product_masks}
+    given = {
+        product.path: (role, product.finest)
+        for product, role in zip(products, roles, strict=True)
+        if role and role.masks and request.rules.product_masks
+    }
     if request.all_bands:
         images = list(products)
     else:
@@ -170,9 +175,10 @@ def sort_files(products: Sequence[Product], request: Request, stack: ExitStack) 
 
 
 def _role_of(product: Product) -> Layer | None:
-    """By a plain file's name, unless it has too many bands for that: scene_masked_by_SCL.tif is an image."""
-    layer = None if product.name else parse_file_name(product.path).layer
-    if layer is None:
+    """By a plain file's name, or its only band's. masked_by_SCL.tif with several bands is an image."""
+    first, *others = (band for part in product.parts for band in part.bands)
+    layer = parse_file_name(product.path).layer or (None if others else parse_name(first.name).layer)
+    if layer is None or product.name:
         return None
     most = _PICTURE_BANDS if layer.role == "picture" else len(layer.bands) or 1
     return layer if product.band_count <= most or (layer.role == "quality" and not layer.masks) else None
@@ -187,21 +193,24 @@ def _spare_bands(images: Sequence[Product], others: Iterable[str]) -> list[str]:
 
 
 def _with_quality_files(
-    images: Sequence[Product], given: Mapping[str, Layer], request: Request, stack: ExitStack
+    images: Sequence[Product],
+    given: Mapping[str, tuple[Layer, RasterFile]],
+    request: Request,
+    stack: ExitStack,
 ) -> list[Product]:
     scenes = {_scene_of(product.path) for product in images if not product.name}
+    taken = [*given, *request.user_masks, *(product.path for product in images)]
     beside = {
         path: layer
         for path, layer in _quality_files_in({folder for folder, _ in scenes}).items()
-        if _scene_of(path) in scenes and not _is_among(path, [*given, *request.user_masks])
+        if _scene_of(path) in scenes and not _is_among(path, taken)
     }
-    layers = {**given, **beside}
     images = list(images)
-    for path in _finest_copies({path: parse_file_name(path) for path in layers}):
-        layer = layers[path]
-        file, masks = _opened_masks(layer, partial(open_raster, path, stack=stack))
+    for path in _finest_copies({path: parse_file_name(path) for path in [*given, *beside]}):
+        layer, file = given.get(path) or (beside[path], _as_stored(partial(open_raster, path, stack=stack)))
         if path in beside and not _is_quality_file(file, layer):
             continue
+        masks = masks_of(layer, file)
         # A layer that was given under a name of its own goes with every image.
         own = [i for i, product in enumerate(images) if _scene_of(product.path) == _scene_of(path)]
         covered = [i for i in own or range(len(images)) if _shares_ground(file, images[i].finest)]

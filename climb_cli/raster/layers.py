@@ -6,7 +6,7 @@ One table serves files, bands, netCDF variables and STAC assets. It also has the
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import PurePath
 from typing import Literal
 
@@ -191,8 +191,9 @@ def parse_name(name: str | None) -> LayerName:
     text = _PROCESSING.sub("", whole)
     size = re.search(r"_(\d0)M", whole[len(text) :])
     metres = int(size[1]) if size else 0
+    candidates = LAYERS if _any_layer().search(text) else ()  # a folder may hold thousands of other names
     for at_end in (True, False):
-        for layer in LAYERS:
+        for layer in candidates:
             if (at_end or layer.masks) and (found := _part(_pattern(layer), text, at_end)):
                 rest = _rest(found)
                 if not (layer.common_word and rest) and (at_end or not band_code(rest)):
@@ -220,12 +221,13 @@ def layers_among(names: Sequence[str | None]) -> list[Layer | None]:
 
 
 def atmospheric_bands(names: Sequence[str | None]) -> list[int]:
-    """Positions of the bands that show the air or its heat, if the layers beside them tell the mission."""
+    """Positions of the bands that show the air or its heat, if the other names tell the mission."""
     parsed = [parse_name(name) for name in names]
     layers = {name.layer.name for name in parsed if name.layer}
     bands = {name.band for name in parsed if name.band}
     unwanted: set[str] = set()
-    if layers & {"SCL", "QA60", "AOT", "MSK"}:
+    repeats = len({(name.band, name.metres) for name in parsed if name.band}) > len(bands)
+    if repeats or layers & {"SCL", "QA60", "AOT", "MSK"}:
         unwanted = {"B1", "B9", "B10", "COASTAL", "NIR09", "CIRRUS"}  # Sentinel-2's at 60 m
     elif layers & {"Fmask", "QA_PIXEL"}:
         is_landsat = "B10" in bands and not bands & {"B8A", "B12"}
@@ -253,6 +255,11 @@ def _normalised(name: str) -> str:
 
 def _pattern(layer: Layer) -> str:
     return layer.spellings or _normalised(layer.name)
+
+
+@cache
+def _any_layer() -> re.Pattern[str]:
+    return re.compile(rf"(^|_)({'|'.join(map(_pattern, LAYERS))})(_|$)")
 
 
 def _part(pattern: str, text: str, at_end: bool) -> re.Match[str] | None:

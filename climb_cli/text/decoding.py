@@ -80,3 +80,9 @@ def iso_time(text: str | None) -> str | None:
     except (ValueError, OverflowError):
         return None
     return time.replace(tzinfo=None).isoformat(timespec="seconds") + "Z"
+
+
+def time_in_name(name: str) -> str | None:
+    """The first in a file's name, written as 20230709T101601 or 20230709_101601."""
+    found = re.search(r"(\d{8})[T_](\d{6})", name)
+    return iso_time(f"{found[1]}T{found[2]}") if found else None

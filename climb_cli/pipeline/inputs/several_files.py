@@ -151,7 +151,9 @@ def _are_parts(one: Source, other: Source, same_bands: bool, sample: Sampler) ->
     in_second = np.isfinite(second).any(0)
     both = in_first & in_second
     if same_bands:
-        if (in_first != in_second).any() or not both.any():
+        either = (in_first | in_second).sum()
+        fills_gaps = both.sum() < either and _agree(first[:, both], second[:, both])
+        if fills_gaps or both.sum() <= (1 - _OWN_SHARE) * either:
             return True
         warn(
             "same-bands",

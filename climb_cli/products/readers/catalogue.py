@@ -1,5 +1,6 @@
 """From paths to products. A new product needs its module, and its place in `READERS`."""
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -8,7 +9,15 @@ from pathlib import Path
 
 from climb_cli.errors import ClimbError
 from climb_cli.products import archives
-from climb_cli.products.delivery import MOST_FOLDER_DEPTH, Archive, Delivery, Folder, folder_of, is_image
+from climb_cli.products.delivery import (
+    MOST_FOLDER_DEPTH,
+    Archive,
+    Delivery,
+    Folder,
+    folder_of,
+    is_image,
+    warn_unmasked,
+)
 from climb_cli.products.product import Product, Reader, Request
 from climb_cli.products.readers import (
     arrays,
@@ -51,6 +60,7 @@ MOST_SCENES = 16  # of one pass, in one folder or archive
 
 _GDAL_FOLDERS = (".zarray", ".zgroup", "zarr.json", "hdr.adf")  # folders that are one raster to GDAL
 _INDEXES = ("manifest.safe", "catalog.json", "collection.json")  # each stands for its folder
+_SIDE_FILE = re.compile(r"\.(aux\.xml|ovr|msk)$")
 _SNIFFED_BYTES = 512
 
 Read = Callable[[Delivery, str, Request], Product]
@@ -69,6 +79,8 @@ class _Parts:
 
 def find_inputs(given: Sequence[str], request: Request, stack: ExitStack) -> list[OpenInput]:
     """A way to open each input until `stack` closes, in order. The files of one product are one input."""
+    # A pattern also takes in the side files that GDAL and QGIS leave.
+    given = [path for path in given if path == (raster := _SIDE_FILE.sub("", path)) or raster not in given]
     folders: dict[Path, Folder] = {}
     products: dict[tuple[Path, str], _Parts] = {}
     owners = [_owner(path, given, folders, products, stack) for path in given]
@@ -76,6 +88,8 @@ def find_inputs(given: Sequence[str], request: Request, stack: ExitStack) -> lis
     for position, (path, parts) in enumerate(zip(given, owners, strict=True)):
         if parts is None or not _stands_for_product(parts, request):
             inputs.append(partial(_open_path, path, stack=stack))
+            if parts and request.rules.product_masks and not request.user_masks:
+                _warn_if_unmasked(parts)
         elif not any(parts is earlier for earlier in owners[:position]):
             inputs.append(partial(_open_parts, parts, stack=stack))
     return inputs
@@ -138,6 +152,12 @@ def _stands_for_product(parts: _Parts, request: Request) -> bool:
         return False
     others = (member for member in parts.folder.members if is_image(member) and member not in parts.paths)
     return all(parts.reader.recognise(parts.folder, member) != parts.lead for member in others)
+
+
+def _warn_if_unmasked(parts: _Parts) -> None:
+    layers = (parse_file_name(member).layer for member in parts.folder.members)
+    if not any(layer and layer.masks for layer in layers):
+        warn_unmasked(parts.folder.where(parts.lead), "quality layer beside it")
 
 
 def _open_parts(parts: _Parts, request: Request, stack: ExitStack) -> list[Product]:

@@ -19,10 +19,9 @@ from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.layers import layers_among
 from climb_cli.raster.reader import FillRules, RasterFile
 from climb_cli.raster.source import Remembered, Source, subset
-from climb_cli.text.decoding import iso_time
+from climb_cli.text.decoding import iso_time, time_in_name
 
-_TIME = re.compile(r"\d{8}T\d{6}")
-_SIDE_FILE = re.compile(rf"EMIT_L\w\w_(MASK|RFLUNCERT|OBS)_\d+_({_TIME.pattern})", re.IGNORECASE)
+_SIDE_FILE = re.compile(r"EMIT_L\w\w_(MASK|RFLUNCERT|OBS)_\d+_(\d{8}T\d{6})", re.IGNORECASE)
 _NETCDF = r".*\.nc4?"
 _TABLE = "location/glt_x"
 _LEVELS = {"reflectance": "L2A", "radiance": "L1B"}
@@ -103,7 +102,7 @@ def _masks(delivery: Delivery, member: str, granule: Any, shape: tuple[int, int]
 
 def _of_one_scene(delivery: Delivery, granule: str, other: str) -> bool:
     """By the time in their names, which is all that later versions share; if renamed, by the time inside."""
-    times = [_TIME.findall(name_of(member))[:1] for member in (granule, other)]
+    times = [time_in_name(name_of(member)) for member in (granule, other)]
     if all(times):
         return times[0] == times[1]
     time = _acquired(delivery.hdf5(granule))

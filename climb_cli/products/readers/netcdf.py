@@ -24,7 +24,7 @@ from climb_cli.errors import ClimbError, warn
 from climb_cli.products import hdf5
 from climb_cli.products.product import Product, Request
 from climb_cli.products.roles import OpenLayer, assemble
-from climb_cli.raster.bands import Band
+from climb_cli.raster.bands import Band, band_code
 from climb_cli.raster.formats import paths
 from climb_cli.raster.formats.containers import (
     TIME_NAMES,
@@ -66,7 +66,7 @@ class _Variable:
 
 def read(path: Path, name: str | None, request: Request, stack: ExitStack) -> Product | None:
     """The variable `name`, or else the file's one image. None leaves the file to GDAL."""
-    where = str(path)
+    where = f"{path}:{name}" if name else str(path)
     with path.open("rb") as stream:
         is_classic = stream.read(4) in _CLASSIC
     if not (is_classic or h5py.is_hdf5(path)):
@@ -86,23 +86,27 @@ def read(path: Path, name: str | None, request: Request, stack: ExitStack) -> Pr
             }
         if name not in layers if name else not layers:
             return None
-        product = _product(layers, [name] if name else _image_variables(is_cube, where), where, request)
-    product.parts[0].files.append(path)
-    return product
+        chosen = [name] if name else _image_variables(is_cube)
+        if len(chosen) > 1 and any(is_cube[key] or not parse_name(key).band for key in chosen):
+            layers[chosen[0]](request.rules)  # in a classic file, only this tells dates from bands
+            raise ClimbError(
+                f"{path}: holds several images: {', '.join(chosen)}. Name one, as in {path}:{chosen[0]}."
+            )
+        product = _product(layers, chosen, where, request)
+    image = product.finest
+    if len(image.bands) == 1 and not name and not band_code(chosen[0]) and (code := band_code(path.stem)):
+        image = image.relabelled([replace(image.bands[0], name=code)])
+    image.files.append(path)
+    left_out = [] if name else [key for key in layers if key not in chosen and not parse_name(key).layer]
+    return replace(product, parts=[image], left_out=[*product.left_out, *left_out])
 
 
-def _image_variables(is_cube: Mapping[str, bool], where: str) -> list[str]:
-    """The one cube; else the variables that are named like bands; else the one image."""
+def _image_variables(is_cube: Mapping[str, bool]) -> list[str]:
+    """The cubes; else the variables that are named like bands; else the other images."""
     images = [key for key in is_cube if not parse_name(key).layer] or list(is_cube)
-    cubes = [key for key in images if is_cube[key]]
-    if not cubes and (bands := [key for key in images if parse_name(key).band]):
-        return bands
-    if len(candidates := cubes or images) > 1:
-        raise ClimbError(
-            f"{where}: holds several images: {', '.join(candidates)}. "
-            f"Name one, as in {where}:{candidates[0]}."
-        )
-    return candidates
+    return (
+        [key for key in images if is_cube[key]] or [key for key in images if parse_name(key).band] or images
+    )
 
 
 def _product(layers: Mapping[str, OpenLayer], chosen: list[str], where: str, request: Request) -> Product:
@@ -208,7 +212,11 @@ def _as_file(name: str, variable: _Variable, where: str, by_gdal: OpenLayer, rul
         raise ValueError(f"it has {variable.band_count:,} bands")
     fills = [float(np.ravel(array.attrs[key])[0]) for key in _FILL_ATTRIBUTES if key in array.attrs]
     rules = replace(rules, nodata=(*rules.nodata, *filter(np.isfinite, fills)))
-    file = by_gdal(rules) if variable.suits_gdal else _by_h5py(variable, where, fills, rules)
+    file = None
+    if variable.suits_gdal:
+        with suppress(ClimbError):  # GDAL finds no grid in units such as "degrees east"
+            file = by_gdal(rules)
+    file = file or _by_h5py(variable, where, fills, rules)
     if file.grid.crs is None:  # xarray often drops the grid_mapping attribute that GDAL looks for
         file.grid = replace(file.grid, crs=_crs(variable))
     stated_time = iso_time(hdf5.text(array.file.attrs.get("time_coverage_start", "")))

@@ -7,7 +7,7 @@ from climb_cli.products.delivery import Delivery, name_of
 from climb_cli.products.product import Product, Reader, Request
 from climb_cli.products.roles import masks_of
 from climb_cli.raster.layers import layer_named
-from climb_cli.text.decoding import iso_time
+from climb_cli.text.decoding import time_in_name
 
 _IMAGE = r"_3B_Analytic(MS)?(_(?!DN_udm)[a-z0-9]+)*\.tiff?"
 _UDM2 = r"_3B_udm2\w*\.tiff?"
@@ -21,10 +21,10 @@ _REFLECTANCE_SCALE = 1e-4
 
 
 def recognise(delivery: Delivery, member: str) -> str | None:
-    """An order may hold radiance too. Reflectance leads, unless the other image is the one that was given."""
+    """An order may hold radiance too. Unless another was given, reflectance in the most bands leads."""
     images = delivery.beside(member, _scene(member) + _IMAGE) if _PART.fullmatch(name_of(member)) else []
     images = [image for image in images if image in delivery.given] or images
-    return max(images, key=lambda image: (_is_reflectance(image), image == member), default=None)
+    return max(images, key=lambda image: (_is_reflectance(image), "_8b" in name_of(image)), default=None)
 
 
 def read(delivery: Delivery, member: str, request: Request) -> Product:
@@ -41,7 +41,9 @@ def read(delivery: Delivery, member: str, request: Request) -> Product:
         if udm2 := delivery.quality_layer(found, "udm2"):
             masks = masks_of(layer_named("udm2"), udm2)
     name = f"PlanetScope {'surface reflectance' if _is_reflectance(member) else 'radiance'}"
-    return Product(delivery.name, [image.relabelled(bands, delivery.name)], name, _time(member), masks)
+    others = [name_of(other) for other in delivery.beside(member, _scene(member) + _IMAGE) if other != member]
+    image = image.relabelled(bands, delivery.name)
+    return Product(delivery.name, [image], name, time_in_name(name_of(member)), masks, left_out=others)
 
 
 def _scene(member: str) -> str:
@@ -52,12 +54,6 @@ def _scene(member: str) -> str:
 
 def _is_reflectance(member: str) -> bool:
     return bool(re.search(r"_3B_Analytic\w*_SR[_.]", member, re.IGNORECASE))
-
-
-def _time(member: str) -> str | None:
-    """The ID starts with it."""
-    found = re.match(r"(\d{8})_(\d{6})_", name_of(member))
-    return iso_time(f"{found[1]}T{found[2]}") if found else None
 
 
 READER = Reader(recognise, read)

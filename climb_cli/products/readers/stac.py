@@ -33,15 +33,17 @@ _TIMEOUT_SECONDS = 60
 _JSON = r".*\.(geo)?json"
 _ITEM_MARK = re.compile(r'(?s)\A(?=.*"stac_version")(?=.*"Feature")')  # tells a broken item too
 _MOST_SEARCHED = 8  # JSON files in a folder that are searched for the item of an image
-_BAND_FIELDS = ("center_wavelength", "full_width_half_max", "scale", "offset")
+_STORAGE = ("scale", "offset")
+_NUMBERS = ("center_wavelength", "full_width_half_max", *_STORAGE)
 _PICTURE_ROLES = {"visual", "thumbnail", "overview"}
 _QUALITY_ROLES = {"cloud", "cloud-shadow", "snow-ice", "data-mask", "saturation", "metadata"}
+_HUGE = 1e38  # beyond float32, in which pixels are held
 _MICROMETRES = 1000.0  # in nm; STAC's unit of wavelength
 
 # An offset that was already taken off leaves dark ground far below zero. Real reflectance seldom gets a
 # fifth of the way down to the offset, which is -0.02 in Sentinel-2, and then in few pixels.
 _STALE_DEPTH, _STALE_SHARE = 0.2, 0.05
-_PROBE_SIDE, _PROBED_BANDS = 64, 3  # pixels, and the first bands: land is darkest in the visible
+_PROBE_SIDE = 64  # pixels
 
 
 @dataclass(frozen=True)
@@ -54,19 +56,18 @@ class Asset:
     driver: str
     layer: Layer | None  # None: spectral bands
     bands: list[dict[str, Any]]  # the fields of each, without their extensions' prefixes
+    shared: dict[str, Any]  # the fields that hold for all its bands
 
     def describing(self, bands: Sequence[Band]) -> list[Band]:
         """A file's own bands, with what the item adds."""
-        stated = (
-            self.bands * len(bands) if len(self.bands) == 1 and "name" not in self.bands[0] else self.bands
-        )
-        if len(stated) != len(bands):
-            return list(bands)
-        return [_described(band, fields) for band, fields in zip(bands, stated, strict=True)]
+        stated = self.bands if len(self.bands) == len(bands) else [{}] * len(bands)
+        shared = {key: value for key, value in self.shared.items() if len(bands) == 1 or key in _STORAGE}
+        return [_described(band, shared | fields) for band, fields in zip(bands, stated, strict=True)]
 
     @property
     def nodata(self) -> set[float]:
-        return {band["nodata"] for band in self.bands if isinstance(band.get("nodata"), int | float)}
+        values = (fields.get("nodata") for fields in (self.shared, *self.bands))
+        return {float(value) for value in values if isinstance(value, int | float) and abs(value) < _HUGE}
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,12 @@ def recognise(delivery: Delivery, member: str) -> str | None:
     documents = delivery.beside(member, _JSON)
     if len(documents) > _MOST_SEARCHED:
         documents = delivery.beside(member, re.escape(PurePosixPath(member).stem) + r"\.json")
+    mentions = [f'/{name_of(member)}"', f'"{name_of(member)}"']
+    if (name := parse_file_name(member)).band or name.layer:  # some tools name files by the assets' keys
+        mentions.append(f'"{PurePosixPath(member).stem}"')
     for document in documents:
         text = delivery.text(document, MOST_JSON_BYTES)
-        if (f'/{name_of(member)}"' in text or f'"{name_of(member)}"' in text) and _ITEM_MARK.search(text):
+        if any(mention in text for mention in mentions) and _ITEM_MARK.search(text):
             return document
     return member if is_json and member in delivery.given else None  # reading it will say what it is not
 
@@ -176,29 +180,24 @@ def _asset(key: str, asset: Any, properties: Mapping[str, Any]) -> Asset | None:
         layer = Layer(key, "picture" if roles & _PICTURE_ROLES else "quality")
     if not layer and by_key.band and not by_key.is_coded and by_file.band and by_file.is_coded:
         name = by_file.band
-    return Asset(key, name, asset.href, driver, layer, _band_fields(asset.extra_fields, properties))
+    # STAC 1.0 has a list of bands for each extension. 1.1 has one, and what they share may lie above it.
+    above = {**properties, **asset.extra_fields} if not (layer or by_key.band) else asset.extra_fields
+    lists = zip_longest(
+        *(above.get(key) or [] for key in ("eo:bands", "raster:bands", "bands")), fillvalue={}
+    )
+    bands = [_fields(eo | raster | both) for eo, raster, both in lists]
+    shared = _fields({**properties, **asset.extra_fields})
+    return Asset(key, name, asset.href, driver, layer, bands, shared)
 
 
-def _band_fields(asset: Mapping[str, Any], properties: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """STAC 1.0 has a list for each extension. 1.1 has one, and what its bands share may lie on the asset."""
-
-    def bare(fields: Mapping[str, Any]) -> dict[str, Any]:
-        return {key.rpartition(":")[2]: value for key, value in fields.items() if value is not None}
-
-    shared = {
-        key: value for key, value in bare({**properties, **asset}).items() if key in (*_BAND_FIELDS, "nodata")
-    }
-    lists = [asset.get(key) or [] for key in ("eo:bands", "raster:bands", "bands")]
-    bands = [
-        shared | bare(eo) | bare(raster) | bare(both)
-        for eo, raster, both in zip_longest(*lists, fillvalue={})
-    ]
-    for band in bands or [shared]:
-        for key in set(_BAND_FIELDS) & set(band):
-            band[key] = float(band[key])
-            if not np.isfinite(band[key]) or (key != "offset" and band[key] <= 0):
-                raise ValueError(f"{key} is {band[key]:g}")
-    return bands or ([shared] if shared else [])
+def _fields(stated: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that describe a band, without their extensions' prefixes."""
+    bare = {re.sub("^(eo|raster):", "", key): value for key, value in stated.items() if value is not None}
+    fields = {key: float(bare[key]) for key in _NUMBERS if key in bare}
+    for key, value in fields.items():
+        if not abs(value) < _HUGE or (key != "offset" and value <= 0):
+            raise ValueError(f"{key} is {value:g}")
+    return fields | {key: bare[key] for key in ("name", "nodata") if key in bare}
 
 
 def _described(band: Band, fields: Mapping[str, Any]) -> Band:
@@ -294,7 +293,7 @@ def _with_true_offsets(parts: Sequence[RasterFile], item: Item, where: str) -> S
     if not shifted:
         return parts
     if not item.offset_applied:
-        if not any(map(_contradicts_offset, shifted[:_PROBED_BANDS])):
+        if not _contradicts_offset(shifted[0]):
             return parts
         warn(
             "stale-offset",
@@ -305,17 +304,14 @@ def _with_true_offsets(parts: Sequence[RasterFile], item: Item, where: str) -> S
 
 
 def _contradicts_offset(file: RasterFile) -> bool:
-    """Judged on nine small windows, since the file may lie at a URL."""
+    """Judged on nine small windows of the first band, since land is darkest in the blue."""
     rows, columns = (
         [size * sixths // 6 - _PROBE_SIDE // 2 for sixths in (1, 3, 5)] for size in file.grid.window.shape
     )
     windows = [Window.of(_PROBE_SIDE, _PROBE_SIDE).moved(row, column) for row in rows for column in columns]
-    cube = np.hstack([file.read(window) for window in windows])
-    for band, stored in zip(file.bands[:_PROBED_BANDS], cube, strict=False):
-        values = stored[np.isfinite(stored)] * band.scale + band.offset
-        if values.size and np.mean(values < _STALE_DEPTH * band.offset) > _STALE_SHARE:
-            return True
-    return False
+    stored, band = np.hstack([file.read(window)[0] for window in windows]), file.bands[0]
+    values = stored[np.isfinite(stored)] * band.scale + band.offset
+    return bool(values.size and np.mean(values < _STALE_DEPTH * band.offset) > _STALE_SHARE)
 
 
 READER = Reader(recognise, read, band_files=True)

@@ -16,7 +16,7 @@ from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.layers import layer_named
 from climb_cli.raster.reader import AS_STORED, RasterFile
-from climb_cli.text.decoding import iso_time
+from climb_cli.text.decoding import time_in_name
 
 _GRID, _SWATH = "HDFEOS/GRIDS/HYP", "HDFEOS/SWATHS/HYP"
 _STRUCTURE = "HDFEOS INFORMATION/StructMetadata.0"
@@ -46,7 +46,9 @@ def read(delivery: Delivery, member: str, request: Request) -> Product:
         masks = _masks(fields, grid, where) if request.rules.product_masks else []
         left_out = [key for key in fields if key not in (variable, *(mask.name for mask in masks))]
     image = RasterFile(pixels, hdf5.storable(cube.dtype), nodata)
-    return Product(where, [image], f"Tanager {_CUBES[variable]}", _time(member), masks, left_out=left_out)
+    return Product(
+        where, [image], f"Tanager {_CUBES[variable]}", time_in_name(name_of(member)), masks, left_out=left_out
+    )
 
 
 def _bands(cube: Any, where: str) -> list[Band]:
@@ -86,12 +88,6 @@ def _masks(fields: Any, grid: Grid, where: str) -> list[Mask]:
         values = hdf5.ArrayPixels(where, array, ("rows", "columns"), grid, [Band(name)], None, AS_STORED)
         masks += band_masks(layer_named(name), values)
     return masks
-
-
-def _time(member: str) -> str | None:
-    """A scene's name starts with it."""
-    found = re.match(r"(\d{8})_(\d{6})_", name_of(member))
-    return iso_time(f"{found[1]}T{found[2]}") if found else None
 
 
 READER = Reader(recognise, read)

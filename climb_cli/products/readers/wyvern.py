@@ -10,7 +10,7 @@ from climb_cli.products.roles import masks_of
 from climb_cli.raster.bands import Band
 from climb_cli.raster.layers import layer_named
 from climb_cli.raster.reader import AS_STORED
-from climb_cli.text.decoding import iso_time
+from climb_cli.text.decoding import time_in_name
 
 _PART = re.compile(
     r"(.+?)(_data_mask|_pixel_quality_mask|_preview|_thumbnail)?\.(tiff?|json|png)(\.aux\.xml)?",
@@ -40,8 +40,7 @@ def read(delivery: Delivery, member: str, request: Request) -> Product:
     image = delivery.raster(member, request.rules, spectral=request.spectral)
     is_reflectance = image.dtype.kind != "f"  # L1B is radiance, in floats
     bands = [_band(band, is_reflectance) for band in image.bands]
-    time = re.search(r"\d{8}T\d{6}", name_of(member))
-    acquired = iso_time(time[0]) if time else None
+    acquired = time_in_name(name_of(member))
     for metadata in _files(delivery, member, r"\.json")[:1]:
         item = stac.parse_item(delivery.json(metadata), delivery.where(metadata))
         fitting = [asset for asset in item.assets if len(asset.bands) == len(bands) and not asset.layer]
