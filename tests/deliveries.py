@@ -4,15 +4,18 @@ Cubes are (bands, rows, columns) of reflectance. Each builder writes into the cu
 """
 
 import json
+import subprocess
+import sys
 import tarfile
 import zipfile
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
 import numpy as np
 from rasterio import warp
-from scenes import CRS, NORTH, WEST, grid, write
+from scenes import CRS, NM, NORTH, WEST, grid, write
 
 from climb_cli.errors import collect_notices
 from climb_cli.pipeline.inputs.opening import Opener
@@ -30,6 +33,33 @@ LANDSAT = "LC08_L2SP_193023_20230709_20230718_02_T1"
 ENMAP = "ENMAP01-____L2A-DT0000028412_20230709T104526Z_008_V010402_20240505T210636Z"
 DESIS = "DESIS-HSI-L2A-DT0707652640_011-20220404T193259-V0220"
 CLEAR = 21824  # in Landsat's QA_PIXEL
+WYVERN = "wyvern_dragonette-003_20250709T092313_a60915a4_l2a"
+# In a process of its own, since GDAL may hold the interpreter's lock while it waits for an answer.
+SERVER = """
+import http.server, pathlib, re
+
+class Ranges(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        path = pathlib.Path(self.path.partition("?")[0].lstrip("/"))
+        if not path.is_file():
+            return self.send_error(404)
+        whole = path.read_bytes()
+        asked = re.fullmatch(r"bytes=(\\d+)-(\\d+)", self.headers.get("Range", ""))
+        first, last = map(int, asked.groups()) if asked else (0, len(whole))
+        part = whole[first : last + 1]
+        self.send_response(206 if asked else 200)
+        self.send_header("Content-Length", len(part))
+        self.send_header("Content-Range", f"bytes {first}-{first + len(part) - 1}/{len(whole)}")
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(part)
+
+    do_HEAD = do_GET
+
+server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Ranges)
+print(server.server_port, flush=True)
+server.serve_forever()
+"""
 
 
 def reflectance(bands, rows=12, columns=18):
@@ -50,8 +80,7 @@ class Seen:
 
     @property
     def missing(self):
-        """The (row, column) of each pixel that lacks a band."""
-        return sorted(map(tuple, np.argwhere(np.isnan(self.stored).any(0)).tolist()))
+        return gaps(self.stored)
 
     def each(self, field):
         return [getattr(band, field) for band in self.file.bands]
@@ -68,6 +97,39 @@ def paired(hsi, *msi, **options):
     with Opener() as opener:
         pair, _ = opener.pair(Inputs(hsi, msi, **options))
         return pair, pair.hsi.read(pair.hsi.grid.window), pair.msi.read(pair.msi.grid.window)
+
+
+@contextmanager
+def served(monkeypatch):
+    """The address of the current folder, served on loopback."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    command = [sys.executable, "-c", SERVER]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as server:
+        try:
+            yield f"http://127.0.0.1:{int(server.stdout.readline())}"
+        finally:
+            server.terminate()
+
+
+def layer(usual, *odd):
+    """(1, 12, 18) of one value, but for these at the start of the second row."""
+    values = np.full((1, 12, 18), float(usual))
+    values[0, 1, : len(odd)] = odd
+    return values
+
+
+def in_second_row(*columns):
+    """The places of some of a `layer`'s odd values."""
+    return [(1, column) for column in columns]
+
+
+def gaps(cube):
+    """The (row, column) of each pixel that lacks a band."""
+    return sorted(map(tuple, np.argwhere(np.isnan(cube).any(0)).tolist()))
+
+
+def coarse_hsi():
+    return write("hsi.tif", reflectance(45, 2, 3), grid(6), NM)
 
 
 def element(tag, *children, **leaves):
@@ -277,3 +339,49 @@ def neon(cube, nm, rotation=0):
             f"UTM,  1.0,  1.0, {WEST}, {NORTH}, 1e+00, 1e+00, 33, North, WGS-84, units=Meters, {rotation}"
         )
     return path
+
+
+def tanager(cube, nm, cloud=0, right=0, zone=33, second=48):
+    """Its last band is marked bad. It lies `right` 10 m pixels to the east, and states only its UTM zone."""
+    path, (_, rows, columns) = Path(f"20250709_1031{second}_00_4001_ortho_sr_hdf5.h5"), cube.shape
+    west = WEST + 10 * right
+    with h5py.File(path, "w") as file:
+        fields = file.create_group("HDFEOS/GRIDS/HYP/Data Fields")
+        fields["surface_reflectance"] = np.nan_to_num(cube, nan=-9999).astype("f4")
+        fields["surface_reflectance"].attrs.update(
+            wavelengths=nm, fwhm=np.full(len(nm), 5.5), good_wavelengths=np.arange(len(nm))[::-1].clip(0, 1)
+        )
+        fields["surface_reflectance_uncertainty"] = cube / 50
+        for name, values in {"beta_cloud_mask": cloud, "beta_cirrus_mask": 0, "nodata_pixels": 0}.items():
+            fields[name] = (values + np.zeros((rows, columns))).astype("u1")
+        file["HDFEOS INFORMATION/StructMetadata.0"] = np.bytes_(
+            f"GROUP=GRID_1\n\tXDim={columns}\n\tYDim={rows}\n\tUpperLeftPointMtrs=({west},{NORTH})\n"
+            f"\tLowerRightMtrs=({west + 30 * columns},{NORTH - 30 * rows})\n\tZoneCode={zone}\nEND"
+        )
+    return path
+
+
+def stac_item(path, assets, version="1.0.0", **properties):
+    item = {"type": "Feature", "stac_version": version, "id": "scene", "geometry": None, "links": []}
+    properties = {"datetime": "2023-07-09T10:16:01Z", **properties}
+    Path(path).write_text(json.dumps({**item, "properties": properties, "assets": assets}))
+    return Path(path)
+
+
+def wyvern(cube, nm, flags):
+    """`flags` has the data mask's first bands. Only the item states the widths."""
+    folder, names = Path("order", WYVERN), [f"Band_{centre}" for centre in nm]
+    folder.mkdir(parents=True)
+    write(folder / f"{WYVERN}.tiff", cube * 1e4, grid(), (), "uint16", names=names, nodata=0)
+    masks = [f"QA_{name}_MASK" for name in ("CLEAR", "CLOUD", "HAZE", "CLOUD_SHADOW")][: len(flags)]
+    write(folder / f"{WYVERN}_data_mask.tiff", flags, grid(), (), "uint8", names=masks, nodata=255)
+    write(folder / f"{WYVERN}_pixel_quality_mask.tiff", np.ones(cube.shape), grid(), (), "uint8")
+    (folder / f"{WYVERN}_preview.png").touch()
+    image = {
+        "href": f"./{WYVERN}.tiff",
+        "eo:bands": [{"center_wavelength": centre / 1000, "full_width_half_max": 0.02} for centre in nm],
+        "raster:bands": [{"scale": 0.0001}] * len(nm),
+    }
+    stac_item(folder / f"{WYVERN}.json", {"Cloud optimized GeoTiff": image})
+    (folder.parent / "catalog.json").write_text('{"type": "Catalog", "stac_version": "1.0.0"}')
+    return folder

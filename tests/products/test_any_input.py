@@ -14,7 +14,7 @@ import pytest
 from deliveries import reflectance, tarred, zipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scenes import NM, write_envi
+from scenes import NM, grid, write, write_envi
 from scipy import io
 
 from climb_cli import ClimbError
@@ -55,6 +55,12 @@ def saved(name, save):
     return Path(name)
 
 
+def item_of_one_image():
+    band = {"eo:center_wavelength": 0.45, "raster:scale": 0.0001, "raster:offset": -0.1, "nodata": 0}
+    asset = {"href": write("x.tif", CUBE, grid()).name, "roles": ["data"], "bands": [band] * 4}
+    return deliveries.stac_item("x.json", {"image": asset}, "1.1.0")
+
+
 BUILDERS = {
     "sentinel2": lambda: deliveries.sentinel2(reflectance(10, 6, 6)) / "MTD_MSIL2A.xml",
     "landsat txt": lambda: next(deliveries.landsat(reflectance(7, 6, 6)).glob("*.txt")),
@@ -69,6 +75,8 @@ BUILDERS = {
     "emit": lambda: deliveries.emit(CUBE, FOUR_NM)[0],
     "prisma": lambda: deliveries.prisma(CUBE, FOUR_NM),
     "neon": lambda: deliveries.neon(CUBE, FOUR_NM),
+    "tanager": lambda: deliveries.tanager(CUBE, FOUR_NM),
+    "stac": item_of_one_image,
 }
 
 
@@ -98,7 +106,7 @@ def with_words_changed(text, edits):
 
 @cases
 @given(word_edits)
-@pytest.mark.parametrize("kind", ["sentinel2", "landsat txt", "landsat json", "enmap", "envi"])
+@pytest.mark.parametrize("kind", ["sentinel2", "landsat txt", "landsat json", "enmap", "envi", "stac"])
 def test_metadata_with_any_word_changed(whole, kind, edits):
     path, data = whole(kind)
     path.write_text(with_words_changed(data.decode(), edits), encoding="utf-8")
@@ -123,7 +131,7 @@ ODD_VALUES = [None, 0, -1, np.nan, 1e308, "x", [], [1, 2], np.zeros((1, 1, 1)), 
 
 @cases
 @given(shares, st.sampled_from(ODD_VALUES))
-@pytest.mark.parametrize("kind", ["emit", "prisma", "neon"])
+@pytest.mark.parametrize("kind", ["emit", "prisma", "neon", "tanager"])
 def test_hdf5_with_any_item_changed_or_gone(whole, kind, share, value):
     path, _ = whole(kind)
     with h5py.File(path, "r+") as file:

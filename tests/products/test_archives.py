@@ -146,3 +146,21 @@ def test_xml_that_unpacks_to_more_than_the_limit():
         archive.addfile(member, io.BytesIO(bytes(member.size)))
     with pytest.raises(ClimbError, match="limit of 32 MB for XML"):
         look("a.tar.gz")
+
+
+def test_a_damaged_stored_member_is_named_and_an_unused_one_does_no_harm():
+    archive = zipped(deliveries.sentinel2(reflectance(10)))
+
+    def damage(layer):
+        with zipfile.ZipFile(archive) as listing:
+            member = next(info for info in listing.infolist() if layer in info.filename)
+            whole, data = archive.read_bytes(), listing.read(member)
+        archive.write_bytes(whole.replace(data, data[:-9] + bytes([data[-9] ^ 1]) + data[-8:]))
+        return member.filename
+
+    damage("TCI")
+    assert not look(archive).missing
+    member = damage("B04")
+    for path in (archive, f"/vsizip/{archive}/{member}"):
+        with pytest.raises(ClimbError, match=r"B04_10m\.jp2: .*damaged"):
+            look(path)

@@ -10,7 +10,19 @@ import h5py
 import numpy as np
 import pytest
 import rasterio
-from deliveries import CLEAR, ENMAP, LANDSAT, SENTINEL2, USED, look, paired, reflectance, tarred, zipped
+from deliveries import (
+    CLEAR,
+    ENMAP,
+    LANDSAT,
+    SENTINEL2,
+    USED,
+    coarse_hsi,
+    look,
+    paired,
+    reflectance,
+    tarred,
+    zipped,
+)
 from scenes import NM, SHARED, grid, needs_shared, observe, read, rsnr, write
 
 from climb_cli import ClimbError
@@ -26,10 +38,6 @@ FINEST = [0, 1, 2, 6]  # among Sentinel-2's ten
 def flat_bands(rows=12, columns=18):
     """Sentinel-2's ten bands, each of one value, which no resampling changes."""
     return np.linspace(0.05, 0.5, 10)[:, None, None] * np.ones((rows, columns))
-
-
-def coarse_hsi():
-    return write("hsi.tif", reflectance(45, 2, 3), grid(6), NM)
 
 
 @pytest.mark.parametrize(("level", "offset"), [("2A", -1000), ("2A", 0), ("1C", -1000)])

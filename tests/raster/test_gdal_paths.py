@@ -1,7 +1,6 @@
 """Paths that only GDAL opens, and file names that GDAL cannot take."""
 
 import os
-import subprocess
 import sys
 import zipfile
 from itertools import permutations
@@ -11,49 +10,19 @@ import h5py
 import numpy as np
 import pytest
 import rasterio.shutil
-from deliveries import look, reflectance
+from deliveries import look, reflectance, served
 from scenes import NM, grid, read, write, write_envi
 from scipy.io import netcdf_file
 
 from climb_cli import ClimbError
 
 CUBE = reflectance(3)
-# In a process of its own, since GDAL may hold the interpreter's lock while it waits for an answer.
-SERVER = """
-import http.server, pathlib, re
-
-class Ranges(http.server.BaseHTTPRequestHandler):
-    def do_GET(self):
-        path = pathlib.Path(self.path.partition("?")[0].lstrip("/"))
-        if not path.is_file():
-            return self.send_error(404)
-        whole = path.read_bytes()
-        asked = re.fullmatch(r"bytes=(\\d+)-(\\d+)", self.headers.get("Range", ""))
-        first, last = map(int, asked.groups()) if asked else (0, len(whole))
-        part = whole[first : last + 1]
-        self.send_response(206 if asked else 200)
-        self.send_header("Content-Length", len(part))
-        self.send_header("Content-Range", f"bytes {first}-{first + len(part) - 1}/{len(whole)}")
-        self.end_headers()
-        if self.command == "GET":
-            self.wfile.write(part)
-
-    do_HEAD = do_GET
-
-server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Ranges)
-print(server.server_port, flush=True)
-server.serve_forever()
-"""
 
 
 @pytest.fixture
 def url(monkeypatch):
-    """The current folder, served on loopback."""
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    command = [sys.executable, "-c", SERVER]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as server:
-        yield f"http://127.0.0.1:{int(server.stdout.readline())}"
-        server.terminate()
+    with served(monkeypatch) as address:
+        yield address
 
 
 def in_zip(*paths):

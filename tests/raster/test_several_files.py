@@ -9,6 +9,8 @@ from rasterio import warp
 from scenes import NM, grid, write
 
 from climb_cli import ClimbError
+from climb_cli.pipeline.inputs.opening import Opener
+from climb_cli.pipeline.options import Inputs
 
 HSI, MSI = reflectance(45, 4, 6), reflectance(3)
 
@@ -184,3 +186,61 @@ def test_a_global_hsi_is_read_across_its_seam():
 def test_a_mask_that_lies_elsewhere_is_refused(hsi, msi):
     with pytest.raises(ClimbError, match=r"far\.tif.*do not overlap"):
         paired(hsi, msi, mask=[write("far.tif", MSI[:1], grid(1, 500))])
+
+
+@pytest.mark.parametrize("nm", [NM, ()], ids=["wavelengths", "none"])
+def test_hsi_tiles_come_first_and_are_one_hsi(msi, nm):
+    west, east = write("w.tif", HSI[..., :3], grid(3), nm), write("e.tif", HSI[..., 2:], grid(3, 6), nm)
+    pair, hsi, _ = paired(east, west, msi)
+    assert (hsi, pair.hsi.grid.transform) == (pytest.approx(HSI), grid(3))
+    assert [source.role for source in pair.sources] == ["hsi", "hsi", "msi"]
+
+
+def test_each_detector_in_two_tiles(msi):
+    files = [
+        write(f"{name}_{left}.tif", HSI[bands, :, left : left + 3], grid(3, 3 * left), NM[bands])
+        for left in (0, 3)
+        for name, bands in (("vnir", np.s_[:15]), ("swir", np.s_[15:]))
+    ]
+    assert paired(*files, msi)[1] == pytest.approx(HSI)
+
+
+def test_an_hsi_tile_in_other_units_is_not_clipped(msi):
+    west = write("w.tif", HSI[..., :3] * 1e4, grid(3), NM, "uint16")
+    with rasterio.open(west, "r+") as dataset:
+        dataset.scales = [1e-4] * 45
+    east = write("e.tif", np.full((45, 4, 3), 9), grid(3, 9), NM, "uint16")
+    with Opener() as opener:
+        pair, file = opener.pair(Inputs(west, [east, msi]))
+        assert file.dtype == "float32" and pair.hsi.read(pair.hsi.grid.window)[0, 0, 3] == pytest.approx(9e4)
+
+
+def test_a_tile_with_other_bands_is_refused(msi):
+    west, east = write("w.tif", HSI[..., :3], grid(3), NM), write("e.tif", HSI[..., 3:], grid(3, 9), NM + 5)
+    with pytest.raises(ClimbError, match=r"e\.tif: looks like another tile"):
+        paired(west, east, msi)
+
+
+def part(name, rows, cube=MSI, **options):
+    held = np.full(cube.shape, np.nan)
+    held[:, rows] = cube[:, rows]
+    return write(name, held, grid(), **options)
+
+
+@pytest.mark.parametrize("names", [(), ("B2", "B3", "B4"), ("blue", "green", "red")])
+@pytest.mark.parametrize(("end", "start"), [(6, 6), (7, 5), (11, 1)], ids=["apart", "some", "most"])
+def test_files_of_one_extent_that_each_hold_a_part(hsi, names, end, start):
+    files = part("a.tif", np.s_[:end], names=names), part("b.tif", np.s_[start:], names=names)
+    assert paired(hsi, *files)[2] == pytest.approx(MSI)
+
+
+def test_nameless_bands_with_unlike_gaps_stay_bands_with_a_warning(caplog, hsi):
+    files = part("a.tif", np.s_[:11], MSI[:1]), part("b.tif", np.s_[1:], MSI[1:2])
+    assert len(paired(hsi, *files)[2]) == 2
+    assert "could be parts of one image" in caplog.text
+
+
+def test_the_same_bands_twice_are_pointed_out(caplog, hsi):
+    files = [write(name, MSI, grid(), names=["B2", "B3", "B4"]) for name in ("may.tif", "june.tif")]
+    assert len(paired(hsi, *files)[2]) == 6
+    assert "hold the same bands of the same area" in caplog.text

@@ -145,3 +145,18 @@ def test_fault_19_msi_bands_beyond_the_hsis_range(climb, codes):
     report = climb.fuse(pair.write_hsi(pair.hsi[:35], nm=nm[:35]), pair.write_msi(), "--sensor", "landsat")
     assert codes(report) == ["outside-range"]
     assert rsnr(pair.truth[:35], read()) > 35
+
+
+@pytest.mark.parametrize("per_nm", [1, 0.001])
+@pytest.mark.parametrize("heading", ["w_blue,blue,w_red,red", "wl_blue,blue,wl_red,red"])
+def test_a_header_marks_curves_however_short_the_table(heading, per_nm):
+    rows = [
+        f"{(460 + nm) * per_nm:g},{y},{(640 + nm) * per_nm:g},{y}" for nm, y in ((0, 0), (20, 1), (40, 0))
+    ]
+    sensor = sensor_from("\n".join([heading, *rows]), "s.csv")
+    assert [band.as_band() for band in sensor.bands] == [Band("blue", 480, 20), Band("red", 660, 20)]
+
+
+def test_a_matrix_may_still_have_a_header():
+    sensor = sensor_from("a,b,c,d\n0.6,0.4,0,0\n0.4,0,0.3,0.3", "s.csv")
+    assert [band.response.tolist() for band in sensor.bands] == [[0.6, 0.4, 0, 0], [0.4, 0, 0.3, 0.3]]
