@@ -74,11 +74,9 @@ def _matrix(table: Table) -> list[SensorBand]:
 
 def read_curves(table: Table, unit: str | None) -> list[SensorBand]:
     """No bands if the table has no column of wavelengths."""
-    axis = table.find(WAVELENGTH_HEADING)
+    axis = _wavelength_column(table)
     if axis is None:
-        if not _starts_with_wavelengths(table):
-            return []
-        axis = 0
+        return []
     # A data frame's index column has no heading.
     columns = [i for i in range(table.width) if i > axis or (i < axis and table.heading(i))]
     label = table.find(NAME_HEADING)
@@ -95,17 +93,20 @@ def read_curves(table: Table, unit: str | None) -> list[SensorBand]:
     return _side_by_side(table, axis, numeric, unit)
 
 
-def _starts_with_wavelengths(table: Table) -> bool:
-    """A table with fewer rows than columns is a matrix, unless a header or its values say otherwise."""
-    if len(table.rows) > table.width:
-        return _runs_steadily(table, 0, _LEAST_MICROMETRES)
+def _wavelength_column(table: Table) -> int | None:
+    """A table with fewer rows than columns is a matrix, unless it has a header and wavelengths under it."""
+    if (headed := table.find(WAVELENGTH_HEADING)) is not None:
+        return headed
+    if len(table.rows) > table.width and _runs_steadily(table, 0, _LEAST_MICROMETRES):
+        return 0
     if not table.header:
-        return False
-    if _holds_wavelengths(table, 0):
-        return True
+        return None
+    if found := [column for column in range(table.width) if _holds_wavelengths(table, column)]:
+        return found[0]
     # In micrometres. A matrix under a header of HSI bands has weights that are smaller, or that sum to 1.
     sums = [sum(to_number(cell) or 0 for cell in cells) for _, cells in table.rows]
-    return _runs_steadily(table, 0, LEAST_WAVELENGTH / 1000) and not np.allclose(sums, 1, atol=0.01)
+    is_matrix = np.allclose(sums, 1, atol=0.01) or not _runs_steadily(table, 0, LEAST_WAVELENGTH / 1000)
+    return None if is_matrix else 0
 
 
 def _side_by_side(table: Table, axis: int, columns: list[int], unit: str | None) -> list[SensorBand]:

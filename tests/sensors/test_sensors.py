@@ -157,6 +157,11 @@ def test_a_header_marks_curves_however_short_the_table(heading, per_nm):
     assert [band.as_band() for band in sensor.bands] == [Band("blue", 480, 20), Band("red", 660, 20)]
 
 
+def test_short_curves_may_precede_their_wavelengths():
+    sensor = sensor_from("blue,w_blue,red,w_red\n0,460,0,640\n1,480,1,660\n0,500,0,680", "s.csv")
+    assert [band.as_band() for band in sensor.bands] == [Band("blue", 480, 20), Band("red", 660, 20)]
+
+
 def test_a_matrix_may_still_have_a_header():
     sensor = sensor_from("a,b,c,d\n0.6,0.4,0,0\n0.4,0,0.3,0.3", "s.csv")
     assert [band.response.tolist() for band in sensor.bands] == [[0.6, 0.4, 0, 0], [0.4, 0, 0.3, 0.3]]
