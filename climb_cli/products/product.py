@@ -1,7 +1,7 @@
 """What a reader is, what it is asked, and what it returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +9,28 @@ from rasterio.warp import Resampling
 
 from climb_cli.products.delivery import Delivery
 from climb_cli.raster.bands import band_code
-from climb_cli.raster.provenance import Provenance
 from climb_cli.raster.reader import FillRules, RasterFile, joined
 from climb_cli.raster.source import Masked, Remembered, Source, on_grid
 from climb_cli.sensors.sensor import Sensor
 
 _MOST_NAMED = 13  # bands that a summary lists; more are counted
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What was read, for the report and the output's tags."""
+
+    role: str  # "hsi" or "msi"
+    path: str
+    product: str | None  # such as "Sentinel-2B L2A"; None for a plain raster
+    acquired: str | None  # ISO 8601
+    bands: int
+    masks: list[str]  # the product's own masks that were applied
+    pixel_size: float | None  # in the units of the CRS
+    crs: str | None
+    left_out: list[str] = field(
+        default_factory=list
+    )  # its layers that are neither fused nor applied as masks
 
 
 class Shape(NamedTuple):

@@ -19,7 +19,7 @@ from climb_cli.errors import ClimbError
 from climb_cli.raster.bands import Band, band_code
 from climb_cli.raster.formats import envi, paths, truncation
 from climb_cli.raster.formats.containers import image_subdatasets, refuse_hdf4, refuse_unusable, variable_name
-from climb_cli.raster.formats.envi_header import Header, is_header, read_header
+from climb_cli.raster.formats.envi import Header, is_header, read_header
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.layers import parse_name
 from climb_cli.raster.metadata import (

@@ -12,7 +12,7 @@ import numpy as np
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.raster.bands import Band
-from climb_cli.raster.formats.envi_header import Header, normal_key, split_list
+from climb_cli.raster.formats.envi import Header, normal_key, split_list
 from climb_cli.text.decoding import iso_time, to_number
 from climb_cli.text.documents import read_xml
 from climb_cli.text.units import named_factor, unit_factor

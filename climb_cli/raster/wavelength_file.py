@@ -9,7 +9,7 @@ import numpy as np
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 from climb_cli.raster.bands import Band
-from climb_cli.raster.formats.envi_header import is_header, read_header
+from climb_cli.raster.formats.envi import is_header, read_header
 from climb_cli.raster.metadata import header_wavelengths, widths_in_nm
 from climb_cli.text.table import Table, read_table
 from climb_cli.text.units import named_factor, unit_factor

@@ -22,7 +22,7 @@ from climb_cli.raster.bands import Band
 from climb_cli.raster.creation import check_creation_options
 from climb_cli.raster.encoding import Encoding
 from climb_cli.raster.formats import envi
-from climb_cli.raster.formats.envi_header import format_list
+from climb_cli.raster.formats.envi import format_list
 from climb_cli.raster.formats.paths import utf8_alias
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.staging import Staging

@@ -12,7 +12,7 @@ from scenes import write_envi
 from climb_cli import ClimbError
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.raster.bands import Band, select_bands
-from climb_cli.raster.formats.envi_header import format_list, read_header, split_list
+from climb_cli.raster.formats.envi import format_list, read_header, split_list
 from climb_cli.raster.reader import FillRules
 from climb_cli.raster.wavelength_file import with_wavelengths
 from climb_cli.sensors.catalogue import load_sensor

@@ -12,8 +12,8 @@ from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.band_groups import BandGroups
 from climb_cli.pipeline.inputs.regridding import Offsets, Regridded, parallel_grid
+from climb_cli.products.product import Provenance
 from climb_cli.raster.grid import Grid, Window
-from climb_cli.raster.provenance import Provenance
 from climb_cli.raster.source import Placed, Source
 
 RATIO_RANGE = (1.1, 48.0)
