@@ -28,9 +28,7 @@ class Provenance:
     masks: list[str]  # the product's own masks that were applied
     pixel_size: float | None  # in the units of the CRS
     crs: str | None
-    left_out: list[str] = field(
-        default_factory=list
-    )  # its layers that are neither fused nor applied as masks
+    left_out: list[str] = field(default_factory=list)  # layers that are neither fused nor masks
 
 
 class Shape(NamedTuple):

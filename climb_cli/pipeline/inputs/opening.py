@@ -119,7 +119,12 @@ class Opener(ExitStack):
             all_bands=bool(inputs.hsi_bands),
             expect=partial(_could_be_hsi, msi[-1].finest) if msi else None,
         )
-        hsi, msi = _split(open_hsi(of_hsi), msi)
+        try:
+            hsi, msi = _split(open_hsi(of_hsi), msi)
+        except ClimbError as error:
+            if as_list(inputs.msi):
+                raise
+            raise OptionError(f"{error} No MSI file was given either.") from error
         msi = msi or _own_pan(hsi)
         # The files of the layers that are left out are inputs too, and must not be replaced.
         self._keep([*hsi, *msi])
