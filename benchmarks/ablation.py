@@ -12,8 +12,8 @@ from real_pairs import one_scale_down, pair_folders
 from scipy import ndimage
 from wald import Experiment, displaced, in_parallel, physical, print_table, scene_paths
 
-from climb_cli.engine.hsi_noise import band_noise
-from climb_cli.engine.interpolation import Interpolator, Residual
+from climb_cli.engine.deconvolution import Interpolator, Residual
+from climb_cli.engine.pca import band_noise
 from climb_cli.engine.tensor import Array
 
 

@@ -13,9 +13,9 @@ from unittest import mock
 import numpy as np
 from wald import in_parallel, physical, print_table, published, scene_named
 
+from climb_cli.engine.calibration.observation import Observation
 from climb_cli.engine.lmn.model import Term
 from climb_cli.engine.recipes.paper import PaperRecipe
-from climb_cli.engine.sensing.observation import Observation
 from climb_cli.engine.tensor import Array, multi_product, spatial
 
 SPARSITY, PROXIMAL = 1e-5, 1e-3  # as in the code that Li et al. published

@@ -8,11 +8,10 @@ from tensorly import cp_to_tensor
 from tensorly.decomposition import parafac
 from wald import in_parallel, load, print_table, scene_named
 
-from climb_cli.engine.lmn.model import Ranks, reconstruct
+from climb_cli.engine.clustering import learn_classes
+from climb_cli.engine.lmn.model import Ranks, reconstruct, split_by_ranks
 from climb_cli.engine.lmn.objective import Objective, Penalties, View
 from climb_cli.engine.lmn.solver import Stopping, solve
-from climb_cli.engine.lmn.split import split_by_ranks
-from climb_cli.engine.sharpening.materials import learn_classes
 from climb_cli.engine.tensor import Array, contract, mode_product, pixels, principal_axes
 
 BUDGETS = (10_000, 20_000, 30_000)

@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from wald import in_parallel, load, observe, operators, print_table, scene_paths
 
-from climb_cli.engine.operators import Blur
+from climb_cli.engine.psf import Blur
 from climb_cli.engine.tensor import Array, spatial
 
 RATIO = 3

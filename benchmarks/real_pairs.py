@@ -9,7 +9,7 @@ import rasterio
 from scipy import ndimage
 from wald import Experiment, in_parallel, operators, print_table
 
-from climb_cli.engine.operators import Blur
+from climb_cli.engine.psf import Blur
 from climb_cli.engine.tensor import Array, mode_product, pixels, spatial
 
 RATIO = 3

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from wald import Experiment, displaced, in_parallel, load, observe, operators, print_table, scene_paths
 
-from climb_cli.engine.operators import Blur
+from climb_cli.engine.psf import Blur
 from climb_cli.engine.tensor import Array
 
 RATIO = 3  # EnMAP over Sentinel-2

@@ -11,7 +11,7 @@ from scipy import stats
 from wald import Experiment, in_parallel, load, observe, operators, print_table, scene_paths
 
 import climb_cli
-from climb_cli.engine.operators import Blur
+from climb_cli.engine.psf import Blur
 from climb_cli.engine.tensor import Array
 
 BLOCK = 8  # pixels a side, over which the map and the error are averaged before they are ranked

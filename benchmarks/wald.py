@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 import climb_cli
-from climb_cli.engine.operators import Axis, Blur, paper_operator
+from climb_cli.engine.psf import Axis, Blur, paper_operator
 from climb_cli.engine.tensor import Array, mode_product, spatial
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.workers import core_count, one_blas_thread

@@ -11,8 +11,7 @@ from scenes import CRS, bands_last, grid, landscape, observe, read, rsnr, write
 from scipy import ndimage
 
 import climb_cli
-from climb_cli.engine.sharpening.upsampling import find_upsampling
-from climb_cli.engine.sharpening.warped_bands import find_warped_bands
+from climb_cli.engine.resampled.upsampling import find_upsampling, find_warped_bands
 
 PAIR = observe(landscape(144, 144), ratio=3)
 FINE, COARSER = PAIR.msi[:4], PAIR.msi[4:].reshape(2, 72, 2, 72, 2).mean((2, 4))

@@ -6,10 +6,10 @@ from scenes import bands_last, box_response, landscape, observe, rsnr
 
 import climb_cli
 from climb_cli import ClimbError, Settings
-from climb_cli.engine.sensing.shift import MOST_SHIFT, best_match, correlate
-from climb_cli.engine.sharpening.materials import learn_classes
+from climb_cli.engine.calibration.coregistration import MOST_SHIFT, best_match, correlate
+from climb_cli.engine.clustering import learn_classes
 from climb_cli.pipeline.inputs.pair import align
-from climb_cli.pipeline.scene.calibration import calibrate
+from climb_cli.pipeline.prepare.steps import calibrate
 from climb_cli.raster.source import InMemory
 
 

@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import arrays
 from scenes import grid, write
 
 from climb_cli.engine.filters import fill_holes, smooth
-from climb_cli.engine.operators import Axis, Blur
+from climb_cli.engine.psf import Axis, Blur
 from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.raster.encoding import Encoding

@@ -5,7 +5,7 @@ import pytest
 from scenes import bands_last, landscape, observe, read, rsnr
 
 from climb_cli import Settings, fuse, load_model
-from climb_cli.engine.recipes.vca import vertex_components
+from climb_cli.engine.recipes.paper import vertex_components
 from climb_cli.pipeline.fusion import paper_parameters
 
 PAPER = ("--recipe", "paper", "--lambda", 1e-3)

@@ -7,7 +7,7 @@ import pytest
 from scenes import NM, grid, landscape, observe, read, rsnr, write
 
 from climb_cli.commands import progress
-from climb_cli.pipeline.scene import sample
+from climb_cli.pipeline.prepare import sample
 
 
 @pytest.mark.parametrize("shape", [(192, 192), (400, 192)], ids=["small", "large"])

@@ -16,7 +16,7 @@ from climb_cli.errors import ClimbError
 from climb_cli.pipeline.fusion.in_memory import fuse_in_memory
 from climb_cli.pipeline.fusion.model_file import Model
 from climb_cli.pipeline.fusion.outcome import Fusion
-from climb_cli.pipeline.fusion.rank_advice import advise
+from climb_cli.pipeline.fusion.parameters import advise
 from climb_cli.pipeline.inputs.area import read_area
 from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over
 from climb_cli.pipeline.inputs.framing import framed

@@ -4,12 +4,71 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
-from climb_cli.engine import splines
 from climb_cli.engine.filters import WHOLE_COVERAGE, linear_interpolator
-from climb_cli.engine.operators import Axis, Blur
-from climb_cli.engine.tensor import Array, spatial
+from climb_cli.engine.psf import Axis, Blur
+from climb_cli.engine.tensor import Array, pixels, spatial
+
+NEGLIGIBLE = 1e-5  # of a matrix's largest weight. Cutting there keeps it banded, and so quick to apply
+
+
+def taps(positions: Array, nodes: int, slope: bool = False) -> tuple[Array, Array]:
+    """The four nodes around each position and their weights, both (positions, 4).
+
+    With `slope`, the weights give the spline's derivative.
+    """
+    positions = np.clip(positions, 1, nodes - 2.001)
+    before = positions.astype(np.int32)
+    t = (positions - before).astype(np.float32)
+    u = 1 - t
+    if slope:
+        weights = [-u * u / 2, t * (1.5 * t - 2), u * (2 - 1.5 * u), t * t / 2]
+    else:
+        weights = [u * u * u / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - u * u * (1 - u / 2), t * t * t / 6]
+    return before[:, None] + np.arange(-1, 3, dtype=np.int32), np.stack(weights, 1)
+
+
+def basis(positions: Array, nodes: int) -> Array:
+    """(positions, nodes): each node's spline at each position."""
+    indices, weights = taps(positions, nodes)
+    matrix = np.zeros((len(positions), nodes), np.float32)
+    np.put_along_axis(matrix, indices, weights, 1)
+    return matrix
+
+
+def through(values: Array) -> Array:
+    """The coefficients of the splines that pass through each column of a (nodes, n) matrix."""
+    coefficients = ndimage.spline_filter1d(values, axis=0, mode="nearest", output=np.float32)
+    return np.where(np.abs(coefficients) > NEGLIGIBLE * coefficients.max(), coefficients, 0)
+
+
+class Sampler:
+    """Reads a two-dimensional spline at scattered places."""
+
+    def __init__(self, places: Array, nodes: tuple[int, int], slope: int | None = None) -> None:
+        """`places` is (2, rows, columns). `slope` names the axis, 0 or 1, of a derivative to read instead."""
+        rows, row_weights = taps(places[0].ravel(), nodes[0], slope == 0)
+        columns, column_weights = taps(places[1].ravel(), nodes[1], slope == 1)
+        indices = rows[:, :, None] * np.int32(nodes[1]) + columns[:, None, :]
+        weights = row_weights[:, :, None] * column_weights[:, None, :]
+        starts = np.arange(0, weights.size + 1, 16, dtype=np.int32)
+        shape = (len(rows), nodes[0] * nodes[1])
+        self._matrix = sparse.csr_array((weights.ravel(), indices.ravel(), starts), shape)
+        self._nodes, self._places = nodes, places.shape[1:]
+
+    def read(self, coefficients: Array) -> Array:
+        """From (bands, *nodes) to (bands, rows, columns)."""
+        return _applied(self._matrix, coefficients, self._places)
+
+    def scatter(self, values: Array) -> Array:
+        """The transpose of `read`."""
+        return _applied(self._matrix.T, values, self._nodes)
+
+
+def _applied(matrix: sparse.csr_array, cube: Array, shape: tuple[int, ...]) -> Array:
+    return np.ascontiguousarray((matrix @ pixels(cube).T).T).reshape(len(cube), *shape)
+
 
 # Spline nodes per HSI pixel. Two carry a blur of one HSI pixel or more, and a narrower one needs three.
 NODES_PER_PIXEL, NODES_PER_SHARP_PIXEL, SHARP_FWHM = 2, 3, 0.9
@@ -146,14 +205,14 @@ class Geometry:
         return replace(self, rows=replace(self.rows, blur=rows), columns=replace(self.columns, blur=columns))
 
     @cached_property
-    def _sampler(self) -> splines.Sampler:
+    def _sampler(self) -> Sampler:
         return self._new_sampler(None)
 
-    def _new_sampler(self, slope: int | None) -> splines.Sampler:
+    def _new_sampler(self, slope: int | None) -> Sampler:
         spacings = np.array([_spacing(axis.ratio, axis.blur) for axis in self.axes])
         rows, columns = self.spline_blurs
         places = self.centres / spacings[:, None, None] + SPARE_NODES
-        return splines.Sampler(places, (len(rows), len(columns)), slope)
+        return Sampler(places, (len(rows), len(columns)), slope)
 
     def _clear_of_edges(self, fwhms: float) -> Array:
         clear = np.ones(self.shape, bool)
@@ -173,4 +232,4 @@ def _spline_blur(fine: int, ratio: float, blur: Blur) -> Array:
     """(nodes, fine): from a line of MSI pixels to the spline through its blurred values."""
     spacing = _spacing(ratio, blur)
     nodes = (np.arange(int(fine / spacing) + 2 * SPARE_NODES + 2) - SPARE_NODES) * spacing
-    return splines.through(blur.weights(nodes, fine, ratio))
+    return through(blur.weights(nodes, fine, ratio))

@@ -10,7 +10,7 @@ from climb_cli.pipeline.fusion.outcome import Fusion
 from climb_cli.pipeline.inputs.opening import as_list
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import AreaLike, Inputs, Reading, Settings, checked_box
-from climb_cli.pipeline.scene.tiling import tile_side
+from climb_cli.pipeline.prepare.scene import tile_side
 from climb_cli.pipeline.scoring.file_evaluation import Evaluation
 from climb_cli.pipeline.workers import core_count
 from climb_cli.raster.staging import free_space

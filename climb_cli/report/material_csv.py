@@ -4,7 +4,7 @@ import csv
 from collections.abc import Sequence
 from pathlib import Path
 
-from climb_cli.engine.lmn.abundance import MaterialSums
+from climb_cli.engine.lmn.model import MaterialSums
 from climb_cli.raster.bands import Band
 from climb_cli.report.text import printable
 

@@ -5,7 +5,7 @@ import hashlib
 from importlib import resources
 from pathlib import Path
 
-from climb_cli.engine.lmn.abundance import MaterialSums
+from climb_cli.engine.lmn.model import MaterialSums
 from climb_cli.pipeline.scoring.preview import Layers, Preview
 from climb_cli.report import figures, maps, markup, text
 from climb_cli.report.figures import BandAxis

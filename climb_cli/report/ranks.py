@@ -7,8 +7,7 @@ import numpy as np
 from climb_cli.engine.lmn.conditions import Sizes, Theorem, known_operators, largest_ranks, unknown_blur
 from climb_cli.engine.lmn.model import Ranks
 from climb_cli.engine.tensor import Array
-from climb_cli.pipeline.fusion.paper_parameters import Trial
-from climb_cli.pipeline.fusion.rank_advice import Advice, RankAdvice
+from climb_cli.pipeline.fusion.parameters import Advice, RankAdvice, Trial
 from climb_cli.pipeline.options import Settings
 from climb_cli.report.sections import Report, noise_section, penalties_section
 from climb_cli.report.text import table

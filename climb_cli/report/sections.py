@@ -11,8 +11,8 @@ from climb_cli.engine.lmn.objective import Penalties
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import DOUBTS, Notice
 from climb_cli.metrics.reference import UNITS, Scores
-from climb_cli.pipeline.scene.findings import corrections
-from climb_cli.pipeline.scene.scene import Scene
+from climb_cli.pipeline.prepare.findings import corrections
+from climb_cli.pipeline.prepare.scene import Scene
 from climb_cli.pipeline.scoring.trust import Trust
 from climb_cli.pipeline.scoring.verdict import Verdict
 from climb_cli.raster.bands import Band

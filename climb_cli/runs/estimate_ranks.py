@@ -1,6 +1,6 @@
 """`climb estimate-ranks`: what a fusion would choose, and why."""
 
-from climb_cli.pipeline.fusion.rank_advice import advise
+from climb_cli.pipeline.fusion.parameters import advise
 from climb_cli.pipeline.inputs.framing import open_pair
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.options import (

@@ -5,16 +5,15 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from climb_cli.errors import ClimbError, warn
-from climb_cli.pipeline.fusion.all_tiles import Totals, fuse_scene
 from climb_cli.pipeline.fusion.destinations import LARGE_BYTES, Destinations, warn_of_clipping
-from climb_cli.pipeline.fusion.fuse_tile import Extras
 from climb_cli.pipeline.fusion.outcome import Fusion
 from climb_cli.pipeline.fusion.parameters import Choice, choose_recipe
+from climb_cli.pipeline.fusion.tiles import Extras, Totals, fuse_scene
 from climb_cli.pipeline.fusion.validation import validate
 from climb_cli.pipeline.inputs.framing import open_pair
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.options import Inputs, Outputs, Progress, Settings, no_progress
-from climb_cli.pipeline.scene.calibration import calibrate
+from climb_cli.pipeline.prepare.steps import calibrate
 from climb_cli.pipeline.scoring.layers import ShownBands, start_preview
 from climb_cli.pipeline.scoring.preview import Preview
 from climb_cli.pipeline.scoring.reading_back import open_reference, read_back

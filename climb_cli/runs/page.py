@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from climb_cli.engine.lmn.abundance import MaterialSums
+from climb_cli.engine.lmn.model import MaterialSums
 from climb_cli.pipeline.options import (
     Progress,
 )

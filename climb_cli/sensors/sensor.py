@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from climb_cli.engine.operators import FWHM_PER_SIGMA
+from climb_cli.engine.psf import FWHM_PER_SIGMA
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 from climb_cli.raster.bands import Band, band_code, find_band, select_bands

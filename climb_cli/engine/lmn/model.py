@@ -1,11 +1,30 @@
-"""The LMN model of eq. (3.5): a sum of terms D ×₁ A ×₂ B ×₃ C, each with ranks of its own."""
+"""The LMN model of eq. (3.5): a sum of terms D ×₁ A ×₂ B ×₃ C, each with ranks of its own.
 
+In eq. (3.3) a term is an abundance S times a spectrum that varies from pixel to pixel. The paper does not
+separate the two. We take S to be the term's share of the pixel's whole spectrum. Splitting a cube that is
+already estimated into terms is ours too.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from climb_cli.engine.tensor import BANDS, Array, mode_product, multi_product
+from climb_cli.engine.sums import Sums
+from climb_cli.engine.tensor import (
+    BANDS,
+    COLUMNS,
+    ROWS,
+    TINY,
+    Array,
+    contract,
+    energy,
+    mode_product,
+    multi_product,
+    pixels,
+    principal_axes,
+)
 
 
 class Ranks(NamedTuple):
@@ -63,3 +82,110 @@ def reconstruct(terms: list[Term]) -> Array:
     images = np.concatenate([multi_product(term.core, (None, term.rows, term.columns)) for term in terms])
     spectra = np.hstack([term.spectra for term in terms])  # side by side, so that one product sums the terms
     return mode_product(images, spectra, BANDS)
+
+
+@dataclass(frozen=True)
+class MaterialSums(Sums):
+    """With S a term's abundance and T its cube, summed over pixels."""
+
+    ss: Array  # Σ S²: (terms,)
+    st: Array  # Σ S T: (terms, bands)
+    tt: Array  # Σ T²: (terms, bands)
+
+    def spectra(self) -> tuple[Array, Array]:
+        """Each term's least-squares spectrum c in T ≈ S c, and the spread about it: both (terms, bands)."""
+        weight = np.maximum(self.ss, TINY)[:, None]
+        mean = self.st / weight
+        variance = self.tt / weight - mean**2
+        return mean, np.sqrt(np.maximum(variance, 0))
+
+
+def abundances(terms: list[Term], basis: Array, valid: Array) -> tuple[Array, MaterialSums]:
+    """(terms, rows, columns): each term's share of the pixel's spectrum. The shares sum to one.
+
+    `basis` (bands, components) takes the terms' spectra to the HSI's bands and units.
+    `valid` is (rows, columns).
+    """
+    cubes = [pixels(term.cube() * valid) for term in terms]  # each (components, pixels)
+    whole = np.sum(cubes, 0)
+    along_whole = np.array([(cube * whole).sum(0) for cube in cubes])
+    shares = along_whole / np.maximum((whole**2).sum(0), TINY)
+
+    basis = basis.astype(float)
+    st, tt = [], []
+    for cube, share in zip(cubes, shares, strict=True):
+        precise = cube.astype(float)
+        st.append(basis @ (precise @ share))
+        gram = precise @ cube.T  # in components, so that no cube of all bands is ever made
+        tt.append(((basis @ gram) * basis).sum(1))
+    ss = (shares.astype(float) ** 2).sum(1)
+    return shares.reshape(-1, *valid.shape), MaterialSums(ss, np.array(st), np.array(tt))
+
+
+# The start is denoised, so what is left near the noise level is mostly signal. A direction is dropped
+# when its mean square falls under this share of the noise variance.
+SPECTRAL_CUT = 0.5
+SPATIAL_CUT = 0.05
+FLOAT32_RESOLUTION = 1e-7  # eigenvalues under this share of the first are rounding errors
+MOST_REFITS = 3  # passes over the terms; the solver's sweeps do the rest
+PAYING_REFIT = 0.9  # a pass that leaves more than this share of the misfit is the last
+
+RankRule = Callable[[int, Array], int]  # from an axis and its eigenvalues, largest first, to its rank
+
+
+def split_by_noise(cube: Array, memberships: Array, noise: float, spatial: bool = True) -> list[Term]:
+    """One term per material, each cut where its singular values sink into the noise.
+
+    `cube` is (components, rows, columns); `memberships` is (R, rows, columns) and sums to one.
+    `noise` is a variance. Without `spatial`, only the spectra are cut, and L and M stay full.
+    """
+    bands, rows, columns = cube.shape
+    least_power = {
+        BANDS: SPECTRAL_CUT * rows * columns * noise,
+        ROWS: SPATIAL_CUT * bands * columns * noise,
+        COLUMNS: SPATIAL_CUT * bands * rows * noise,
+    }
+
+    def above_noise(axis: int, power: Array) -> int:
+        if axis != BANDS and least_power[axis] < FLOAT32_RESOLUTION * power[0]:
+            return len(power)  # the cut would fall among rounding errors
+        return max(1, int((power > least_power[axis]).sum()))
+
+    axes = (BANDS, ROWS, COLUMNS) if spatial else (BANDS,)
+    return [_truncate(cube * weight, above_noise, axes) for weight in memberships]
+
+
+def split_by_ranks(cube: Array, memberships: Array, ranks: Ranks) -> tuple[list[Term], float]:
+    """One term per material at the given ranks, and the energy per pixel that they miss.
+
+    Each term also takes up what the others had to drop, which matters when the ranks are low.
+    """
+
+    def given(axis: int, _: Array) -> int:
+        return {BANDS: ranks.N, ROWS: ranks.L, COLUMNS: ranks.M}[axis]
+
+    terms = [_truncate(cube * weight, given) for weight in memberships]
+    missed = cube - sum(term.cube() for term in terms)
+    for _ in range(MOST_REFITS):
+        missed_before = energy(missed)
+        for index, term in enumerate(terms):
+            target = missed + term.cube()
+            terms[index] = _truncate(target, given)
+            missed = target - terms[index].cube()
+        if energy(missed) > PAYING_REFIT * missed_before:
+            break
+    return terms, energy(missed) / missed[0].size
+
+
+def _truncate(tensor: Array, rank_of: RankRule, axes: tuple[int, ...] = (BANDS, ROWS, COLUMNS)) -> Term:
+    """The sequentially truncated HOSVD (Vannieuwenhoven, Vandebril and Meerbergen, 2012) along `axes`."""
+    factors = []
+    for axis in axes:
+        gram = contract(tensor, tensor, axis)
+        if axis == BANDS:  # small, and its eigenvalues span many orders of magnitude
+            gram = gram.astype(float)
+        power, directions = principal_axes(gram)
+        factor = np.ascontiguousarray(directions[:, : rank_of(axis, power)], tensor.dtype)
+        tensor = mode_product(tensor, factor.T, axis)
+        factors.append(factor)
+    return Term(tensor, *factors)

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.interpolation import Interpolator
-from climb_cli.engine.lmn.model import Term, reconstruct
+from climb_cli.engine.calibration.observation import Observation, Sensing
+from climb_cli.engine.clustering import Classes, colours
+from climb_cli.engine.deconvolution import Interpolator
+from climb_cli.engine.lmn.model import Term, reconstruct, split_by_noise, split_by_ranks
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
-from climb_cli.engine.lmn.split import split_by_noise, split_by_ranks
 from climb_cli.engine.recipes.recipe import Fused, Parameters, coupled_objective
-from climb_cli.engine.sensing.observation import Observation, Sensing
-from climb_cli.engine.sharpening.darkness import make_positive
-from climb_cli.engine.sharpening.learning import Sharpening
-from climb_cli.engine.sharpening.materials import Classes, colours
-from climb_cli.engine.sharpening.restoration import restore
+from climb_cli.engine.sharpening.closed_form import Sharpening
+from climb_cli.engine.sharpening.positivity import make_positive
+from climb_cli.engine.sharpening.residual import restore
 from climb_cli.engine.tensor import Array, energy, mode_product
 
 TERM_SOFTNESS = 1.0  # in class variances: harder than in the regression, so that each term is one material

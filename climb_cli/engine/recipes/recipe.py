@@ -1,16 +1,16 @@
-"""What both recipes share: their parameters, and the coupled problem for one patch."""
+"""What both recipes share: their parameters, the coupled problem for one patch, and scores to choose them by."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
+from climb_cli.engine.calibration.observation import Observation
 from climb_cli.engine.lmn.model import Ranks, Term, reconstruct
 from climb_cli.engine.lmn.objective import FREE_BLOCKS, Objective, Penalties, View
 from climb_cli.engine.lmn.solver import Solution, Stopping, SweepCallback
-from climb_cli.engine.sensing.observation import Observation
-from climb_cli.engine.subspace import Subspace
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.pca import Subspace
+from climb_cli.engine.tensor import COLUMNS, ROWS, TINY, Array, contract, energy, principal_axes
 
 
 @dataclass(frozen=True)
@@ -54,3 +54,42 @@ def coupled_objective(seen: Observation, fine: Array, response: Array, parameter
         hsi = View(seen.coarse, seen.used, (None, seen.patch.rows.matrix, seen.patch.columns.matrix))
     msi = View(fine, seen.patch.msi_valid, (response, None, None))
     return Objective((hsi, msi), parameters.penalties, seen.subspace.smooth_basis)
+
+
+HOLD_OUT_ONE_IN = 5  # laid out in knight's moves, so that every held-out pixel keeps its eight neighbours
+
+
+def held_out_error(recipe: Recipe, seen: Observation, on_sweep: SweepCallback | None = None) -> float:
+    """Our rule: fit without a fifth of the HSI's pixels, and give the model's relative RMS error at those."""
+    rows, columns = np.indices(seen.used.shape)
+    held_out = ((2 * rows + columns) % HOLD_OUT_ONE_IN == 0) & seen.used
+    terms = recipe.fit(replace(seen, used=seen.used & ~held_out), on_sweep).terms
+    error = (_as_hsi(recipe, seen, terms) - seen.coarse) * held_out
+    signal = seen.coarse * held_out
+    return float(np.sqrt(energy(error) / max(energy(signal), TINY)))
+
+
+def observed_sam(recipe: Recipe, seen: Observation, on_sweep: SweepCallback | None = None) -> float:
+    """The paper's rule (Section 5.1.4): the mean angle between the HSI and the degraded model, radians."""
+    terms = recipe.fit(seen, on_sweep).terms
+    fitted = _as_hsi(recipe, seen, terms)[:, seen.used].astype(float)  # (components, pixels)
+    observed = np.nan_to_num(seen.patch.hsi[:, seen.used]).astype(float)  # (bands, pixels)
+    products = (fitted * (seen.subspace.basis.T @ observed)).sum(0)
+    norms = np.linalg.norm(fitted, axis=0) * np.linalg.norm(observed, axis=0)
+    cosines = products / np.maximum(norms, np.finfo(float).tiny)
+    return float(np.arccos(np.clip(cosines, -1, 1)).mean())
+
+
+def spatial_singular_values(fine: Array) -> tuple[Array, Array]:
+    """Of the row and column unfoldings of the MSI (bands, rows, columns), largest first."""
+    cube = fine.astype(float)
+    row_power, _ = principal_axes(contract(cube, cube, ROWS))
+    column_power, _ = principal_axes(contract(cube, cube, COLUMNS))
+    return np.sqrt(row_power), np.sqrt(column_power)
+
+
+def _as_hsi(recipe: Recipe, seen: Observation, terms: list[Term]) -> Array:
+    """The model as the HSI would see it, eq. (3.6): (components, HSI rows, HSI columns)."""
+    hsi_view, _ = coupled_objective(seen, seen.fine, seen.response, recipe.parameters).views
+    image: Array = np.sum([hsi_view.image(term) for term in terms], 0)
+    return image

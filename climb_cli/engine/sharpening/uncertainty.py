@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from climb_cli.engine.calibration.observation import Observation
 from climb_cli.engine.filters import WHITE_DETAIL, fill_holes, high_pass, smooth
-from climb_cli.engine.sensing.observation import Observation
-from climb_cli.engine.sharpening.learning import Sharpening
-from climb_cli.engine.subspace import Subspace
+from climb_cli.engine.pca import Subspace
+from climb_cli.engine.sharpening.closed_form import Sharpening
 from climb_cli.engine.tensor import TINY, Array
 
 # The error's variance is the geometric mean of the held-out one and two others, each with its weight:

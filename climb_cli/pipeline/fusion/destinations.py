@@ -8,13 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from climb_cli.errors import ClimbError, note, warn
-from climb_cli.pipeline.fusion.all_tiles import Sink
-from climb_cli.pipeline.fusion.fuse_tile import FusedTile
 from climb_cli.pipeline.fusion.model_file import model_writer
+from climb_cli.pipeline.fusion.tiles import FusedTile, Sink
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Outputs, Settings, Storage
-from climb_cli.pipeline.scene.scene import Scene
-from climb_cli.pipeline.scene.tiling import tile_side
+from climb_cli.pipeline.prepare.scene import Scene, tile_side
 from climb_cli.raster.bands import Band
 from climb_cli.raster.encoding import LEAST_LEVELS, Encoding
 from climb_cli.raster.grid import Grid, Window

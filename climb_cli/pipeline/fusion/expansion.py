@@ -11,7 +11,7 @@ import numpy as np
 from climb_cli.engine.lmn.model import Term
 from climb_cli.engine.tensor import Array, multi_product, pixels
 from climb_cli.pipeline.inputs.output_grid import OutputTile
-from climb_cli.pipeline.scene.tiling import Tile
+from climb_cli.pipeline.prepare.scene import Tile
 from climb_cli.pipeline.scoring.preview import Layers
 from climb_cli.raster.encoding import Encoding
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from climb_cli.engine.tensor import Array
-from climb_cli.pipeline.fusion.all_tiles import Totals, fuse_scene
-from climb_cli.pipeline.fusion.fuse_tile import Extras, FusedTile
 from climb_cli.pipeline.fusion.model_file import Model, model_header, model_tile
 from climb_cli.pipeline.fusion.parameters import Choice, choose_recipe
+from climb_cli.pipeline.fusion.tiles import Extras, FusedTile, Totals, fuse_scene
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Progress, Settings
-from climb_cli.pipeline.scene.calibration import calibrate
+from climb_cli.pipeline.prepare.steps import calibrate
 from climb_cli.raster.encoding import Encoding
 
 

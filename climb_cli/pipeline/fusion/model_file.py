@@ -13,10 +13,9 @@ import numpy as np
 
 from climb_cli.engine.tensor import Array, multi_product
 from climb_cli.errors import ClimbError
-from climb_cli.pipeline.fusion.all_tiles import Sink
-from climb_cli.pipeline.fusion.fuse_tile import FusedTile
+from climb_cli.pipeline.fusion.tiles import FusedTile, Sink
 from climb_cli.pipeline.options import PathLike
-from climb_cli.pipeline.scene.scene import Scene
+from climb_cli.pipeline.prepare.scene import Scene
 
 FORMAT, FORMAT_VERSION = "climb-lmn-model", 1
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from climb_cli.metrics.reference import Scores
-from climb_cli.pipeline.fusion.all_tiles import Totals
 from climb_cli.pipeline.fusion.parameters import Choice
+from climb_cli.pipeline.fusion.tiles import Totals
 from climb_cli.pipeline.fusion.validation import Validation
 from climb_cli.pipeline.scoring.trust import Trust
 

@@ -6,16 +6,15 @@ import numpy as np
 from rasterio.warp import Resampling
 
 from climb_cli.engine.filters import average_with_gaps
-from climb_cli.engine.operators import Axis, Blur
+from climb_cli.engine.psf import Axis, Blur
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, collect_notices, warn
 from climb_cli.metrics.reference import Scores
 from climb_cli.pipeline.fusion.in_memory import fuse_in_memory
 from climb_cli.pipeline.inputs.pair import align
 from climb_cli.pipeline.options import Progress, Settings, no_progress
-from climb_cli.pipeline.scene.sample import sampled_area
-from climb_cli.pipeline.scene.scene import TILE_SIDE, Scene
-from climb_cli.pipeline.scene.tiling import read_tile
+from climb_cli.pipeline.prepare.sample import sampled_area
+from climb_cli.pipeline.prepare.scene import TILE_SIDE, Scene, read_tile
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
 from climb_cli.raster.grid import Window
 from climb_cli.raster.source import InMemory, Placed, Warped, in_any_frame

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from climb_cli.engine.operators import Axis, Blur
+from climb_cli.engine.psf import Axis, Blur
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.pair import Pair

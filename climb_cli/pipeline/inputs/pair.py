@@ -7,7 +7,7 @@ from affine import Affine
 from rasterio._err import CPLE_BaseError
 
 from climb_cli.engine.geometry import Geometry
-from climb_cli.engine.operators import Axis, Blur
+from climb_cli.engine.psf import Axis, Blur
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.band_groups import BandGroups

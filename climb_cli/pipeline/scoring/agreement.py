@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from climb_cli.engine.sensing.observation import Observation, Sensing
+from climb_cli.engine.calibration.observation import Observation, Sensing
 from climb_cli.engine.sums import Sums
 from climb_cli.engine.tensor import Array
 from climb_cli.metrics.consistency import ConsistencySums, consistency_sums
-from climb_cli.pipeline.scene.tiling import Tile
+from climb_cli.pipeline.prepare.scene import Tile
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from climb_cli.engine.calibration.observation import Sensing
 from climb_cli.engine.filters import average_with_gaps
 from climb_cli.engine.patch import Patch
-from climb_cli.engine.sensing.observation import Sensing
-from climb_cli.engine.sharpening.learning import Sharpening
+from climb_cli.engine.sharpening.closed_form import Sharpening
 from climb_cli.engine.sharpening.uncertainty import Expectation
 from climb_cli.engine.sums import accumulate
 from climb_cli.engine.tensor import Array, pixels
@@ -25,8 +25,7 @@ from climb_cli.metrics.no_reference import (
 from climb_cli.metrics.reference import SSIM_MARGIN, ReferenceSums, Scores, reference_sums, spectral_angles
 from climb_cli.pipeline.inputs.comparison import ScoredUnits
 from climb_cli.pipeline.options import Progress
-from climb_cli.pipeline.scene.scene import Scene
-from climb_cli.pipeline.scene.tiling import Tile, read_tile
+from climb_cli.pipeline.prepare.scene import Scene, Tile, read_tile
 from climb_cli.pipeline.scoring.agreement import AgreementSums, agreement_sums
 from climb_cli.pipeline.scoring.layers import ShownBands, input_layers, quality_layer
 from climb_cli.pipeline.scoring.preview import Layers, Preview

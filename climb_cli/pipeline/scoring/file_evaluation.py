@@ -11,8 +11,8 @@ from climb_cli.pipeline.inputs.framing import open_pair, within_area
 from climb_cli.pipeline.inputs.opening import Opener, chosen_bands, fill_rules
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Inputs, PathLike, Progress, Reading, Settings
-from climb_cli.pipeline.scene.calibration import calibrate
-from climb_cli.pipeline.scene.scene import Scene
+from climb_cli.pipeline.prepare.scene import Scene
+from climb_cli.pipeline.prepare.steps import calibrate
 from climb_cli.pipeline.scoring.evaluation import score_against_inputs, score_against_reference
 from climb_cli.pipeline.scoring.layers import start_preview
 from climb_cli.pipeline.scoring.preview import CROP_SIDE, Preview, colour_bands

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from climb_cli.engine.sensing.observation import Observation, Sensing
-from climb_cli.engine.sharpening.learning import Sharpening
+from climb_cli.engine.calibration.observation import Observation, Sensing
+from climb_cli.engine.sharpening.closed_form import Sharpening
 from climb_cli.engine.sharpening.uncertainty import Expectation, error_map
 from climb_cli.engine.tensor import Array
-from climb_cli.pipeline.scene.scene import Scene
-from climb_cli.pipeline.scene.tiling import Tile
+from climb_cli.pipeline.prepare.scene import Scene, Tile
 from climb_cli.pipeline.scoring.preview import CROP_SIDE, Layers, Preview, colour_bands
 
 

@@ -8,7 +8,7 @@ from climb_cli.pipeline.inputs.opening import Opener, chosen_bands
 from climb_cli.pipeline.inputs.output_grid import Averaged
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Inputs, PathLike, Progress, Settings
-from climb_cli.pipeline.scene.scene import Scene
+from climb_cli.pipeline.prepare.scene import Scene
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
 from climb_cli.pipeline.scoring.preview import Preview
 from climb_cli.pipeline.scoring.spectra import add_spectra

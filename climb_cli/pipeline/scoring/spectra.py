@@ -3,7 +3,7 @@
 import numpy as np
 
 from climb_cli.engine.tensor import Array
-from climb_cli.pipeline.scene.scene import Scene
+from climb_cli.pipeline.prepare.scene import Scene
 from climb_cli.pipeline.scoring.preview import Preview, SpectraGrid
 from climb_cli.raster.grid import Window
 from climb_cli.raster.source import Source

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from climb_cli.errors import any_doubt
-from climb_cli.pipeline.scene.checks import check_result
-from climb_cli.pipeline.scene.scene import Scene
+from climb_cli.pipeline.prepare.checks import check_result
+from climb_cli.pipeline.prepare.scene import Scene
 from climb_cli.pipeline.scoring.agreement import AgreementSums
 from climb_cli.pipeline.scoring.verdict import Verdict, reach_verdict
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from climb_cli.engine.tensor import Array
-from climb_cli.pipeline.scene.scene import Scene
+from climb_cli.pipeline.prepare.scene import Scene
 
 HALF_WIDTH = 2.95  # dB. About four true RSNRs in five lie this near the expected one: see docs/benchmarks.md
 GOOD_RSNR, POOR_RSNR = 25.0, 17.0  # dB: errors of about 6 % and 14 % of the signal

@@ -7,7 +7,7 @@ import numpy as np
 from affine import Affine
 
 from climb_cli.engine.filters import average_with_gaps
-from climb_cli.engine.operators import Axis, Blur, paper_operator
+from climb_cli.engine.psf import Axis, Blur, paper_operator
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.raster.grid import Grid, Window, compose

@@ -1,0 +1,189 @@
+"""Where the MSI shows what the HSI saw, and where it shows a cloud, a shadow or a change."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from climb_cli.engine.effects.jitter import with_jitter
+from climb_cli.engine.effects.light import Light, fit_light
+from climb_cli.engine.filters import smooth
+from climb_cli.engine.patch import (
+    LEAST_PIXELS,
+    Comparison,
+    count_agreeing,
+    explaining,
+    regress,
+    typical_size,
+    values,
+)
+from climb_cli.engine.tensor import Array, mode_product
+
+OUTLIER_FACTOR = 20.0  # times the typical squared mismatch: 4.5 standard deviations
+LEAST_SPREAD = 3e-3  # of a band's contrast. A smaller mismatch is no sign of change, even without noise
+TRIMMED_PIXELS = 100  # with fewer, none can be spared for a robust fit
+MIDDLE_SHARE = 0.85  # of the pixels, by brightness, from which the fit starts. Clouds lie at the extremes
+BEST_SHARE = 0.7  # of the pixels that it then keeps: up to 30 % of the sample may differ
+LIGHT_GAIN = 0.3  # share of the typical mismatch that a smooth light must remove. Of noise it removes 0.05
+ALIKE_DETAIL = 0.9  # local correlation at which ground is the same, whatever its light
+LIGHT_SIGMA = 2.5  # HSI pixels: what is smoother may be light
+LIGHT_FITS = 2  # the first is made under a light that was fitted to biased weights
+LIGHT_TURNS = 3  # light and disagreement each spoil the other's estimate
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """Of one patch. Maps are (HSI rows, HSI columns), and sizes are in typical mismatches, squared."""
+
+    expected: Array  # (MSI bands, HSI rows, HSI columns): the blurred MSI as the HSI predicts it
+    light: Light | None
+    mismatch: Array
+    usual: Array  # the mismatch that noise and the local contrast excuse
+    contrast: Array  # the energy of the local detail
+
+    @property
+    def surprising(self) -> Array:
+        surprising: Array = self.mismatch > OUTLIER_FACTOR * self.usual
+        return surprising
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How the HSI predicts the blurred MSI, and how well it does so where nothing is wrong."""
+
+    weights: Array  # (MSI bands, components)
+    intercept: Array  # (MSI bands,)
+    spread: Array  # (MSI bands,): typical mismatch
+    least_spread: Array  # (MSI bands,): see LEAST_SPREAD
+    floor: float = 1.0  # typical squared mismatch on even ground, in units of `spread`
+    slope: float = 0.0  # and its growth with local contrast
+    light_varies: bool = False
+
+    def predict(self, coarse: Array) -> Array:
+        expected: Array = mode_product(coarse[: self.weights.shape[1]], self.weights, 0)
+        return expected + self.intercept[:, None, None]
+
+    def judge(self, one: Comparison) -> Judgement:
+        expected, comparable = self.predict(one.coarse), one.patch.comparable
+        judgement = self._compare(one, expected, None)
+        if self.light_varies:
+            alike = _local_correlation(one.blurred, expected, comparable) > ALIKE_DETAIL
+            for _ in range(LIGHT_TURNS):
+                agreeing = comparable & (alike | ~judgement.surprising)
+                judgement = self._compare(
+                    one, expected, fit_light(one.blurred, expected, self.spread, agreeing)
+                )
+                alike &= ~ndimage.binary_dilation(judgement.surprising)
+        return judgement
+
+    def apply(self, one: Comparison) -> Comparison:
+        """The comparison with its agreeing pixels chosen anew, and its MSI in the HSI's light."""
+        judgement = self.judge(one)
+        one = replace(one, agreeing=one.patch.comparable & ~_with_rim(judgement.surprising))
+        return (
+            one.with_msi(judgement.light.relight(one.patch.msi, one.patch.geometry))
+            if judgement.light
+            else one
+        )
+
+    def unjittered(self, one: Comparison) -> Comparison:
+        return with_jitter(one, self.predict(one.coarse), self.spread)
+
+    def _compare(self, one: Comparison, expected: Array, light: Light | None) -> Judgement:
+        valid, spread = one.patch.hsi_valid, self.spread[:, None, None]
+        both = np.stack([light.relight_blurred(one.blurred) if light else one.blurred, expected]) / spread
+        energies = np.stack([((image - smooth(image, 1.0, valid)) ** 2).mean(0) for image in both])
+        # The lesser of the two, or a cloud's own edge would excuse it.
+        contrast = smooth(energies, 1.0, valid).min(0)
+        mismatch = ((both[0] - both[1]) ** 2).mean(0) * valid
+        return Judgement(expected, light, mismatch, np.maximum(self.floor, self.slope * contrast), contrast)
+
+
+def learn_agreement(sample: Sequence[Comparison], relight: bool) -> Agreement:
+    """From all the comparable pixels. `relight` allows for light that varies over the MSI."""
+    sample = [replace(one, agreeing=one.patch.comparable) for one in sample]
+    agreement = _with_tolerance(_robust_fit(sample), sample)
+    if not relight:
+        return agreement
+    lit = replace(agreement, light_varies=True)
+    for _ in range(LIGHT_FITS):
+        relit = [lit.apply(one) for one in sample]
+        if count_agreeing(relit) < LEAST_PIXELS:
+            return agreement
+        lit = _fit_on_detail(relit, lit)
+        # On the same pixels, or leaving a cloud out would pass for a gain.
+        same = [replace(one, agreeing=other.agreeing) for one, other in zip(sample, relit, strict=True)]
+        unlit = typical_size(values(same, (one.blurred - agreement.predict(one.coarse) for one in same)))
+        if np.median((lit.spread / np.maximum(unlit, lit.least_spread)) ** 2) > 1 - LIGHT_GAIN:
+            return agreement
+    return _with_tolerance(lit, sample)
+
+
+def _robust_fit(sample: Sequence[Comparison]) -> Agreement:
+    """Fit on the better-matching part of the sample, then widen the fit to all that agrees with it."""
+    count = count_agreeing(sample)
+    hsi = np.vstack([values(sample, (explaining(one.coarse, count) for one in sample)), np.ones(count)])
+    msi = values(sample, (one.blurred for one in sample))
+    contrast = np.maximum(typical_size(msi - np.median(msi, 1)[:, None]), 1e-3 * msi.std(1))
+    least_spread = LEAST_SPREAD * contrast + 1e-30
+
+    brightnesses = (hsi[0], (msi / least_spread[:, None]).sum(0))
+    extremity = np.maximum(*(_rank(np.abs(level - np.median(level))) for level in brightnesses))
+    can_trim = count >= TRIMMED_PIXELS
+    kept = extremity < MIDDLE_SHARE if can_trim else np.ones(count, bool)
+    for trimming in (True, True, True, False, False):
+        weights = regress(msi[:, kept], hsi[:, kept])
+        error = msi - weights @ hsi
+        spread = np.maximum(typical_size(error), least_spread)
+        mismatch = ((error / spread[:, None]) ** 2).mean(0)
+        kept = _rank(mismatch) < BEST_SHARE if trimming and can_trim else mismatch < OUTLIER_FACTOR
+    weights = weights.astype(np.float32)
+    return Agreement(weights[:, :-1], weights[:, -1], spread.astype(np.float32), least_spread)
+
+
+def _fit_on_detail(relit: Sequence[Comparison], before: Agreement) -> Agreement:
+    """Fit anew without the images' smooth part, where the light would pass for a part of the spectra."""
+    count = before.weights.shape[1]
+    both = [np.concatenate([one.coarse[:count], one.blurred]) for one in relit]
+    levels = values(relit, both).mean(1)
+    detail = values(
+        relit, (b - smooth(b, LIGHT_SIGMA, one.agreeing) for b, one in zip(both, relit, strict=True))
+    )
+    weights = regress(detail[count:], detail[:count])
+    spread = np.maximum(typical_size(detail[count:] - weights @ detail[:count]), before.least_spread)
+    intercept = levels[count:] - weights @ levels[:count]
+    weights, intercept, spread = (one.astype(np.float32) for one in (weights, intercept, spread))
+    return replace(before, weights=weights, intercept=intercept, spread=spread)
+
+
+def _with_tolerance(agreement: Agreement, sample: Sequence[Comparison]) -> Agreement:
+    judgements = [agreement.judge(one) for one in sample]
+    mismatch, contrast = values(sample, (np.stack([one.mismatch, one.contrast]) for one in judgements))
+    busy = contrast >= np.median(contrast)
+    slope = float(np.median(mismatch[busy] / np.maximum(contrast[busy], 1e-12)))
+    return replace(agreement, floor=max(float(np.median(mismatch)), 1.0), slope=slope)
+
+
+def _with_rim(surprising: Array) -> Array:
+    """Widen each surprising area of an (HSI rows, HSI columns) mask by one pixel. Specks stay as they are.
+
+    At a cloud's rim, a footprint holds too little of it to be surprising, but enough to bias the blur.
+    """
+    widened: Array = surprising | ndimage.binary_dilation(ndimage.binary_opening(surprising))
+    return widened
+
+
+def _local_correlation(blurred: Array, expected: Array, valid: Array) -> Array:
+    one, other = (image - smooth(image, 1.0, valid) for image in (blurred, expected))
+    products = smooth(np.concatenate([one * other, one**2, other**2]), 1.5, valid).astype(float)
+    shared, one_energy, other_energy = np.split(products, 3)
+    correlation: Array = (shared / np.sqrt(one_energy * other_energy + 1e-300)).mean(0)
+    return correlation
+
+
+def _rank(sizes: Array) -> Array:
+    """From 0 for the least towards 1 for the greatest."""
+    ranks = np.empty(len(sizes))
+    ranks[np.argsort(sizes, kind="stable")] = np.arange(len(sizes)) / len(sizes)
+    return ranks

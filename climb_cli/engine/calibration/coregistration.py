@@ -1,0 +1,257 @@
+"""Co-registration: the whole-pixel shift, and a smooth field that says where each HSI pixel really looks.
+
+The shift is found by masked canonical correlation, which also says whether the match could be chance.
+
+The field is a cubic B-spline with a bending penalty (Rueckert et al., 1999), fitted by Gauss–Newton from
+coarse to fine. The penalty's weight is the one with the most evidence (MacKay, 1992), so a pair that is
+only shifted gets a flat field.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft, linalg
+
+from climb_cli.engine.filters import smooth
+from climb_cli.engine.geometry import basis
+from climb_cli.engine.patch import Comparison
+from climb_cli.engine.tensor import Array, mode_product, principal_axes, spatial
+
+MOST_SHIFT = 11  # HSI pixels searched each way
+LEAST_OVERLAP = 36  # HSI pixels: fewer match by chance
+LEAST_OVERLAP_SHARE = 0.1  # of the largest overlap, for a shift to be a candidate
+TEXTURES = 5  # per image. With fewer, wrong places match more often; more add only noise
+TEXTURE_SIGMA = 1.5  # HSI pixels: coarser patterns are too few to be evidence
+WHITENING_FLOOR = 0.01  # of the strongest texture's power, so that noise is not raised to its level
+CLEAR_LEAD = 1.1  # how much better than no shift another must score
+# In standard deviations over the scores of wrong shifts. The best of some 500 wrong ones is usually near 3.
+CHANCE_SIGNIFICANCE, SURE_SIGNIFICANCE = 4.5, 6.0
+
+
+@dataclass(frozen=True)
+class Match:
+    rows: int  # the HSI's shift, in its own pixels
+    columns: int
+    significance: float  # standard deviations by which it stands out from other shifts
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """Sums over the overlap at each shift, which add up over the cells of a scene."""
+
+    products: Array  # (MSI textures, HSI textures, shifts down, shifts across)
+    overlap: Array  # (shifts down, shifts across): pixels
+
+
+def correlate(blurred: Sequence[Array], coarse: Sequence[Array]) -> list[Correlation]:
+    """One per cell. NaN is missing.
+
+    `blurred` is each cell's MSI on the HSI's nominal grid, (bands, rows, columns). `coarse` is the HSI's
+    leading components on that grid, widened by MOST_SHIFT on every side.
+    """
+    correlations = []
+    for msi, hsi in zip(_textures(blurred), _textures(coarse), strict=True):
+        products = _slide(np.nan_to_num(msi)[:, None], np.nan_to_num(hsi)[None])
+        overlap = np.rint(_slide(np.isfinite(msi[0]), np.isfinite(hsi[0])))
+        correlations.append(Correlation(products, overlap))
+    return correlations
+
+
+def best_match(correlations: Sequence[Correlation], search: bool = True) -> Match:
+    """The one shift that suits these cells best. Without `search`, how well they match as they lie."""
+    products = np.sum([one.products for one in correlations], 0)
+    overlap = np.sum([one.overlap for one in correlations], 0)
+    compared = overlap >= min(LEAST_OVERLAP, overlap.max() / 4)
+    if not overlap.any():
+        return Match(0, 0, 0.0)
+    # By chance this is like a chi-square variable whatever the overlap, so its cube root is near normal
+    # (Wilson and Hilferty, 1931).
+    score = np.cbrt((products**2).sum((0, 1)) / np.maximum(overlap, 1))
+    low, middle = np.quantile(score[compared], [0.16, 0.5])  # the upper half holds the peak's shoulders
+    significance = (score - middle) / max(middle - low, 1e-12)
+
+    unshifted = score[MOST_SHIFT, MOST_SHIFT]
+    candidates = overlap >= max(LEAST_OVERLAP_SHARE * overlap.max(), LEAST_OVERLAP)
+    row, column = np.unravel_index(np.where(candidates, score, 0).argmax(), score.shape)
+    clear = score[row, column] ** 3 > CLEAR_LEAD * unshifted**3
+    if not (search and candidates.any() and clear and significance[row, column] > CHANCE_SIGNIFICANCE):
+        return Match(0, 0, float(significance[MOST_SHIFT, MOST_SHIFT]))
+    return Match(MOST_SHIFT - int(row), MOST_SHIFT - int(column), float(significance[row, column]))
+
+
+def _textures(cubes: Sequence[Array]) -> list[Array]:
+    """Whitened detail with strong edges toned down, so that neither a cloud nor one band decides."""
+    details = [cube - smooth(cube, TEXTURE_SIGMA, np.isfinite(cube.sum(0))) for cube in cubes]
+    toned = [detail / np.sqrt(1 + (detail**2).mean(0)) for detail in _whitened(details)]
+    return _whitened(toned)
+
+
+def _whitened(details: Sequence[Array]) -> list[Array]:
+    sample = np.hstack([detail[:, np.isfinite(detail.sum(0))] for detail in details], dtype=float)
+    power, axes = principal_axes(sample @ sample.T / max(sample.shape[1], 1))
+    whitener = (axes / np.sqrt(power + WHITENING_FLOOR * power[0] + 1e-300)).T[:TEXTURES]
+    return [mode_product(detail, whitener, 0) for detail in details]
+
+
+def _slide(small: Array, large: Array) -> Array:
+    """The sum of products of `small` with each window of `large`."""
+    shape = [fft.next_fast_len(size, real=True) for size in large.shape[-2:]]
+    spectrum = fft.rfft2(small, shape).conj() * fft.rfft2(large, shape)
+    sums: Array = fft.irfft2(spectrum, shape)[..., : 2 * MOST_SHIFT + 1, : 2 * MOST_SHIFT + 1]
+    return sums
+
+
+NODE_SPACING = 5  # HSI pixels. Closer nodes follow a building's parallax no better, and cost much time
+SPLINE_REACH = 3  # nodes: cubic splines that lie further apart do not overlap
+SMOOTHING_LEVELS = (1.0, 0.0)  # Gaussian sigmas in HSI pixels. The first catches a warp of about two pixels
+DETAIL_SIGMA = 1.5  # HSI pixels beyond that. Coarser differences are light, and not geometry
+MOST_STEPS = 5  # per level
+SETTLED = 0.015  # HSI pixels: the RMS step at which a level ends
+# Weights of the bending penalty, in 1 / (HSI pixels)². They allow from 0.002 to 0.3 pixels per node.
+STIFFNESSES = np.logspace(5.5, 1, 6)
+SLOPE_SHARE = 0.02  # of the stiffness, on slopes: a turn or a scale error is far likelier than a bend
+LOOSE_SHIFT = 0.25  # 1 / (HSI pixels)²: featureless ground stays within about two pixels of where it was
+ALIKE_NEIGHBOURS = 2.5  # pixels share their errors, so about this many count as one
+OUTLIER_SIGMAS = 2.0  # the scale of the Cauchy weights, which keep clouds and changes out
+BAND_FLOOR = 0.05  # of the bands' mean mismatch: no mix of bands is taken to match better than that
+
+
+@dataclass(frozen=True)
+class _Equations:
+    """The mismatch as a quadratic in the nodes' moves: those down, then those across."""
+
+    normal: Array  # (unknowns, unknowns)
+    pull: Array  # (unknowns,)
+
+
+def fit_displacement(one: Comparison, as_msi: Array) -> Array:
+    """(2, HSI rows, HSI columns): the patch's displacement, refined from the one that it has.
+
+    `as_msi` is the HSI through the response, (MSI bands, HSI rows, HSI columns), at any gain and offset.
+    """
+    geometry = one.patch.geometry
+    row_basis, column_basis = (_basis(size) for size in geometry.shape)
+    node_shape = (row_basis.shape[1], column_basis.shape[1])
+    nodes = np.zeros((2, *node_shape))
+    if geometry.displacement is not None:
+        nodes = spatial(geometry.displacement, _fitter(geometry.shape[0]), _fitter(geometry.shape[1]))
+    coefficients = spatial(one.patch.msi_filled, *geometry.spline_blurs)
+
+    for sigma in SMOOTHING_LEVELS:
+        stiffnesses = STIFFNESSES
+        for _ in range(MOST_STEPS):
+            moved = replace(geometry, displacement=spatial(nodes, row_basis, column_basis).astype(np.float32))
+            blurred, slopes = moved.sample_with_slopes(coefficients)
+            used = one.agreeing & moved.within_msi
+            if not used.any():
+                break
+            equations = _linearise(as_msi, blurred, slopes, used, sigma)
+            step, stiffness = _likeliest_step(equations, nodes, stiffnesses)
+            nodes = nodes + step
+            # As the images come together, the evidence can only favour a looser field.
+            stiffnesses = STIFFNESSES[stiffness >= STIFFNESSES][:2]
+            if np.sqrt(np.mean(spatial(step, row_basis, column_basis) ** 2)) < SETTLED * (1 + 4 * sigma):
+                break
+    return spatial(nodes, row_basis, column_basis).astype(np.float32)
+
+
+def _linearise(as_msi: Array, blurred: Array, slopes: Array, used: Array, sigma: float) -> _Equations:
+    stacked = np.concatenate([as_msi, blurred, *slopes])
+    finer = smooth(stacked, sigma, used) if sigma else stacked
+    detail = (finer - smooth(stacked, sigma + DETAIL_SIGMA, used)) * used
+    target, moving, down, across = np.split(detail, 4)
+    target_size, moving_size = (np.abs(part).sum((1, 2), keepdims=True) + 1e-30 for part in (target, moving))
+    error = (target / target_size - moving / moving_size) * used.sum()
+
+    weight = used.astype(np.float32)
+    for _ in range(2):  # the outliers inflate the first covariance
+        flat = (error * np.sqrt(weight))[:, used].astype(float)
+        power, axes = principal_axes(flat @ flat.T / weight.sum())
+        whitener = (axes / np.sqrt(power + BAND_FLOOR * power.mean() + 1e-12)).T.astype(np.float32)
+        whitened = mode_product(error, whitener, 0)
+        weight = used / (1 + (whitened**2).mean(0) / OUTLIER_SIGMAS**2)
+    weight /= ALIKE_NEIGHBOURS * (1 + 4 * sigma**2)
+    down, across = (mode_product(part / moving_size * used.sum(), whitener, 0) for part in (down, across))
+
+    row_basis, column_basis = (_basis(size) for size in used.shape)
+    mixed = _node_products(weight * (down * across).sum(0))
+    normal = np.block(
+        [
+            [_node_products(weight * (down**2).sum(0)), mixed],
+            [mixed, _node_products(weight * (across**2).sum(0))],
+        ]
+    )
+    pulls = np.stack([weight * (part * whitened).sum(0) for part in (down, across)])
+    return _Equations(normal, spatial(pulls, row_basis.T, column_basis.T).ravel())
+
+
+def _likeliest_step(equations: _Equations, nodes: Array, stiffnesses: Array) -> tuple[Array, float]:
+    """The nodes' moves, and the stiffness that gave them. The search ends when the evidence falls."""
+    now, loose = nodes.ravel(), LOOSE_SHIFT / nodes[0].size
+    order, band = _banded_layout(*nodes.shape[1:])
+    normal, roughness = equations.normal[band], _roughness(*nodes.shape[1:])[band]
+    normal[0] += loose
+    pull = (equations.pull + equations.normal @ now + loose * now)[order]
+    best = (-np.inf, now[order], float(stiffnesses[0]))
+    for stiffness in stiffnesses:
+        factor = linalg.cholesky_banded(normal + stiffness * roughness, lower=True, check_finite=False)
+        solution = linalg.cho_solve_banded((factor, True), pull, check_finite=False)
+        complexity = 2 * np.log(factor[0]).sum() - (len(now) - 2) * np.log(stiffness)
+        evidence = pull @ solution - complexity
+        if evidence < best[0]:
+            break
+        best = (evidence, solution, float(stiffness))
+    _, solution, stiffness = best
+    return (solution[np.argsort(order)] - now).reshape(nodes.shape), stiffness
+
+
+@lru_cache(maxsize=4)
+def _banded_layout(rows: int, columns: int) -> tuple[Array, tuple[Array, Array]]:
+    """An order of the unknowns in which the equations are banded, and the index that takes out that band.
+
+    Each node's two moves lie side by side. The band is in LAPACK's lower form, with the diagonal as row 0.
+    """
+    count = 2 * rows * columns
+    order = np.arange(count).reshape(2, -1).T.ravel()
+    diagonals = min(2 * (SPLINE_REACH * (columns + 1) + 1), count)
+    below = np.minimum(np.arange(diagonals)[:, None] + np.arange(count), count - 1)  # the overhang is unused
+    return order, (order[below], order[None, :])
+
+
+def _node_products(weight: Array) -> Array:
+    """(nodes, nodes): for each two nodes' splines, the sum of their product times a weight per pixel."""
+    rows, columns = (_basis(size) for size in weight.shape)
+    row_pairs, column_pairs = (np.einsum("pa,pb->pab", b, b).reshape(len(b), -1) for b in (rows, columns))
+    sums = row_pairs.T @ weight.astype(float) @ column_pairs
+    down, across = rows.shape[1], columns.shape[1]
+    products: Array = sums.reshape(down, down, across, across).transpose(0, 2, 1, 3)
+    return products.reshape(down * across, -1)
+
+
+@lru_cache(maxsize=16)
+def _basis(size: int) -> Array:
+    """(HSI pixels, nodes) along one axis."""
+    spans = max(round(size / NODE_SPACING), 1)
+    return basis(1 + (np.arange(size) + 0.5) * spans / size, spans + 3).astype(float)
+
+
+def _fitter(size: int) -> Array:
+    """(nodes, HSI pixels): the least-squares spline of a line, continued straight past its ends."""
+    basis = _basis(size)
+    bends = np.diff(np.eye(basis.shape[1]), 2, axis=0)
+    fitter: Array = np.linalg.lstsq(basis.T @ basis + 1e-3 * bends.T @ bends, basis.T, rcond=None)[0]
+    return fitter
+
+
+@lru_cache(maxsize=4)
+def _roughness(rows: int, columns: int) -> Array:
+    """The thin-plate energy of both fields, and a little of their slopes, as a quadratic form."""
+
+    def energy(down: int, across: int) -> Array:
+        steps = (np.diff(np.eye(size), order, axis=0) for size, order in ((rows, down), (columns, across)))
+        return np.kron(*(step.T @ step for step in steps))
+
+    bending = energy(2, 0) + 2 * energy(1, 1) + energy(0, 2)
+    return np.kron(np.eye(2), bending + SLOPE_SHARE * (energy(1, 0) + energy(0, 1)))

@@ -1,0 +1,200 @@
+"""The MSI's noise, and its removal.
+
+Each band's noise is the lesser of two estimates, either of which may be far too high. The denoiser is a Wiener
+filter on 3 × 3 windows, with one covariance per class of colour and texture: a piecewise linear estimator
+(Yu, Sapiro and Mallat, 2012) whose classes come from k-means.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from climb_cli.engine.clustering import Classes, colours, learn_classes
+from climb_cli.engine.filters import neighbourhoods, smooth, windows_3x3
+from climb_cli.engine.patch import Comparison, regress, values
+from climb_cli.engine.tensor import Array, principal_axes
+
+# Too low a figure costs more than too high a one: the map amplifies noise that is left, and the blur widens.
+NOISE_MARGIN = 1.3
+EVEN_SHARE = 0.3  # of the neighbourhoods, those with the least slope
+HSI_NOISE_TRUST = 0.8  # real HSI noise is not quite white, so not all of it is taken off
+LEAST_SHARE = 0.3  # of a band's mismatch with the HSI, which is put down to the MSI in any case
+PIXELS_PER_BAND = 100  # that are kept in any case: the fit has eight unknowns for each band
+
+# Three orthonormal patterns along a line. Their products are the nine patterns of a 3 × 3 window.
+_LEVEL_SLOPE_BEND = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+_PATTERNS = np.kron(_LEVEL_SLOPE_BEND, _LEVEL_SLOPE_BEND)[1:]  # without the level
+_SLOPES, _BENDS, _CHECKERBOARD = [0, 2], [1, 5], 7
+
+
+def estimate_msi_noise(sample: Sequence[Comparison], hsi_noise: float) -> Array:
+    """(bands,): variances, in the MSI's units. `hsi_noise` is the variance of the HSI's components."""
+    images = [one.patch.msi_filled for one in sample]
+    usable = [one.patch.valid_under(one.agreeing) for one in sample]
+    lesser: Array = np.minimum(noise_on_even_ground(images, usable), _ceiling(sample, hsi_noise))
+    return lesser
+
+
+def noise_on_even_ground(images: Sequence[Array], usable: Sequence[Array]) -> Array:
+    """(bands,): variances, from the `usable` (rows, columns) pixels of (bands, rows, columns) images.
+
+    Noise is the part of a band's 3 × 3 checkerboard that no other pattern or band predicts. Texture that
+    is as fine as that, and in one band only, passes for noise too.
+    """
+    bands = len(images[0])
+    windows, _ = neighbourhoods(images, usable)
+    patterns = _PATTERNS @ windows.reshape(-1, 9, bands)
+    units = np.sqrt(np.mean(patterns**2, (0, 1))) + 1e-30
+    patterns /= units
+
+    slopes = patterns[:, _SLOPES] ** 2
+    steepness = (slopes / (np.median(slopes, (0, 1)) + 1e-6)).sum((1, 2))
+    kept = max(int(EVEN_SHARE * len(patterns)), PIXELS_PER_BAND * bands)
+    unknowns = len(_PATTERNS) * bands
+    even = patterns[np.argsort(steepness, kind="stable")[:kept]].reshape(-1, unknowns)
+    gram = even.T @ even / max(len(even) - unknowns, 1)
+    unpredicted = 1 / np.linalg.inv(gram + 1e-9 * np.eye(unknowns)).diagonal().reshape(-1, bands)
+
+    # Noise is as strong in every pattern. Where the checkerboard is the weaker, texture is still fading,
+    # and is taken to fade by as much again.
+    fading = np.minimum(unpredicted[_CHECKERBOARD] / unpredicted[_BENDS].mean(0), 1)
+    variances: Array = units**2 * unpredicted[_CHECKERBOARD] * fading
+    return variances
+
+
+def _ceiling(sample: Sequence[Comparison], hsi_noise: float) -> Array:
+    """(bands,): the most variance that the MSI's noise can have, given how well the HSI explains the MSI."""
+    msi = values(sample, (one.blurred for one in sample))
+    count = msi.shape[1]
+    hsi = np.vstack([values(sample, (one.coarse[: count // 3] for one in sample)), np.ones(count)])
+    weights = regress(msi, hsi)
+    mismatch = ((msi - weights @ hsi) ** 2).sum(1) / max(count - len(hsi), 1)
+    from_hsi = HSI_NOISE_TRUST * hsi_noise * (weights[:, :-1] ** 2).sum(1)
+    from_msi: Array = np.maximum(mismatch - from_hsi, LEAST_SHARE * mismatch)
+    return from_msi / sample[0].patch.geometry.noise_gain
+
+
+MOST_CLASSES = 24  # of colour and texture. The time to label a pixel grows with their number
+WINDOW = 9  # pixels
+WINDOWS_PER_VALUE = 6  # that a class needs for each value of a window, or its covariance is mostly chance
+TEXTURE_SHARE = 0.5  # the spread of the texture among the descriptors, over that of all the colours
+LOCAL_SIGMA = 0.9  # MSI pixels, over which colour and texture are measured: about one window
+LEAST_TEXTURE = 0.3  # of the noise variance. Ground that is more even than this is all one texture
+STRIP_ROWS = 48  # few enough for their windows to stay in cache
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    noise: Array  # (bands,): the variances allowed for, with their margin
+    dark: Array  # (bands,)
+    texture_weight: float
+    classes: Classes
+    filters: Array  # (classes, 9 × bands, 9 × bands)
+    offsets: Array  # (classes, 9 × bands)
+
+    def __call__(self, msi: Array) -> Array:
+        """(bands, rows, columns), without holes, in and out. A pixel is the mean of its windows."""
+        bands, rows, columns = msi.shape
+        descriptors = _descriptors(msi, self.dark, self.noise)
+        labels = _labels(self.classes, descriptors, self.texture_weight).reshape(rows, columns)
+        windows = windows_3x3(msi)
+        total = np.zeros((rows + 2, bands, columns + 2), np.float32)  # rows first, which suits the strips
+        for top in range(0, rows, STRIP_ROWS):
+            strip = slice(top, top + STRIP_ROWS)
+            cleaned = self._filtered(windows[strip].reshape(-1, WINDOW * bands), labels[strip].ravel())
+            by_place = np.ascontiguousarray(
+                cleaned.reshape(-1, columns, 3, 3, bands).transpose(2, 3, 0, 4, 1)
+            )
+            for down, across in np.ndindex(3, 3):
+                layer = by_place[down, across]
+                total[top + down : top + down + len(layer), :, across : across + columns] += layer
+        window_counts = np.outer(_windows_holding(rows), _windows_holding(columns))
+        denoised: Array = np.divide(total.transpose(1, 0, 2)[:, 1:-1, 1:-1], window_counts, order="C")
+        return denoised
+
+    def _filtered(self, windows: Array, labels: Array) -> Array:
+        """(pixels, 9 × bands), in and out. Sorting by class makes each class one matrix product."""
+        order = np.argsort(labels, kind="stable")
+        grouped = windows.take(order, 0)
+        ends = np.cumsum(np.bincount(labels, minlength=len(self.filters)))
+        for group, weights, offset in zip(
+            np.split(grouped, ends[:-1]), self.filters, self.offsets, strict=True
+        ):
+            np.add(group @ weights, offset, out=group)
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        return grouped.take(places, 0)
+
+
+def learn_denoiser(
+    images: Sequence[Array], usable: Sequence[Array], noise: Array, dark: Array, seed: int
+) -> Denoiser:
+    """Learn the filters from the `usable` (rows, columns) pixels of each image. `noise` is per band."""
+    size, noise = WINDOW * len(dark), NOISE_MARGIN * noise
+    sigmas = np.tile(np.sqrt(noise), WINDOW).astype(np.float32)
+    windows, places = neighbourhoods(images, usable)
+    windows = windows / sigmas
+
+    described = np.hstack(
+        [
+            _descriptors(image, dark, noise)[:, rows, columns]
+            for image, (rows, columns) in zip(images, places, strict=True)
+        ]
+    )
+    colour_spread = float(np.sqrt(described[:-1].var(1).sum()))
+    texture_weight = TEXTURE_SHARE * colour_spread / max(float(described[-1].std()), 1e-6)
+    count = int(np.clip(len(windows) // (WINDOWS_PER_VALUE * size), 1, MOST_CLASSES))
+    classes = learn_classes(_weighted(described, texture_weight), count, seed)
+    labels = _labels(classes, described, texture_weight)
+
+    # A class with too few windows passes them unchanged.
+    filters = np.tile(np.eye(size, dtype=np.float32), (count, 1, 1))
+    offsets = np.zeros((count, size), np.float32)
+    for label in range(count):
+        group = windows[labels == label]
+        if len(group) > size:
+            power, axes = principal_axes(_covariance(group))
+            filters[label] = (axes * _shrinkage(power, size / len(group))) @ axes.T
+            offsets[label] = group.mean(0) - group.mean(0) @ filters[label]
+    in_msi_units = filters * sigmas / sigmas[:, None]
+    return Denoiser(noise, dark, texture_weight, classes, in_msi_units, offsets * sigmas)
+
+
+def _windows_holding(size: int) -> Array:
+    """For each pixel of a line, the number of three-pixel windows that it is in."""
+    return np.convolve(np.ones(size, np.float32), np.ones(3, np.float32))[1:-1]
+
+
+def _shrinkage(power: Array, aspect: float) -> Array:
+    """Wiener gains for sample eigenvalues in units of the noise. `aspect` is values per window over windows.
+
+    A finite sample inflates the eigenvalues and turns their vectors (Donoho, Gavish and Johnstone, 2018).
+    """
+    above = np.maximum(power - 1 - aspect, 2 * aspect**0.5)
+    signal = (above + np.sqrt(np.maximum(above**2 - 4 * aspect, 0))) / 2
+    squared_cosine = np.maximum(1 - aspect / signal**2, 0) / (1 + aspect / signal)
+    gains: Array = signal / (signal + 1) * squared_cosine
+    return gains
+
+
+def _covariance(windows: Array) -> Array:
+    centred = windows - windows.mean(0, dtype=float)
+    covariance: Array = centred.T @ centred / len(windows)
+    return covariance
+
+
+def _descriptors(msi: Array, dark: Array, noise: Array) -> Array:
+    """Local colour, and the log of local variance: (bands + 1, rows, columns)."""
+    local = smooth(np.concatenate([msi, (msi**2).sum(0, keepdims=True)]), LOCAL_SIGMA)
+    variance = np.maximum(local[-1] - (local[:-1] ** 2).sum(0), LEAST_TEXTURE * float(noise.sum()) + 1e-6)
+    return np.concatenate([colours(local[:-1], dark), np.log(variance)[None]])
+
+
+def _weighted(descriptors: Array, texture_weight: float) -> Array:
+    return np.concatenate([descriptors[:-1], texture_weight * descriptors[-1:]])
+
+
+def _labels(classes: Classes, descriptors: Array, texture_weight: float) -> Array:
+    labels: Array = classes.closeness(_weighted(descriptors, texture_weight)).argmax(0).astype(np.uint8)
+    return labels

@@ -1,0 +1,205 @@
+"""The MSI as a guide: its own detail where it can be trusted, and the HSI's picture of it elsewhere."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from climb_cli.engine.agreement import Agreement, Judgement
+from climb_cli.engine.calibration.srf import Radiometry, on_components
+from climb_cli.engine.deconvolution import Interpolator
+from climb_cli.engine.effects.glint import Glint
+from climb_cli.engine.effects.hsi_clouds import CORE_COVER, HsiClouds
+from climb_cli.engine.effects.hsi_repair import HsiRepair
+from climb_cli.engine.effects.msi_repair import MsiRepair
+from climb_cli.engine.effects.spectrometers import Spectrometers
+from climb_cli.engine.filters import fill_holes, smooth
+from climb_cli.engine.geometry import Geometry
+from climb_cli.engine.patch import Comparison, Patch
+from climb_cli.engine.pca import Subspace
+from climb_cli.engine.psf import Blur
+from climb_cli.engine.tensor import TINY, Array, pixels
+
+EXCUSED = 25.0  # times the usual squared mismatch costs no trust: on real pairs its tails are long
+# The excess mismatch, over the energy of the local detail, at which trust is one half. Most of a mismatch is
+# smooth, and the HSI's residual takes that part out without any fading.
+HALF_TRUST = 12.0
+FULL_TRUST = 0.9  # a patch that is trusted this far everywhere is left as it is
+LEAST_COVERAGE = 0.4  # of a footprint, for the MSI to be judged by it
+HOLE_SIGMA = 1.5  # MSI pixels: how far a hole's rim tells of what is in it
+PREDICTION_NOISE = 1e-6  # next to none, in units of the bands' spread: the prediction averages many bands
+
+
+@dataclass(frozen=True)
+class Trust:
+    """Maps are (HSI rows, HSI columns)."""
+
+    level: Array  # from 0 to 1: how much of the MSI's detail is passed on
+    measured: Array  # the HSI pixels that the result must give back
+    differing: Array  # those where the MSI shows something else: the mismatch is more than the local detail
+
+
+def weigh_trust(one: Comparison, judgement: Judgement) -> Trust:
+    """Trust falls as the mismatch outgrows the detail that the MSI could add."""
+    patch = one.patch
+    excess = np.maximum(judgement.mismatch - EXCUSED * judgement.usual, 0)
+    ratio = excess / (HALF_TRUST * judgement.contrast + EXCUSED * judgement.usual)
+    # A pixel at the MSI's edge or beside a hole also saw other ground, so its mismatch says little.
+    whole = patch.comparable & ~patch.geometry.on_edge
+    # A footprint shows only part of a cloud's rim, so each takes its worst neighbour's mismatch.
+    level = 1 / (1 + ndimage.maximum_filter(ratio * whole, 3))
+    partial = ~whole & (patch.coverage > LEAST_COVERAGE)
+    astray = partial & judgement.surprising & (level > 0.5)
+    measured = patch.hsi_valid & patch.geometry.within_msi & ~astray
+    differing = (whole & (excess > judgement.contrast)) | (patch.comparable & (level < 0.5))
+    return Trust(level.astype(np.float32), measured, differing)
+
+
+def make_guide(one: Comparison, judgement: Judgement, trust: Array, spread: Array) -> Array:
+    """(MSI bands, rows, columns), without holes. `spread` is each band's typical mismatch."""
+    patch = one.patch
+    if patch.msi_valid.all() and trust.min() >= FULL_TRUST:
+        return patch.msi
+    known = patch.hsi_valid & patch.geometry.within_msi
+    if not known.any():
+        return patch.msi_filled
+    mean, spread = judgement.expected[:, known].mean(1)[:, None, None], spread[:, None, None]
+    interpolate = Interpolator(patch.geometry)
+    prediction = interpolate.analyse((judgement.expected - mean) / spread, known, PREDICTION_NOISE)
+    from_hsi = mean + spread * interpolate(prediction)
+    detail = patch.msi - from_hsi
+    if not patch.msi_valid.all():
+        near_rim = smooth(patch.msi_valid[None].astype(np.float32), HOLE_SIGMA)
+        detail = fill_holes(detail, patch.msi_valid) * np.where(
+            patch.msi_valid, 1, np.minimum(2 * near_rim, 1)
+        )
+    guide: Array = from_hsi + patch.geometry.interpolate(np.minimum(trust / FULL_TRUST, 1)[None]) * detail
+    return guide.astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A patch in the model's terms. Masks and maps are (HSI rows, HSI columns)."""
+
+    patch: Patch  # with both images repaired
+    subspace: Subspace
+    coarse: Array  # the HSI: (components, HSI rows, HSI columns)
+    fine: Array  # the guide: (MSI bands, rows, columns), without holes
+    response: Array  # (MSI bands, components)
+    used: Array  # the HSI pixels that the model must give back
+    agreeing: Array  # those that both sensors saw whole and alike, which are the ones to learn from
+    disagreeing: Array  # those where the MSI shows a cloud, a shadow or a change
+    clouded: Array  # those under the HSI's own clouds, which only the residual gives back
+    black: Array  # (HSI bands,): what each band stays above. NaN if it has negative values
+
+    def straightened(self, estimate: Array) -> "Observation":
+        """As the paper's separable operators need it: with an HSI that is not displaced.
+
+        Interpolating the HSI would lose what it aliases. The (components, rows, columns) `estimate` says what
+        that is, so only the little that the estimate misses stays displaced.
+        """
+        geometry = self.patch.geometry
+        if geometry.separable:
+            return self
+        straight = Geometry(geometry.rows, geometry.columns)
+        missed = self.coarse - geometry.degrade(estimate)
+        coarse = straight.degrade(estimate) + geometry.nearest(missed * self.used)
+        return replace(self, patch=replace(self.patch, geometry=straight), coarse=coarse)
+
+    def for_learning(self) -> Comparison:
+        """With the MSI in the model's units."""
+        msi = np.where(self.patch.msi_valid, self.fine, np.float32(np.nan))
+        return Comparison(replace(self.patch, msi=msi), self.coarse, self.agreeing)
+
+
+@dataclass(frozen=True)
+class Sensing:
+    """How the two sensors saw the scene."""
+
+    subspace: Subspace
+    hsi_repair: HsiRepair
+    msi_repair: MsiRepair
+    blurs: tuple[Blur, Blur]  # rows, columns
+    agreement: Agreement
+    radiometry: Radiometry
+    best_radiometry: Radiometry  # with the estimated response, even where one is given
+    msi_noise: Array  # (MSI bands,): variances, in the model's units
+    shared_detail: Array  # (MSI bands,): see shared_detail.py
+    jittered: bool = False  # see corrections.jitter
+    follows_msi: bool = False  # where the two differ, leave the HSI out and keep the MSI
+    spectrometers: Spectrometers | None = None
+    clouds: HsiClouds | None = None
+    glint: Glint | None = None
+
+    def observe(self, patch: Patch) -> Observation:
+        stored = patch.hsi
+        hsi = self.hsi_repair.apply(stored, self.subspace)
+        if self.spectrometers:
+            hsi = self.spectrometers.interpolated(hsi)
+        cover = self.clouds.cover(hsi) if self.clouds else None
+        clear = hsi if cover is None else np.where(cover > 0, np.float32(np.nan), hsi)
+        patch = Patch(clear, self.msi_repair.apply(patch.msi), patch.geometry)
+        seen = self.observe_repaired(Comparison(patch, self.subspace.project(clear), patch.comparable))
+        seen = replace(seen, black=_black_levels(stored, hsi))
+        if cover is None or not cover.any():
+            return seen
+        geometry, clouded = seen.patch.geometry, (cover > 0) & seen.patch.geometry.within_msi
+        blurred = geometry.degrade(seen.fine)
+        smoothed = geometry.interpolate(blurred)
+        # A roof may have a cloud's spectrum, but the MSI shows it too.
+        light = np.tensordot(seen.response.sum(0), self.subspace.project(hsi), 1)
+        cover = np.minimum(cover, 2 * np.maximum(light - blurred.sum(0), 0) / np.maximum(light, TINY))
+        return replace(
+            seen,
+            patch=replace(seen.patch, hsi=np.where(clouded, hsi, seen.patch.hsi)),
+            fine=seen.fine + geometry.interpolate(cover[None]) * (smoothed - seen.fine),
+            disagreeing=seen.disagreeing | (cover > CORE_COVER),
+            clouded=clouded,
+        )
+
+    def observe_repaired(self, one: Comparison) -> Observation:
+        subspace = self.subspace
+        if self.jittered:
+            one = self.agreement.unjittered(one)
+        judgement = self.agreement.judge(one)
+        trust = weigh_trust(one, judgement)
+        if judgement.light:
+            one = one.with_msi(judgement.light.relight(one.patch.msi, one.patch.geometry))
+        if self.glint:
+            msi, found = self.glint.removed(one, judgement.expected, self.agreement.spread)
+            one = one.with_msi(msi)
+        patch = one.patch
+        agreeing = patch.comparable & ~judgement.surprising & ~trust.differing
+        if self.spectrometers:
+            patch = replace(patch, hsi=self.spectrometers.dealiased(replace(one, agreeing=agreeing)))
+            one = replace(one, patch=patch, coarse=subspace.project(patch.hsi))
+        if self.follows_msi:
+            guide, used = patch.msi_filled, ~judgement.surprising & (patch.coverage > LEAST_COVERAGE)
+        else:
+            guide, used = make_guide(one, judgement, trust.level, self.agreement.spread), trust.measured
+        fine = self.radiometry.harmonise(guide)
+        response = on_components(self.radiometry.response, subspace)
+        clouded = np.zeros_like(used)
+        return Observation(
+            patch,
+            subspace,
+            one.coarse,
+            fine,
+            response,
+            used,
+            agreeing,
+            trust.differing,
+            clouded,
+            np.full(len(patch.hsi), np.nan, np.float32),
+        )
+
+
+def _black_levels(stored: Array, repaired: Array) -> Array:
+    """(bands,): what each band of a (bands, rows, columns) HSI stays above; NaN if it has negative values.
+
+    A flag or a dead element is negative only as it is stored, and a repair may undershoot.
+    """
+    darkest = np.fmax(*(np.fmin.reduce(pixels(hsi), 1) for hsi in (stored, repaired)))
+    # Whole numbers are stored as such again, and must not be rounded to zero.
+    whole = (darkest >= 1) & (np.fmin.reduce(pixels(stored), 1) % 1 == 0)
+    return np.where(darkest >= 0, 0.5 * whole, np.nan).astype(np.float32)

@@ -1,0 +1,68 @@
+"""Detector elements of the HSI that are dead, or stuck at one value."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from climb_cli.engine.patch import typical_size
+from climb_cli.engine.tensor import Array
+
+LEAST_BANDS = 16  # with fewer, a band need not look like its neighbours
+REACH = 2  # bands on each side, so that two dead ones may lie side by side
+LEAST_JUMP = 0.6  # of the neighbours' level. No absorption is both that deep and that narrow
+LEAST_SIGMAS = 5.0  # times the band's typical departure from its neighbours
+LEAST_REPEATS = 4  # of one value, for a jump upwards. An emission line is real, and never repeats exactly
+AMPLE_PIXELS = 3000
+
+
+@dataclass(frozen=True)
+class DeadElements:
+    """Finds values that jump out of their spectrum."""
+
+    level: Array  # (bands, 1): each band's mean size, which takes the units out
+    spread: Array  # (bands, 1): its typical departure from its neighbours, over `level`
+    dead_value: float | None = None  # what most dead elements give, if they agree
+
+    def find(self, spectra: Array) -> Array:
+        """A mask over (bands, pixels)."""
+        relative = spectra / self.level
+        expected = _running_median(relative)
+        jump = relative - expected
+        least = np.maximum(LEAST_JUMP * np.abs(expected), LEAST_SIGMAS * self.spread)
+        # A dead element gives nothing at all, which a clipped or rounded dark band may do too.
+        dead: Array = (-jump > least) & (expected > 0)
+        stuck = jump > least
+        for band in np.flatnonzero(stuck.sum(1) >= LEAST_REPEATS):
+            candidates, repeats = np.unique(spectra[band, stuck[band]], return_counts=True)
+            dead[band] |= stuck[band] & np.isin(spectra[band], candidates[repeats >= LEAST_REPEATS])
+        if (
+            self.dead_value is not None
+        ):  # on dark ground the jump is lost in the noise, but the value is exact
+            exact = spectra == self.dead_value
+            dead |= exact & ~_running_median(exact.view(np.uint8)).view(bool)
+        return dead
+
+
+def learn_dead_elements(spectra: Array) -> DeadElements | None:
+    """From (bands, pixels) without gaps. None if there are too few bands to tell."""
+    if len(spectra) < LEAST_BANDS:
+        return None
+    spectra = spectra[:, :: 1 + spectra.shape[1] // AMPLE_PIXELS]
+    level = np.abs(spectra).mean(1, keepdims=True) + 1e-30
+    padded = np.pad(spectra / level, ((1, 1), (0, 0)), "reflect")
+    departures = [typical_size(padded[1:-1] - side) for side in (padded[:-2], padded[2:])]
+    finder = DeadElements(level.astype(np.float32), np.minimum(*departures).astype(np.float32)[:, None])
+    values, repeats = np.unique(spectra[finder.find(spectra)], return_counts=True)
+    if len(values) and repeats.max() >= max(LEAST_REPEATS, repeats.sum() / 2):
+        return replace(finder, dead_value=float(values[repeats.argmax()]))
+    return finder
+
+
+def _running_median(spectra: Array) -> Array:
+    """Over five bands, by comparisons alone: many times faster than sorting."""
+    padded = np.pad(spectra, ((REACH, REACH), (0, 0)), "reflect")
+    a, b, c, d = padded[:-4], padded[1:-3], padded[3:-1], padded[4:]
+    lower = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    upper = np.minimum(np.maximum(a, b), np.maximum(c, d))
+    median: Array = np.clip(spectra, np.minimum(lower, upper), np.maximum(lower, upper))
+    return median

@@ -1,0 +1,72 @@
+"""Glint, and other small bright detail of the MSI that the HSI denies on dark ground.
+
+Such detail is faint beside land, and a shore's contrast hides its mismatch. But it may outshine the water
+itself. So it is taken apart from the shore by a morphological top-hat, and judged alone, against the mismatch
+that is left around it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.optimize import nnls
+
+from climb_cli.engine.filters import smooth
+from climb_cli.engine.patch import Comparison, regress, values
+from climb_cli.engine.tensor import TINY, Array, mode_product
+
+BRIGHT_QUANTILE = 0.9  # of the HSI's brightness: land, even in a scene that is mostly water
+DARK_SHARE = 0.2  # of that. Water and deep shadow lie under it, and forest does not
+LEAST_SIDE = 5  # MSI pixels, of the opening. It is wider than a wave's crest, and at least one HSI pixel
+DETAIL_SIGMA = 1.0  # HSI pixels. A smoother mismatch is light, or has gone into the SRF's fit
+WINDOW_SIGMA = 1.5  # HSI pixels, over which the evidence adds up
+DECISIVE_GAIN = 0.1  # the share by which the mismatch must fall without that detail, for all of it to go
+
+
+@dataclass(frozen=True)
+class Glint:
+    weights: Array  # (MSI bands,): with `level`, these give a pixel's brightness in the HSI, over land's
+    level: float
+
+    def removed(self, one: Comparison, expected: Array, spread: Array) -> tuple[Array, Array]:
+        """The MSI without it, and the (HSI rows, HSI columns) where it was found.
+
+        `expected` is the blurred MSI as the HSI predicts it, and `spread` each band's typical mismatch.
+        """
+        patch, judged, units = one.patch, one.patch.comparable, spread[:, None, None]
+        brightness = np.tensordot(self.weights, patch.msi_filled, 1) + np.float32(self.level)
+        if brightness.min() > DARK_SHARE:
+            return patch.msi, np.zeros_like(judged)
+        ground = ndimage.grey_opening(brightness, max(round(patch.rows.ratio) | 1, LEAST_SIDE))
+        dark = (
+            ndimage.maximum_filter(ndimage.uniform_filter(brightness, 3), 3) < DARK_SHARE
+        )  # clear of shores and boats
+        specks = ((brightness - ground) * dark)[None]
+        if dark.sum() < LEAST_SIDE**2:
+            return patch.msi, np.zeros_like(judged)
+        colour = regress(patch.msi_filled[:, dark], np.stack([specks[0, dark], ground[dark], dark[dark]]))[
+            :, :1
+        ]
+        colour = colour.astype(np.float32)
+
+        both = np.concatenate([patch.degrade(specks), (one.blurred - expected) / units])
+        both = (both - smooth(both, DETAIL_SIGMA, judged)) * judged
+        seen, mismatch = mode_product(both[:1], colour, 0) / units, both[1:]
+        misfits = np.stack([(mismatch**2).mean(0), ((mismatch - seen) ** 2).mean(0)])
+        if_real, if_glint = smooth(misfits, WINDOW_SIGMA) + TINY
+        denied = np.clip((if_real / if_glint - 1) / DECISIVE_GAIN, 0, 1)
+        glint = mode_product(specks * patch.geometry.interpolate(denied[None]), colour, 0)
+        return patch.msi - glint, (denied > 0.5) & (patch.degrade(dark[None] * np.float32(1))[0] > 0.5)
+
+
+def learn_glint(sample: Sequence[Comparison]) -> Glint | None:
+    """None if the HSI has no black to count from, as when an offset makes much of it negative."""
+    brightness = values(sample, (one.coarse[:1] for one in sample))  # the first component holds the mean
+    darkest, land = np.quantile(brightness, [1 - BRIGHT_QUANTILE, BRIGHT_QUANTILE]).tolist()
+    if darkest <= -DARK_SHARE * land:
+        return None
+    msi = values(sample, (one.blurred for one in sample))
+    mean, size = msi.mean(1), msi.std(1) + TINY
+    weights = nnls(((msi - mean[:, None]) / size[:, None]).T, brightness[0] - brightness.mean())[0] / size
+    return Glint((weights / land).astype(np.float32), float(brightness.mean() - weights @ mean) / land)

@@ -1,0 +1,212 @@
+"""The HSI's noise, band by band, and the principal component analysis (PCA) that weighs each band by it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from climb_cli.engine.patch import MOST_BANDS_MISSING, count_gaps
+from climb_cli.engine.tensor import Array, energy, pixels, principal_axes
+
+MOST_PREDICTORS = 48  # neighbouring bands. Further ones lower the estimate by under 2 %
+PIXELS_PER_PREDICTOR = 6  # with fewer, the fit would follow the noise
+# A band that was interpolated from its neighbours, or is nearly constant, would seem free of noise and rule
+# every fit. No band's signal-to-noise ratio is taken to be more than this many times the median one.
+MOST_SNR_FACTOR = 4.0
+NEARBY_BANDS, MOST_NEARBY_SNR_FACTOR = (
+    21,
+    1.5,
+)  # likewise among its neighbours, as for a band that is repeated
+LEAST_NOISE = 1e-4  # of a band's RMS: about what single precision leaves after the fits
+# A junk band's variance is mostly noise, and its level is not known to better than a fifth either.
+JUNK_SHARE, JUNK_SNR = 0.6, 5.0
+# Even ground without any correlation has only this much power at the finest scale, over that at twice the
+# scale, once a PSF of one pixel has blurred it. White noise has as much at both.
+ROUGHEST_GROUND = 0.6
+LEAST_WHITE_SHARE = 0.05  # no sensor is free of noise, though ground may hide it
+
+
+def band_noise(spectra: Array) -> Array:
+    """(bands,): standard deviations, from (bands, pixels) without gaps, drawn in runs of neighbours.
+
+    Noise is what neither the neighbouring pixels nor the neighbouring bands predict (Roger and Arnold, 1996,
+    "Reliably estimating the noise in AVIRIS hyperspectral images"). It scales with a band's units, so
+    dividing by it removes them.
+    """
+    level = np.sqrt(np.einsum("kp,kp->k", spectra, spectra, dtype=float) / spectra.shape[1])
+    level[level == 0] = 1
+    centred = np.diff(spectra.astype(float), 2) / np.sqrt(6)  # leaves white noise as strong as it is
+    bands, count = centred.shape
+    spread = np.sqrt(np.einsum("kp,kp->k", centred, centred) / count)
+    centred /= np.maximum(spread, LEAST_NOISE * level)[:, None]
+    correlation = centred @ centred.T / count + LEAST_NOISE**2 * np.eye(bands)
+
+    predictors = min(MOST_PREDICTORS, count // PIXELS_PER_PREDICTOR, bands - 1)
+    first = np.clip(np.arange(bands) - predictors // 2, 0, bands - predictors - 1)
+    groups = first[:, None] + np.arange(predictors + 1)
+    itself = (groups == np.arange(bands)[:, None]).astype(float)
+    # A diagonal entry of the inverse correlation is one over the share that the other bands leave.
+    inverse = np.linalg.solve(correlation[groups[:, :, None], groups[:, None, :]], itself[..., None])
+    left = 1 / (inverse[..., 0] * itself).sum(1)
+    noise = spread * np.sqrt(left * count / max(count - predictors - 1, 1))
+
+    relative = noise / level
+    least = max(float(np.median(relative)) / MOST_SNR_FACTOR, LEAST_NOISE)
+    nearby = ndimage.median_filter(relative, NEARBY_BANDS, mode="reflect") / MOST_NEARBY_SNR_FACTOR
+    floored: Array = np.maximum(relative, np.maximum(nearby, least)) * level
+    return floored
+
+
+def white_share(components: Array) -> float:
+    """The share of the weakest principal components' variance that is white across pixels too, and so noise.
+
+    Takes (components, pixels), drawn in runs of neighbours. With few bands, those components are mostly ground.
+    """
+    if components.shape[1] < 10:
+        return 1.0
+    finest = np.mean(np.diff(components, 4) ** 2) / 70  # the squared weights of a fourth difference
+    coarser = np.mean((components[:, 4:] - 2 * components[:, 2:-2] + components[:, :-4]) ** 2) / 6
+    white = (finest - ROUGHEST_GROUND * coarser) / (1 - ROUGHEST_GROUND)
+    return float(np.clip(white / max(np.mean(components**2), 1e-300), LEAST_WHITE_SHARE, 1))
+
+
+def junk_bands(spectra: Array, noise: Array) -> list[int]:
+    """Positions of the bands that hold little but noise."""
+    variance, level = spectra.var(1, dtype=float), np.abs(spectra.mean(1, dtype=float))
+    junk = (noise**2 > JUNK_SHARE * variance) & (level < JUNK_SNR * noise)
+    return [int(band) for band in np.flatnonzero(junk)]
+
+
+LEAST_COMPONENTS = 8  # weak ones cost little, and the MSI may predict what noise hides in the HSI
+MOST_COMPONENTS = 28  # time grows with their number, and more add under 0.02 dB
+AMPLE_COMPONENTS, AMPLE_POWER = 18, 2.5  # a further one must be this far above the noise to be worth its time
+PIXELS_PER_COMPONENT = 3
+# The noise's logarithm wavers among this many neighbouring bands by up to this much, as at the rim of a
+# water-vapour window. A larger step is a change of units. At 0.25 the paper recipe loses 0.3 dB.
+WAVERING_BANDS, MOST_WAVERING = 15, 1.0
+MOSTLY_WHOLE = 0.9  # share of spectra without gaps, at which the rest are not worth completing
+PEAK_QUANTILE = 0.999  # so that a glint does not set the scale
+LEAST_VARIANCE = 1e-7  # of the mean square: the resolution of single precision
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """A spectrum is `units` × (`basis` @ coefficients). Over `units`, all bands are equally noisy."""
+
+    axes: Array  # (bands, at least `components`), orthonormal
+    components: int
+    units: Array  # (bands,): each band's noise, times the factor that gives the scene a peak of 1
+    noise: float  # variance per band and pixel, over `units`²
+    eigenvalues: Array  # the mean square of each axis's coefficient
+    peak: float  # in the HSI's units
+    junk: list[int]  # positions of the bands that hold little but noise
+
+    @property
+    def basis(self) -> Array:
+        """(bands, components), orthonormal."""
+        return self.axes[:, : self.components]
+
+    @property
+    def spectra(self) -> Array:
+        """(bands, components): the basis in the HSI's units."""
+        spectra: Array = (self.basis * self.units[:, None]).astype(np.float32)
+        return spectra
+
+    @property
+    def smooth_basis(self) -> Array:
+        """The basis with the bands' noise smoothed, so that a spectrum is as smooth in it as it really is."""
+        noise = np.log(self.units)
+        wavering = noise - ndimage.median_filter(noise, WAVERING_BANDS, mode="nearest")
+        wavering = np.exp(wavering * (np.abs(wavering) < MOST_WAVERING))
+        basis: Array = (self.basis * wavering[:, None]).astype(np.float32)
+        return basis
+
+    def project(self, hsi: Array) -> Array:
+        """(components, rows, columns), zero at nodata. A pixel short of bands is fitted on the rest."""
+        spectra, gaps = pixels(hsi), count_gaps(hsi).ravel()
+        projector = (self.basis.T / self.units).astype(np.float32)
+        coefficients: Array = projector @ spectra
+        valid = gaps <= MOST_BANDS_MISSING * len(hsi)
+        coefficients[:, ~valid] = 0
+        partial = np.flatnonzero(valid & (gaps > 0))
+        if len(partial):
+            present = ~np.isnan(spectra[:, partial])
+            moments = projector @ np.where(present, spectra[:, partial], 0)
+            prior = np.diag(self.noise / np.maximum(self.eigenvalues[: self.components], self.noise))
+            for pattern, members in gap_patterns(present):
+                basis = self.basis[pattern].astype(float)
+                fitted = np.linalg.solve(basis.T @ basis + prior, moments[:, members])
+                coefficients[:, partial[members]] = fitted
+        return coefficients.reshape(-1, *hsi.shape[1:])
+
+    def with_components(self, count: int) -> "Subspace":
+        return replace(self, components=min(count, self.axes.shape[1]))
+
+    def extended(self, directions: Array) -> "Subspace":
+        """With more (bands, directions), which are orthogonal to the basis."""
+        axes = np.hstack([self.basis, directions.astype(np.float32)])
+        return replace(self, axes=axes, components=axes.shape[1])
+
+
+def learn_subspace(spectra: Array, components: int | None = None) -> Subspace:
+    """Principal spectra of (bands, pixels), kept as far as they stand above the noise."""
+    spectra = without_gaps(spectra)
+    bands, count = spectra.shape
+    sigmas = band_noise(spectra)
+    units = sigmas * (_peak(spectra / sigmas[:, None]))
+    scaled = spectra / units[:, None]
+    power, axes = principal_axes(scaled @ scaled.T / count)
+    above_noise, noise = _count_above_noise(power, count)
+    noise *= white_share(axes[:, min(above_noise, bands - 1) :].T @ scaled)
+    noise = max(noise, LEAST_VARIANCE * energy(scaled) / scaled.size)
+    kept = min(components, bands) if components else above_noise
+    axes = axes[:, : max(kept, MOST_COMPONENTS)].astype(np.float32)
+    return Subspace(axes, kept, units, noise, power, _peak(spectra), junk_bands(spectra, sigmas))
+
+
+def gap_patterns(present: Array) -> list[tuple[Array, Array]]:
+    """For a (bands, pixels) mask: each distinct column, and the positions of the pixels that have it."""
+    packed = np.ascontiguousarray(np.packbits(present, 0).T)
+    kinds = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
+    groups = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
+    return [(present[:, members[0]], members) for members in groups]
+
+
+def without_gaps(spectra: Array) -> Array:
+    """The whole spectra if most are whole; else all, with each gap regressed on the leading components."""
+    present = ~np.isnan(spectra)
+    whole = present.all(0)
+    if whole.mean() > MOSTLY_WHOLE:
+        return spectra if whole.all() else spectra[:, whole]
+    filled = np.where(present, spectra, 0).astype(float)
+    filled += ~present * (filled.sum(1) / np.maximum(present.sum(1), 1))[:, None]
+    spread = filled.std(1, keepdims=True) + 1e-30
+    filled /= spread
+    for rank in (3, 6, 10):  # a high rank at once would keep the first guess
+        leading = principal_axes(filled @ filled.T)[1][:, :rank].T @ filled
+        for band in np.flatnonzero(~present.all(1)):
+            known = leading[:, present[band]]
+            weights = np.linalg.lstsq(known @ known.T, known @ filled[band, present[band]], rcond=1e-9)[0]
+            filled[band, ~present[band]] = weights @ leading[:, ~present[band]]
+    completed: Array = filled * spread
+    return completed
+
+
+def _peak(spectra: Array) -> float:
+    return float(np.quantile(np.abs(spectra).max(0), PEAK_QUANTILE)) or 1.0
+
+
+def _count_above_noise(power: Array, count: int) -> tuple[int, float]:
+    """The components worth keeping, and the noise variance, from the eigenvalues of `count` pixels."""
+    bands = len(power)
+    most = max(1, min(MOST_COMPONENTS, bands, count // PIXELS_PER_COMPONENT))
+    noise = float(power[-1])
+    for signal in range(1, min(most, bands - 1) + 1):
+        noise = float(power[signal:].sum() / ((bands - signal) * (1 - signal / max(count, 2))))
+        largest_by_chance = noise * (1 + (bands / count) ** 0.5) ** 2  # Marchenko and Pastur, 1967
+        if power[signal] < largest_by_chance:
+            most = min(most, max(signal + 2, LEAST_COMPONENTS))
+            break
+    while most > AMPLE_COMPONENTS and power[most - 1] < AMPLE_POWER * noise:
+        most -= 1
+    return most, noise

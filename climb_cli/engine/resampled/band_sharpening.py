@@ -1,0 +1,92 @@
+"""An MSI's coarser bands, such as Sentinel-2's at 20 m, sharpened by its finest: a fusion in small.
+
+In these patches the coarser bands stand where the HSI does, and the finest, the guides, where the MSI does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from climb_cli.engine.calibration.msi_noise import noise_on_even_ground
+from climb_cli.engine.deconvolution import Interpolator
+from climb_cli.engine.filters import fill_holes
+from climb_cli.engine.patch import Comparison, Patch, count_agreeing, details, regress, values
+from climb_cli.engine.psf import Blur
+from climb_cli.engine.sharpening.closed_form import Sharpening, learn_sharpening
+from climb_cli.engine.tensor import Array
+
+BLURS = (Blur(1.0, shape=8.0), Blur(1.1), Blur(1.3), Blur(1.6))  # from a plain average to an interpolated one
+MATERIAL_COUNTS = (6, 12)  # fewer to choose from than in the fusion itself, for speed
+LEAST_PIXELS = 100  # complete ones, to learn from
+GUIDE_CONTRAST = 0.1  # the standard deviation of a reflectance, which the engine's floors expect
+
+
+@dataclass(frozen=True)
+class Units:
+    """Per band, value = zero + step × the value that is worked with."""
+
+    zero: Array  # (bands, 1, 1)
+    step: Array
+
+    def enter(self, cube: Array) -> Array:
+        entered: Array = ((cube - self.zero) / self.step).astype(np.float32)
+        return entered
+
+
+@dataclass(frozen=True)
+class BandSharpener:
+    blur: Blur
+    band_units: Units  # in which the noise has a variance of 1
+    guide_units: Units
+    sharpening: Sharpening
+
+    def __call__(self, patch: Patch) -> Array:
+        """(bands, rows, columns) on the guides' grid, for a patch with this blur."""
+        fine = self.sharpening.denoiser(self.guide_units.enter(patch.msi_filled))
+        coarse = np.nan_to_num(self.band_units.enter(patch.hsi))
+        cube = self.sharpening.closed_form(
+            Interpolator(patch.geometry), fine, coarse, patch.complete, noise=1.0
+        )
+        sharpened: Array = (self.band_units.zero + self.band_units.step * cube).astype(np.float32)
+        return sharpened
+
+
+def learn_band_sharpener(patches: Sequence[Patch], seed: int) -> BandSharpener:
+    """Every band of the patches must vary."""
+    blur = min(BLURS, key=lambda blur: _misfit(_compared(patches, blur)))
+    sample = _compared(patches, blur)
+
+    guides = np.hstack([patch.msi[:, patch.msi_valid] for patch in patches], dtype=float)
+    guide_units = Units(guides.mean(1)[:, None, None], guides.std(1)[:, None, None] / GUIDE_CONTRAST)
+    sample = [one.with_msi(guide_units.enter(one.patch.msi)) for one in sample]
+    guide_noise = noise_on_even_ground(
+        [one.patch.msi_filled for one in sample], [patch.msi_valid for patch in patches]
+    )
+
+    bands = values(sample, (one.coarse for one in sample))
+    # Beside the blurred guides, a band's texture is not taken for noise.
+    side_by_side = [np.concatenate([one.coarse, one.blurred]) for one in sample]
+    noise = noise_on_even_ground(side_by_side, [one.agreeing for one in sample])[: len(bands)]
+    noise = np.maximum(noise, 1e-6 * bands.var(1) + 1e-60)
+    band_units = Units(bands.mean(1)[:, None, None], np.sqrt(noise)[:, None, None])
+    sample = [replace(one, coarse=band_units.enter(one.coarse)) for one in sample]
+
+    sharpening = learn_sharpening(sample, np.maximum(guide_noise, 1e-12), seed, MATERIAL_COUNTS)
+    return BandSharpener(blur, band_units, guide_units, sharpening)
+
+
+def _compared(patches: Sequence[Patch], blur: Blur) -> list[Comparison]:
+    blurred = [replace(patch, geometry=patch.geometry.with_blur(blur, blur)) for patch in patches]
+    return [Comparison(one, fill_holes(one.hsi, one.hsi_gaps == 0), one.complete) for one in blurred]
+
+
+def _misfit(sample: Sequence[Comparison]) -> float:
+    """How much of the bands' detail a linear map from the blurred guides misses."""
+    if count_agreeing(sample) < LEAST_PIXELS:
+        return np.inf
+    guides = details(sample, (one.blurred for one in sample), 0)
+    guides /= np.linalg.norm(guides, axis=1, keepdims=True) + 1e-300
+    bands = details(sample, (one.coarse for one in sample), 0)
+    left = bands - regress(bands, guides) @ guides
+    return float(np.log((left**2).sum(1) / ((bands**2).sum(1) + 1e-300) + 1e-12).sum())

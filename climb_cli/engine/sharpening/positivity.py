@@ -1,0 +1,105 @@
+"""No ground is darker than black, so a band that is positive in the HSI stays positive.
+
+Detail is added with gains that were learned on ground of ordinary brightness, and on dark ground it may
+exceed the light that there is. Such a spectrum takes the likeliest values that are possible: it moves as a
+whole, along the directions in which the sharpening errs. The light that this adds is taken from the pixels
+around, so the HSI's mean holds. Nothing is clipped: dark pixels keep their order.
+"""
+
+import numpy as np
+
+from climb_cli.engine.calibration.observation import Observation
+from climb_cli.engine.deconvolution import Interpolator
+from climb_cli.engine.pca import Subspace
+from climb_cli.engine.tensor import TINY, Array, pixels, principal_axes
+
+# A value is in doubt within a margin above black: this many held-out errors, but at most this share of what
+# the HSI measured there. So deep shadow stays as dark as it is.
+MARGIN_ERRORS, MARGIN_SHARE = 1.0, 0.2
+MOST_MOVES = 12  # per pixel, each for the band that is then furthest off
+NEAR_ENOUGH = 0.7  # of the likeliest value
+MOST_ROUNDS = 3  # of taking the added light back, which makes other pixels too dark
+NOTICED_SHARE = 0.03  # of an HSI pixel's value. Less added light is left where it is
+RETURNED_DIRECTIONS = 6  # of the added light: the moves are few, and much alike
+CHUNK_PIXELS = 1024  # few enough for all their bands to stay in cache
+
+
+def make_positive(
+    cube: Array, seen: Observation, subspace: Subspace, errors: Array, interpolate: Interpolator
+) -> None:
+    """Mend a contiguous (components, rows, columns) cube in `subspace`, in place.
+
+    `errors` is the covariance of the spectral map's held-out error, in the leading components.
+    """
+    bands, measured = np.flatnonzero(np.isfinite(seen.black)), seen.used | seen.clouded
+    if not (len(bands) and measured.any()):
+        return
+    geometry, spectra, black = seen.patch.geometry, subspace.spectra[bands], seen.black[bands, None]
+    covariance = subspace.noise * np.eye(subspace.components)
+    covariance[: len(errors), : len(errors)] += errors
+    variance = (spectra @ covariance * spectra).sum(1, keepdims=True) + TINY
+    moves = (spectra @ covariance / variance).astype(
+        np.float32
+    )  # the likeliest change that raises a band by 1
+
+    widest = (MARGIN_ERRORS * np.sqrt(variance)).astype(np.float32)
+    room = np.fmax(pixels(seen.patch.hsi)[bands] - black, 0.01 * widest)  # (bands, HSI pixels)
+    margins = np.minimum(MARGIN_SHARE * room, widest)
+    owners = geometry.spread(np.arange(measured.size).reshape(measured.shape)).ravel()
+    mean = pixels(cube).mean(1)
+
+    def lift(candidates: Array) -> tuple[Array, Array]:
+        """Those of the pixels that moved, and their (components, pixels) change."""
+        levels, margin = spectra @ pixels(cube)[:, candidates] - black, margins[:, owners[candidates]]
+        doubtful = (levels < margin * NEAR_ENOUGH / 2).any(0)
+        change = _likeliest_change(levels[:, doubtful], margin[:, doubtful], spectra, moves, mean)
+        pixels(cube)[:, candidates[doubtful]] += change
+        return candidates[doubtful], change
+
+    near_black, taken_back = _darker_than(cube, spectra, black + widest), False
+    for _ in range(MOST_ROUNDS):
+        moved, change = lift(near_black)
+        if not len(moved):
+            break
+        axes = principal_axes(change @ change.T)[1][:, :RETURNED_DIRECTIONS]
+        added = np.zeros((axes.shape[1], *cube.shape[1:]), np.float32)
+        pixels(added)[:, moved] = axes.T @ change
+        added = geometry.degrade(added) * measured
+        noticed = (spectra @ axes @ pixels(added) > NOTICED_SHARE * room).any(0).reshape(measured.shape)
+        if not noticed.any():
+            break
+        cube -= interpolate.whole(added * noticed, measured, axes)
+        taken_back = True
+    if taken_back:
+        lift(_darker_than(cube, spectra, black + widest))
+
+
+def _darker_than(cube: Array, spectra: Array, limits: Array) -> Array:
+    """The flat positions of the pixels that lie under the (bands, 1) limits in any band."""
+    coefficients, scaled = pixels(cube), spectra / limits
+    starts = range(0, coefficients.shape[1], CHUNK_PIXELS)
+    least = [(scaled @ coefficients[:, start : start + CHUNK_PIXELS]).min(0) for start in starts]
+    return np.flatnonzero(np.concatenate(least) < 1)
+
+
+def _likeliest_change(levels: Array, margin: Array, spectra: Array, moves: Array, mean: Array) -> Array:
+    """(components, pixels): the change that brings (bands, pixels) levels above black."""
+    # Like the mean of a Gaussian that is cut at black: the same value at the margin, and never black.
+    likeliest = margin / (2 - np.minimum(levels / margin, 1))
+    change, short = np.zeros((spectra.shape[1], levels.shape[1]), np.float32), np.arange(levels.shape[1])
+    sizes = np.linalg.norm(moves, axis=1, keepdims=True)
+    for _ in range(MOST_MOVES):
+        lack = likeliest - levels
+        worst = (lack * sizes).argmax(0)
+        step = moves[worst].T * np.take_along_axis(lack, worst[None], 0)
+        change[:, short] += step
+        levels = levels + spectra @ step
+        still = (levels < NEAR_ENOUGH * likeliest).any(0)
+        short, levels, likeliest = short[still], levels[:, still], likeliest[:, still]
+        if not len(short):
+            return change
+    # Where the moves undo each other, a little of the mean spectrum raises all bands at once.
+    bright = (spectra @ mean)[:, None]
+    needed = np.divide(NEAR_ENOUGH * likeliest - levels, bright, np.zeros_like(levels), where=bright > 0)
+    change[:, short] += mean[:, None] * needed.max(0)
+    return change

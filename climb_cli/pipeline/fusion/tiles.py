@@ -1,0 +1,204 @@
+"""Fusing a scene tile by tile. One tile's fusion is pure, and runs on threads and on a cluster alike."""
+
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from climb_cli.engine.calibration.observation import Sensing
+from climb_cli.engine.calibration.srf import on_components
+from climb_cli.engine.lmn.model import MaterialSums, Term, abundances
+from climb_cli.engine.recipes.recipe import Recipe
+from climb_cli.engine.sharpening.closed_form import Sharpening
+from climb_cli.engine.sharpening.uncertainty import Expectation
+from climb_cli.engine.sums import accumulate
+from climb_cli.engine.tensor import Array, mode_product
+from climb_cli.errors import ClimbError
+from climb_cli.pipeline.fusion.expansion import Expansion, output_layers, output_term
+from climb_cli.pipeline.inputs.output_grid import OutputTile
+from climb_cli.pipeline.options import Progress, Settings
+from climb_cli.pipeline.prepare.scene import Scene, Tile, read_tile, tile_side
+from climb_cli.pipeline.scoring.agreement import AgreementSums, agreement_sums
+from climb_cli.pipeline.scoring.layers import ShownBands, input_layers, quality_layer
+from climb_cli.pipeline.scoring.preview import Layers
+from climb_cli.pipeline.workers import Heartbeat, run_jobs
+from climb_cli.raster.encoding import Encoding
+from climb_cli.raster.grid import Window
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What to make besides the cube."""
+
+    model: bool = False
+    materials: bool = False
+    quality: bool = False
+    shown: ShownBands | None = None
+
+
+@dataclass(frozen=True)
+class TilePlan:
+    """The same for every tile."""
+
+    sensing: Sensing
+    sharpening: Sharpening
+    expectation: Expectation
+    recipe: Recipe
+    expansion: Expansion
+    extras: Extras
+    fill: bool  # whether a pixel that only the HSI has gets a spectrum
+
+
+@dataclass(frozen=True)
+class FusedTile:
+    """On the output's pixels."""
+
+    window: Window  # on the output's lattice
+    stored: Array  # (bands, rows, columns), as it goes into the file
+    valid: Array  # (rows, columns)
+    ranks: list[tuple[int, int, int]] = field(default_factory=list)
+    objective: list[float] = field(default_factory=list)
+    agreement: AgreementSums | None = None
+    terms: list[Term] = field(default_factory=list)  # over the window, in the HSI's bands and units
+    materials: MaterialSums | None = None
+    layers: Layers = field(default_factory=dict)
+    clipped: bool = False  # whether a value was too large for the scale that was chosen
+
+
+def empty_tile(expansion: Expansion, target: OutputTile) -> FusedTile:
+    return FusedTile(target.window, expansion.blank(target), np.zeros(target.window.shape, bool))
+
+
+def fuse_tile(plan: TilePlan, tile: Tile, target: OutputTile, heartbeat: Heartbeat) -> FusedTile:
+    """`tile` covers the MSI pixels under `target`."""
+    extras = plan.extras
+    valid = tile.has_hsi() if plan.fill else tile.has_hsi() & tile.has_msi()
+    has_data = target.has_data(valid)
+    if not has_data.any():
+        return empty_tile(plan.expansion, target)
+    seen = plan.sensing.observe(tile.patch)
+    fused = plan.recipe.fuse(seen, heartbeat)
+    solution, cube, live_basis = fused.solution, fused.cube, fused.subspace.spectra
+    basis = plan.expansion.in_all_bands(live_basis)
+    model_basis = basis[:, : seen.subspace.components]
+    core = np.ascontiguousarray(cube[:, *tile.core])
+    as_hsi = mode_product(seen.patch.degrade(cube), live_basis, 0)
+    as_msi = mode_product(core, on_components(plan.sensing.radiometry.response, fused.subspace), 0)
+    terms = [term.crop(*tile.core) for term in solution.terms]
+
+    layers, materials = {}, None
+    if extras.materials:
+        shares, materials = abundances(terms, model_basis, valid & target.fine_inside())
+        layers["abundance"] = np.where(valid, shares, np.nan)
+    if extras.quality:
+        layers["quality"] = quality_layer(tile, seen, plan.sharpening, plan.expectation, valid)[
+            : 3 if plan.fill else 2
+        ]
+    if extras.shown:
+        layers["fused"] = np.where(valid, mode_product(core, live_basis[extras.shown.hsi], 0), np.nan)
+        layers |= input_layers(tile, seen, plan.sensing, extras.shown)
+    saved = []
+    if extras.model:
+        saved = [output_term(term, target, model_basis, valid) for term in terms]
+        if residual := fused.residual_term():
+            saved.append(output_term(residual.crop(*tile.core), target, basis, valid))
+    stored, clipped = plan.expansion.stored(tile, target, basis, core, valid)
+    return FusedTile(
+        target.window,
+        stored,
+        has_data,
+        [term.ranks for term in solution.terms],
+        solution.objective,
+        agreement_sums(tile, seen, plan.sensing, as_hsi, as_msi),
+        saved,
+        materials,
+        output_layers(layers, target),
+        clipped,
+    )
+
+
+Sink = Callable[[FusedTile], None]
+
+
+@dataclass
+class Totals:
+    """What the tiles add up to. Its size does not grow with their number."""
+
+    tiles: int = 0
+    empty_tiles: int = 0
+    pixels: int = 0
+    ranks: list[list[int]] = field(default_factory=list)  # per term, the largest L, M and N of any tile
+    objective: list[float] = field(default_factory=list)  # summed; a stopped tile keeps its last value
+    agreement: AgreementSums | None = None
+    materials: MaterialSums | None = None
+    clipped: bool = False
+
+    @property
+    def agreement_sums(self) -> AgreementSums:
+        """Of a finished run, which has had a tile with data."""
+        assert self.agreement is not None
+        return self.agreement
+
+    def add(self, tile: FusedTile) -> None:
+        self.tiles += 1
+        if tile.agreement is None:
+            self.empty_tiles += 1
+            return
+        self.pixels += int(tile.valid.sum())
+        self.clipped |= tile.clipped
+        self.ranks = np.maximum(self.ranks or tile.ranks, tile.ranks).tolist()
+        self.objective = _summed_histories(self.objective or [0.0], tile.objective)
+        self.agreement = accumulate(self.agreement, tile.agreement)
+        if tile.materials:
+            self.materials = accumulate(self.materials, tile.materials)
+
+
+def _summed_histories(one: list[float], other: list[float]) -> list[float]:
+    """Sweep by sweep. The shorter keeps its last value."""
+    sweeps = range(max(len(one), len(other)))
+    return [one[min(sweep, len(one) - 1)] + other[min(sweep, len(other) - 1)] for sweep in sweeps]
+
+
+def fuse_scene(
+    scene: Scene,
+    recipe: Recipe,
+    settings: Settings,
+    encoding: Encoding,
+    extras: Extras,
+    sinks: Sequence[Sink],
+    progress: Progress,
+) -> Totals:
+    """Read, fuse and hand on the tiles in order. This thread reads and runs the sinks; others compute."""
+    expansion = Expansion(encoding, scene.live, len(scene.bands))
+    plan = TilePlan(
+        scene.sensing, scene.sharpening, scene.expectation, recipe, expansion, extras, settings.fill
+    )
+    totals = Totals()
+
+    def hand_on(tile: FusedTile) -> None:
+        totals.add(tile)
+        for sink in sinks:
+            sink(tile)
+
+    # Tiles outside the area are neither read nor sent to a worker.
+    output, windows = scene.output, []
+    for target in map(output.tile, output.windows(tile_side(scene.window, settings.tile_size))):
+        if target.inside.any():
+            windows.append(target.window)
+        else:
+            hand_on(empty_tile(expansion, target))
+    targets = map(output.tile, windows)
+    jobs = (partial(fuse_tile, plan, read_tile(scene, target.fine), target) for target in targets)
+    with closing(
+        run_jobs(jobs, len(windows), "Fusing", progress, settings.threads, settings.scheduler)
+    ) as tiles:
+        for tile in tiles:
+            hand_on(tile)
+    if totals.agreement is None:
+        raise ClimbError(
+            f"{scene.pair.names} have no pixel with data in common within --area or --bounds. "
+            "Choose another area."
+        )
+    return totals

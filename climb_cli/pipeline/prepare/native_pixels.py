@@ -1,0 +1,222 @@
+"""Images that were resampled before delivery, brought back to the pixels that were measured.
+
+An enlarged HSI is reduced. MSI bands with larger pixels than the rest get the finest bands' detail: fusion is
+calibrated at the HSI's scale, where a blurred band looks sharp, and would pass its blur on.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from climb_cli.engine.patch import Patch
+from climb_cli.engine.psf import Axis
+from climb_cli.engine.resampled.band_sharpening import LEAST_PIXELS, BandSharpener, learn_band_sharpener
+from climb_cli.engine.resampled.enlargement import Enlargement
+from climb_cli.engine.resampled.upsampling import (
+    PERIOD,
+    Upsampling,
+    find_upsampling,
+    find_warped_bands,
+    much_coarser,
+)
+from climb_cli.engine.tensor import Array, spatial
+from climb_cli.errors import warn
+from climb_cli.pipeline.inputs.band_groups import BandGroups
+from climb_cli.pipeline.inputs.cells import spread_cells
+from climb_cli.pipeline.inputs.live_bands import live_bands
+from climb_cli.pipeline.inputs.pair import Pair, overlay
+from climb_cli.raster.grid import Grid, Window
+from climb_cli.raster.source import Source, arranged, on_grid, subset
+
+LEAST_COVERAGE = 0.25  # of a large pixel. A low one keeps the HSI's footprint from shrinking
+
+
+def at_native_size(pair: Pair, enlargement: Enlargement) -> Pair:
+    """Interpolated pixels are averaged. Of repeated ones the nearest is kept, so that none are mixed."""
+    sizes = [
+        max(round(a.coarse / factor), 1) for a, factor in zip(pair.axes, enlargement.factors, strict=True)
+    ]
+    rows, columns = map(Axis.resized, pair.axes, sizes)
+    shape = (rows.coarse, columns.coarse)
+    hsi = _Reduced(pair.hsi, shape, enlargement.repeated)
+    offsets = _ReducedOffsets(pair.offsets, shape, enlargement.repeated) if pair.offsets else None
+    return replace(pair, hsi=hsi, rows=rows, columns=columns, offsets=offsets)
+
+
+class _Reduced(Source):
+    def __init__(self, source: Source, shape: tuple[int, int], nearest: bool) -> None:
+        super().__init__(source.name, source.grid.resized(*shape), source.bands)
+        self._source, self._nearest = source, nearest
+        self._factors = np.divide(source.grid.window.shape, shape)
+
+    def _read(self, window: Window) -> Array:
+        (rows, row_weights), (columns, column_weights) = map(self._weights, window, self._factors)
+        cube = self._source.read(Window(rows, columns))
+        present = np.isfinite(cube)
+        coverage = spatial(present.astype(np.float32), row_weights, column_weights)
+        total = spatial(np.where(present, cube, 0), row_weights, column_weights)
+        mean: Array = total / np.where(coverage > LEAST_COVERAGE, coverage, np.float32(np.nan))
+        return mean
+
+    def _weights(self, part: slice, factor: float) -> tuple[slice, Array]:
+        """The small pixels under a stretch of large ones, and each one's share: (large, small)."""
+        starts = np.arange(part.start, part.stop)[:, None] * factor
+        small = np.arange(int(starts[0, 0]), int(np.ceil(starts[-1, 0] + factor)))
+        if self._nearest:
+            weights = small == np.floor(starts + factor / 2 - 1e-6)
+        else:
+            weights = (
+                np.clip(np.minimum(small + 1, starts + factor) - np.maximum(small, starts), 0, 1) / factor
+            )
+        return slice(int(small[0]), int(small[-1]) + 1), weights.astype(np.float32)
+
+
+class _ReducedOffsets(_Reduced):
+    def _read(self, window: Window) -> Array:
+        in_large_pixels: Array = super()._read(window) / self._factors.astype(np.float32)[:, None, None]
+        return in_large_pixels
+
+
+CELL_SIDE = 108  # MSI pixels, a multiple of PERIOD
+MOST_CELLS, MOST_TRIES = 6, 60  # cells that are learned from, and that are looked at to find those
+MOST_BANDS = 40  # more would take long to learn, and are likely a hyperspectral cube in the MSI's place
+HALO = 5  # large pixels around a block, which bear on it
+BLOCK_SIDE = 512  # MSI pixels that are sharpened at once, which bounds the memory
+
+
+def with_finest_detail(fine: Source, coarser: Sequence[Source], area: Window, seed: int) -> Source:
+    """The bands of `fine`, then of each of `coarser`, on the grid of `fine`. Learned within `area`."""
+    if not 1 < sum(len(source.bands) for source in (fine, *coarser)) <= MOST_BANDS:
+        return BandGroups(fine, tuple(coarser)).interpolated()
+    cells = cells_with_data(fine, area)
+    windows, cubes = [window for window, _ in cells], [cube for _, cube in cells]
+    live = live_bands(cubes, [band.good for band in fine.bands]) if cubes else []
+    found = _upsampled(cubes, live)
+    native = [band for band in live if band not in found]
+    if not native:
+        native, found = live, {}
+    if not found and not coarser:
+        return fine
+
+    guides, order = subset(fine, native), [band for band in range(len(fine.bands)) if band not in found]
+    parts = [subset(fine, order)]
+    for kind in dict.fromkeys(found.values()):
+        bands = [band for band in found if found[band] == kind]
+        names = ", ".join(fine.bands[band].name or str(band + 1) for band in bands)
+        warn(
+            "upsampled-bands",
+            f"{fine.name}: bands {names} were upsampled from pixels "
+            f"about {kind.factor} times as wide, and take their finest detail from the other bands.",
+        )
+        plain = subset(fine, bands)
+        parts.append(_sharpened(_downsampled(plain, kind, guides), plain, windows, seed))
+        order += bands
+    parts += [
+        _sharpened(overlay(source, guides), on_grid(source, fine.grid), windows, seed) for source in coarser
+    ]
+    order += range(len(order), sum(len(part.bands) for part in parts))
+    return arranged(parts, order)
+
+
+def _upsampled(cubes: Sequence[Array], live: Sequence[int]) -> dict[int, Upsampling]:
+    found = {band: kind for band in live if (kind := find_upsampling([cube[band] for cube in cubes]))}
+    if rest := [band for band in live if band not in found]:
+        warped = find_warped_bands([cube[rest] for cube in cubes])
+        found |= {rest[place]: Upsampling(factor, 0, 0) for place, factor in warped.items()}
+    doubled = [band for band, kind in found.items() if kind.factor == 2]
+    if doubled and (guides := [band for band in live if band not in found]):
+        found |= dict.fromkeys(much_coarser(cubes, doubled, guides), Upsampling(6, 0, 0))
+    return dict(sorted(found.items()))
+
+
+def cells_with_data(source: Source, area: Window) -> list[tuple[Window, Array]]:
+    """A few, spread over the area, each with its (bands, rows, columns) values."""
+    cells: list[tuple[Window, Array]] = []
+    for cell in islice(spread_cells(area, CELL_SIDE), MOST_TRIES):
+        window = Window(*(slice(part.start - part.start % PERIOD, part.stop) for part in cell))
+        cube = source.read(window)
+        if np.isfinite(cube).any():
+            cells.append((window, cube))
+        if len(cells) == MOST_CELLS:
+            break
+    return cells
+
+
+def _sharpened(pair: Pair, plain: Source, windows: Sequence[Window], seed: int) -> Source:
+    """The coarser side of `pair` on its finer side's grid; as `plain` has it where nothing can be learned."""
+    sample = [patch for window in windows if (patch := _patch(pair, window)) and patch.msi_valid.any()]
+    if not sample or not pair.msi.bands:
+        return plain
+    live = live_bands([patch.hsi for patch in sample], [band.good for band in plain.bands])
+    sample = [replace(patch, hsi=patch.hsi[live]) for patch in sample]
+    sample = [patch for patch in sample if patch.complete.sum() >= LEAST_PIXELS]
+    if not (live and sample and all(_varies(cubes) for cubes in zip(*map(_shown, sample), strict=True))):
+        return plain
+    blank = [band for band in range(len(plain.bands)) if band not in live]
+    sharp = _Sharpened(replace(pair, hsi=subset(pair.hsi, live)), learn_band_sharpener(sample, seed))
+    return arranged([sharp, subset(plain, blank)], live + blank) if blank else sharp
+
+
+def _shown(patch: Patch) -> tuple[Array, Array]:
+    return patch.hsi[:, patch.complete], patch.msi[:, patch.msi_valid]
+
+
+def _varies(samples: Sequence[Array]) -> bool:
+    return bool(np.ptp(np.hstack(samples), axis=1).all())
+
+
+def _patch(pair: Pair, fine: Window) -> Patch | None:
+    coarse = pair.seen_within(fine)
+    return (
+        Patch(pair.hsi.read(coarse), pair.msi.read(fine), pair.geometry(coarse, fine))
+        if coarse.size
+        else None
+    )
+
+
+class _Sharpened(Source):
+    def __init__(self, pair: Pair, sharpener: BandSharpener) -> None:
+        super().__init__(pair.hsi.name, pair.msi.grid, pair.hsi.bands)
+        self._pair, self._sharpener = pair.with_blur(sharpener.blur, sharpener.blur), sharpener
+
+    def _read(self, window: Window) -> Array:
+        cube = np.full((len(self.bands), *window.shape), np.nan, np.float32)
+        for block in window.overlap(self._pair.common).tiles(BLOCK_SIDE):
+            padded = block.grown(round(HALO * self._pair.ratio)).overlap(self.grid.window)
+            patch = _patch(self._pair, padded)
+            if patch and patch.msi_valid.any():
+                sharp = np.where(
+                    patch.geometry.spread(np.isfinite(patch.hsi)), self._sharpener(patch), np.nan
+                )
+                cube[:, *block.within(window)] = sharp[:, *block.within(padded)]
+        return cube
+
+
+class _Downsampled(Source):
+    """The mean of each large pixel's data. The first row and column may hang over the edge."""
+
+    def __init__(self, source: Source, factor: int, corner: tuple[int, int]) -> None:
+        height, width = (
+            math.ceil((n - c) / factor) for n, c in zip(source.grid.window.shape, corner, strict=True)
+        )
+        super().__init__(source.name, Grid(height, width), source.bands)
+        self._source, self._factor, self._corner = source, factor, corner
+
+    def _read(self, window: Window) -> Array:
+        factor, (rows, columns) = self._factor, window.shape
+        fine = Window(*(slice(part.start * factor, part.stop * factor) for part in window))
+        blocks = self._source.read(fine.moved(*self._corner)).reshape(-1, rows, factor, columns, factor)
+        counts = np.isfinite(blocks).sum((2, 4), dtype=np.float32)
+        means: Array = np.nansum(blocks, (2, 4)) / np.where(counts > 0, counts, np.nan)
+        return means
+
+
+def _downsampled(source: Source, upsampling: Upsampling, guides: Source) -> Pair:
+    factor, grid = upsampling.factor, guides.grid
+    top, left = -(-upsampling.first_row % factor), -(-upsampling.first_column % factor)
+    coarse = _Downsampled(source, factor, (top, left))
+    rows = Axis(top, factor, coarse.grid.height, grid.height)
+    return Pair(coarse, guides, rows, Axis(left, factor, coarse.grid.width, grid.width), grid.window)
