@@ -12,7 +12,7 @@ from real_pairs import one_scale_down, pair_folders
 from scipy import ndimage
 from wald import Experiment, displaced, in_parallel, physical, print_table, scene_paths
 
-from climb_cli.engine.deconvolution import Interpolator, Residual
+from climb_cli.engine.deconvolution import Deconvolver, Residual
 from climb_cli.engine.pca import band_noise
 from climb_cli.engine.tensor import Array
 
@@ -27,7 +27,7 @@ def one_noise_for_all(spectra: Array) -> Array:
     return np.full(len(spectra), np.median(band_noise(spectra)))
 
 
-class AnalysingOnly(Interpolator):
+class AnalysingOnly(Deconvolver):
     def __call__(self, residual: Residual) -> Array:
         return np.zeros(1, np.float32)
 

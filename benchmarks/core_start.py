@@ -35,7 +35,7 @@ def sparse_start(recipe: PaperRecipe, seen: Observation) -> list[Term]:
         coarse_columns = seen.patch.columns.matrix @ first.columns
     spectra = np.hstack([term.spectra for term in terms]).astype(float)
     hsi_factors = (spectra, coarse_rows.astype(float), coarse_columns.astype(float))
-    msi_factors = (seen.response @ spectra, first.rows, first.columns)
+    msi_factors = (seen.srf @ spectra, first.rows, first.columns)
     cores = sparse_cores(seen.coarse, hsi_factors, seen.fine, msi_factors).astype(np.float32)
     return [replace(term, core=core) for term, core in zip(terms, np.split(cores, len(terms)), strict=True)]
 

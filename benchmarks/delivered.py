@@ -90,7 +90,7 @@ def _enmap(block: Array, folder: Path, side: int, corner: int, rng: np.random.Ge
 
 def _sentinel2(block: Array, folder: Path, side: int, rng: np.random.Generator) -> Path:
     sensor = load_sensor("sentinel-2a").select(",".join(METRES))
-    response = sensor.matrix([Band(wavelength=nm) for nm in WAVELENGTHS], "the scene")
+    srf = sensor.matrix([Band(wavelength=nm) for nm in WAVELENGTHS], "the scene")
     path, image = folder / "S2A_MSIL2A.zip", folder / "band.jp2"
     with zipfile.ZipFile(path, "w") as archive:
 
@@ -98,7 +98,7 @@ def _sentinel2(block: Array, folder: Path, side: int, rng: np.random.Generator) 
             _write(image, layer[None], metres, **LOSSLESS)
             archive.write(image, f"S2A.SAFE/GRANULE/L2A/IMG_DATA/R{metres}m/T33UUU_{name}_{metres}m.jp2")
 
-        for (name, metres), band in zip(METRES.items(), np.tensordot(response, block, 1), strict=True):
+        for (name, metres), band in zip(METRES.items(), np.tensordot(srf, block, 1), strict=True):
             size = metres // 10
             add(name, metres, (_observed(band, size, side // size, rng) + OFFSET).astype("uint16"))
         add("SCL", 20, np.full((side // 2, side // 2), VEGETATION, "uint8"))

@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from wald import in_parallel, load, observe, operators, print_table, scene_paths
 
-from climb_cli.engine.psf import Blur
+from climb_cli.engine.psf import PSF
 from climb_cli.engine.tensor import Array, spatial
 
 RATIO = 3
@@ -34,16 +34,16 @@ def through_turned_grid(bands: Array, noise: float) -> Array:
 
 
 def scores(path: Path) -> list[float]:
-    truth, response = load(path, f"{FINE},{COARSER}")
-    truth, response = (
+    truth, srf = load(path, f"{FINE},{COARSER}")
+    truth, srf = (
         truth[:, : truth.shape[1] // 6 * 6, : truth.shape[2] // 6 * 6],
-        response[response.any(1)],
+        srf[srf.any(1)],
     )
-    to_hsi = operators(truth, RATIO, Blur(1.25, 0.2))
-    whole = observe(truth, *to_hsi, response, 35, 0)
-    broad = observe(truth, *to_hsi, response[:3].mean(0, keepdims=True), 35, 0).msi
-    clean = np.tensordot(response[4:], truth, 1)
-    coarser = spatial(clean, *operators(truth, 2, Blur(1.05))) + (whole.msi[4:] - clean)[:, ::2, ::2]
+    to_hsi = operators(truth, RATIO, PSF(1.25, 0.2))
+    whole = observe(truth, *to_hsi, srf, 35, 0)
+    broad = observe(truth, *to_hsi, srf[:3].mean(0, keepdims=True), 35, 0).msi
+    clean = np.tensordot(srf[4:], truth, 1)
+    coarser = spatial(clean, *operators(truth, 2, PSF(1.05))) + (whole.msi[4:] - clean)[:, ::2, ::2]
     stack = np.concatenate([whole.msi[:4], coarser.repeat(2, 1).repeat(2, 2)])
     warped = np.concatenate([whole.msi[:4], through_turned_grid(clean, (whole.msi[4:] - clean).std())])
     images = (broad, whole.msi[:3], whole.msi[:4], stack, warped, whole.msi)

@@ -9,7 +9,7 @@ import rasterio
 from scipy import ndimage
 from wald import Experiment, in_parallel, operators, print_table
 
-from climb_cli.engine.psf import Blur
+from climb_cli.engine.psf import PSF
 from climb_cli.engine.tensor import Array, mode_product, pixels, spatial
 
 RATIO = 3
@@ -52,7 +52,7 @@ def one_scale_down(folder: Path) -> Experiment:
     rows, columns = (size // RATIO * RATIO for size in msi.shape[1:])
     truth = without_holes(truth[np.nanstd(truth, (1, 2)) > 0, :rows, :columns])
     msi = msi[:, :rows, :columns]
-    p1, p2 = operators(truth, RATIO, Blur(1.0))
+    p1, p2 = operators(truth, RATIO, PSF(1.0))
     scored = ndimage.binary_erosion(np.isfinite(msi).all(0), iterations=BORDER)
     return Experiment(truth, spatial(truth, p1, p2), msi, {"p1": p1, "p2": p2}, scored)
 
@@ -80,11 +80,11 @@ def _detail(cube: Array) -> Array:
     return pixels(cube - LOW_PASS_SHARE * ndimage.gaussian_filter(cube, (0, 1, 1)))
 
 
-def _wiener(blur: Array) -> Array:
+def _wiener(psf: Array) -> Array:
     """(fine pixels, coarse pixels)."""
-    places = np.arange(blur.shape[1])
-    lifted = CORRELATION ** np.abs(np.subtract.outer(places, places)) @ blur.T
-    return np.linalg.solve(blur @ lifted + NOISE_SHARE * np.eye(len(blur)), lifted.T).T
+    places = np.arange(psf.shape[1])
+    lifted = CORRELATION ** np.abs(np.subtract.outer(places, places)) @ psf.T
+    return np.linalg.solve(psf @ lifted + NOISE_SHARE * np.eye(len(psf)), lifted.T).T
 
 
 def scores(folder: Path) -> list[list[float]]:

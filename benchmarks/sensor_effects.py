@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from wald import Experiment, displaced, in_parallel, load, observe, operators, print_table, scene_paths
 
-from climb_cli.engine.psf import Blur
+from climb_cli.engine.psf import PSF
 from climb_cli.engine.tensor import Array
 
 RATIO = 3  # EnMAP over Sentinel-2
@@ -16,9 +16,9 @@ Rng = np.random.Generator
 
 
 def clean_pair(path: Path) -> Experiment:
-    truth, response = load(path)
+    truth, srf = load(path)
     truth = truth[:, : truth.shape[1] // RATIO * RATIO, : truth.shape[2] // RATIO * RATIO]
-    return observe(truth, *operators(truth, RATIO, Blur(1.0)), response, 35, 0)
+    return observe(truth, *operators(truth, RATIO, PSF(1.0)), srf, 35, 0)
 
 
 def smooth_field(pair: Experiment, rng: Rng) -> Array:

@@ -26,11 +26,11 @@ Maker = Callable[[Path, Path, int], tuple[Path, Path]]  # (scene, folder, side) 
 
 
 def make_pair(scene: Path, folder: Path, side: int) -> tuple[Path, Path]:
-    truth, response = load(scene)
+    truth, srf = load(scene)
     truth = 6000 * truth[:, :96, :96]
     rng = np.random.default_rng(0)
     coarse = truth.reshape(-1, 96 // RATIO, RATIO, 96 // RATIO, RATIO).mean((2, 4))
-    for name, block, size in (("hsi", coarse, RATIO), ("msi", np.tensordot(response, truth, 1), 1)):
+    for name, block, size in (("hsi", coarse, RATIO), ("msi", np.tensordot(srf, truth, 1), 1)):
         grid = (
             side // size,
             side // size,

@@ -11,7 +11,7 @@ from scipy import stats
 from wald import Experiment, in_parallel, load, observe, operators, print_table, scene_paths
 
 import climb_cli
-from climb_cli.engine.psf import Blur
+from climb_cli.engine.psf import PSF
 from climb_cli.engine.tensor import Array
 
 BLOCK = 8  # pixels a side, over which the map and the error are averaged before they are ranked
@@ -34,8 +34,8 @@ COLUMNS = (
 
 def simulated(path: Path, condition: str) -> Experiment:
     ratio, snr, bands = CONDITIONS[condition]
-    truth, response = load(path)
-    return observe(truth, *operators(truth, ratio, Blur(1.25, 0.2)), response[:bands], snr, 0)
+    truth, srf = load(path)
+    return observe(truth, *operators(truth, ratio, PSF(1.25, 0.2)), srf[:bands], snr, 0)
 
 
 def write(path: Path, cube: Array, pixel: float) -> Path:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 import climb_cli
-from climb_cli.engine.psf import Axis, Blur, paper_operator
+from climb_cli.engine.psf import PSF, Axis, paper_operator
 from climb_cli.engine.tensor import Array, mode_product, spatial
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.workers import core_count, one_blas_thread
@@ -88,8 +88,8 @@ def load(path: Path, sentinel_bands: str | None = None) -> tuple[Array, Array]:
     return cube / cube.max(), sensor.matrix(bands, str(path), at_centres=True)
 
 
-def operators(truth: Array, ratio: int, blur: Blur) -> tuple[Array, Array]:
-    p1, p2 = (Axis(0, ratio, size // ratio, size, blur).matrix for size in truth.shape[1:])
+def operators(truth: Array, ratio: int, psf: PSF) -> tuple[Array, Array]:
+    p1, p2 = (Axis(0, ratio, size // ratio, size, psf).matrix for size in truth.shape[1:])
     return p1, p2
 
 
@@ -105,7 +105,7 @@ def observe(truth: Array, p1: Array, p2: Array, pm: Array, snr: float, seed: int
 def physical(path: Path, snr: float = 35) -> Experiment:
     """A blur of 1.25 HSI pixels, 0.2 of one off centre."""
     truth, pm = load(path)
-    return observe(truth, *operators(truth, RATIO, Blur(1.25, 0.2)), pm, snr, 0)
+    return observe(truth, *operators(truth, RATIO, PSF(1.25, 0.2)), pm, snr, 0)
 
 
 def displaced(experiment: Experiment, rows: Array, columns: Array, snr: float = 35) -> Experiment:

@@ -141,8 +141,8 @@ def test_each_msi_band_has_its_own_noise_level():
     sigmas = np.array([5, 120, 5, 40, 5, 5])
     pair.msi += sigmas[:, None, None] * np.random.default_rng(0).standard_normal(pair.msi.shape)
     scene = calibrate(align(InMemory("hsi", pair.hsi), InMemory("msi", pair.msi)), Settings())
-    sensing = scene.sensing
-    found = np.sqrt(sensing.msi_noise) * sensing.radiometry.units
+    calibration = scene.calibration
+    found = np.sqrt(calibration.msi_noise) * calibration.radiometry.units
     assert found[[1, 3]] == pytest.approx([120, 40], rel=0.2)
     assert found[[0, 2, 4, 5]].max() < 25
 

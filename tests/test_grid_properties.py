@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import arrays
 from scenes import grid, write
 
 from climb_cli.engine.filters import fill_holes, smooth
-from climb_cli.engine.psf import Axis, Blur
+from climb_cli.engine.psf import PSF, Axis
 from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.raster.encoding import Encoding
@@ -36,7 +36,7 @@ def test_a_crop_is_found_again_on_any_grid(window, degrees, size, flip):
 @given(st.floats(1.2, 9), st.floats(-5, 5), st.floats(0.9, 2), st.booleans())
 def test_a_blur_averages_around_its_pixels_centre(ratio, origin, fwhm, flipped):
     step = -ratio if flipped else ratio
-    axis = Axis(origin + 20 * ratio * flipped, step, 20, int(20 * ratio), Blur(fwhm))
+    axis = Axis(origin + 20 * ratio * flipped, step, 20, int(20 * ratio), PSF(fwhm))
     assert np.allclose(axis.matrix.sum(1), 1, atol=1e-5)
     centroids = axis.matrix @ (np.arange(axis.fine) + 0.5)
     assert np.allclose(centroids[8:12], axis.origin + (np.arange(8, 12) + 0.5) * step, atol=0.05)

@@ -158,7 +158,7 @@ def degrade(
         msi=msi.cube.transpose(1, 2, 0),
         p1=np.array(hsi.view.rows),
         p2=np.array(hsi.view.columns),
-        pm=np.array(msi.view.response),
+        pm=np.array(msi.view.srf),
         report=envelope("degrade", body, notices),
     )
 

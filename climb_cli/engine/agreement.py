@@ -168,7 +168,7 @@ def _with_tolerance(agreement: Agreement, sample: Sequence[Comparison]) -> Agree
 def _with_rim(surprising: Array) -> Array:
     """Widen each surprising area of an (HSI rows, HSI columns) mask by one pixel. Specks stay as they are.
 
-    At a cloud's rim, a footprint holds too little of it to be surprising, but enough to bias the blur.
+    At a cloud's rim, a footprint holds too little of it to be surprising, but enough to bias the PSF.
     """
     widened: Array = surprising | ndimage.binary_dilation(ndimage.binary_opening(surprising))
     return widened

@@ -38,7 +38,7 @@ Operator = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class _Prior:
-    """Along one axis, for a covariance K of the fine cube and a blur P."""
+    """Along one axis, for a covariance K of the fine cube and a PSF P."""
 
     gains: Array  # the eigenvalues of P K Pᵀ
     modes: Array  # its eigenvectors
@@ -58,12 +58,12 @@ class Residual:
     error: Array  # (directions,): the part of those that is the HSI's own error, and white
 
 
-class Interpolator:
+class Deconvolver:
     """Wiener interpolation through one patch's blur."""
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
-        self._rows, self._columns = map(_prior, geometry.axes, geometry.blurs)
+        self._rows, self._columns = map(_prior, geometry.axes, geometry.psfs)
         self._gains = np.outer(self._rows.gains, self._columns.gains)
 
     def analyse(self, coarse: Array, used: Array, noise: float, most: int | None = None) -> Residual:
@@ -112,7 +112,7 @@ class Interpolator:
         return _conjugate_gradients(covariance_times, regular_solve, coarse)
 
     def _white_share(self, cube: Array, used: Array) -> Array:
-        """Per component, the likeliest share that is whiter than any ground can be after the blur.
+        """Per component, the likeliest share that is whiter than any ground can be after the PSF.
 
         That is noise, and what an earlier resampling, such as a map projection, did to the HSI's pixels.
         """
@@ -126,9 +126,11 @@ class Interpolator:
         power = (
             pixels(spatial(fill_holes(cube, used), self._rows.modes.T, self._columns.modes.T))[:, finer] ** 2
         )
-        surprise = np.log(power @ (1 / variances).T + 1e-30) + np.log(variances).mean(1)
-        surprise += WHITE_EVIDENCE * (white > WHITE_SHARES[0]) / min(int(used.sum()), INDEPENDENT_PIXELS)
-        shares: Array = white[surprise.argmin(1)]
+        negative_log_likelihood = np.log(power @ (1 / variances).T + 1e-30) + np.log(variances).mean(1)
+        negative_log_likelihood += (
+            WHITE_EVIDENCE * (white > WHITE_SHARES[0]) / min(int(used.sum()), INDEPENDENT_PIXELS)
+        )
+        shares: Array = white[negative_log_likelihood.argmin(1)]
         return shares
 
 
@@ -141,11 +143,11 @@ def _conjugate_gradients(apply: Operator, precondition: Operator, target: Array)
         image = apply(direction)
         step = product / _dot(direction, image)
         solved, left = solved + step * direction, left - step * image
-        eased = precondition(left)
-        product, previous = _dot(left, eased), product
+        preconditioned = precondition(left)
+        product, previous = _dot(left, preconditioned), product
         if (product < SOLVED * first + 1e-25).all():
             break
-        direction = eased + product / previous * direction
+        direction = preconditioned + product / previous * direction
     return solved
 
 
@@ -154,12 +156,12 @@ def _dot(left: Array, right: Array) -> Array:
     return products
 
 
-def _prior(axis: Axis, blur: Array) -> _Prior:
+def _prior(axis: Axis, psf: Array) -> _Prior:
     index = np.arange(axis.fine, dtype=np.float32)
     distance = np.abs(index[:, None] - index) / np.float32(CORRELATION_LENGTH * axis.ratio)
     covariance = np.exp(-np.minimum(distance, COVARIANCE_REACH)) * (distance < COVARIANCE_REACH)
-    lift = covariance @ blur.T
-    between_nodes = blur @ lift
-    regular = between_nodes if blur is axis.matrix else axis.matrix @ covariance @ axis.matrix.T
+    lift = covariance @ psf.T
+    between_nodes = psf @ lift
+    regular = between_nodes if psf is axis.matrix else axis.matrix @ covariance @ axis.matrix.T
     gains, modes = principal_axes(regular)
     return _Prior(gains, modes, ((modes.T @ axis.matrix) ** 2).sum(1), lift, between_nodes)

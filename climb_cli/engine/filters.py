@@ -58,10 +58,10 @@ def high_pass(cube: Array, valid: Array, keep: float = HIGH_PASS_KEEP) -> Array:
 def detail_noise_gain(rows: Array, columns: Array) -> float:
     """The share of white noise's variance that is left by two (coarse, fine) blurs and then `high_pass`."""
     moments = []
-    for blur in (rows, columns):
-        smoothed = _smoother(len(blur), HIGH_PASS_SIGMA) @ blur
-        pairs = ((blur, blur), (blur, smoothed), (smoothed, smoothed))
-        moments.append([(a * b).sum(dtype=float) / len(blur) for a, b in pairs])
+    for psf in (rows, columns):
+        smoothed = _smoother(len(psf), HIGH_PASS_SIGMA) @ psf
+        pairs = ((psf, psf), (psf, smoothed), (smoothed, smoothed))
+        moments.append([(a * b).sum(dtype=float) / len(psf) for a, b in pairs])
     taken = 1 - HIGH_PASS_KEEP
     return float(np.prod(moments, 0) @ [1, -2 * taken, taken**2])
 
@@ -85,7 +85,7 @@ def fill_gaps(cube: Array) -> Array:
     present = np.isfinite(cube)
     if present.all():
         return cube
-    valid = present.any(0)
+    valid = np.asarray(present.any(0))
     if (present != valid).any():
         known = np.where(present, cube, 0)
         mean = known.sum((1, 2), keepdims=True) / np.maximum(present.sum((1, 2), keepdims=True), 1)

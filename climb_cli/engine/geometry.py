@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from climb_cli.engine.filters import WHOLE_COVERAGE, linear_interpolator
-from climb_cli.engine.psf import Axis, Blur
+from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import Array, pixels, spatial
 
 NEGLIGIBLE = 1e-5  # of a matrix's largest weight. Cutting there keeps it banded, and so quick to apply
@@ -70,7 +70,7 @@ def _applied(matrix: sparse.csr_array, cube: Array, shape: tuple[int, ...]) -> A
     return np.ascontiguousarray((matrix @ pixels(cube).T).T).reshape(len(cube), *shape)
 
 
-# Spline nodes per HSI pixel. Two carry a blur of one HSI pixel or more, and a narrower one needs three.
+# Spline nodes per HSI pixel. Two carry a PSF of one HSI pixel or more, and a narrower one needs three.
 NODES_PER_PIXEL, NODES_PER_SHARP_PIXEL, SHARP_FWHM = 2, 3, 0.9
 SPARE_NODES = 2  # beyond each edge: the reach of a cubic spline
 EDGE_FWHMS = 0.8  # a footprint centred this near to the MSI's edge has over 3 % of its weight beyond it
@@ -106,7 +106,7 @@ class Geometry:
 
     @property
     def noise_gain(self) -> float:
-        """The share of white noise's variance that is left after the blur."""
+        """The share of white noise's variance that is left after the PSF."""
         return float(np.prod([(axis.matrix**2).sum(1).mean() for axis in self.axes]))
 
     @cached_property
@@ -133,20 +133,20 @@ class Geometry:
         return ~self._clear_of_edges(EDGE_FWHMS)
 
     @cached_property
-    def blurs(self) -> tuple[Array, Array]:
+    def psfs(self) -> tuple[Array, Array]:
         """Per axis, the (nodes, MSI pixels) matrix that comes before `sample`."""
         if self.separable:
             return self.rows.matrix, self.columns.matrix
-        return self.spline_blurs
+        return self.spline_psfs
 
     @property
-    def spline_blurs(self) -> tuple[Array, Array]:
-        rows, columns = (_spline_blur(a.fine, a.ratio, replace(a.blur, shift=0)) for a in self.axes)
+    def spline_psfs(self) -> tuple[Array, Array]:
+        rows, columns = (_spline_psf(a.fine, a.ratio, replace(a.psf, shift=0)) for a in self.axes)
         return rows, columns
 
     def degrade(self, fine: Array) -> Array:
         """A cube on the MSI's grid, as the HSI would see it."""
-        return self.sample(spatial(fine, *self.blurs))
+        return self.sample(spatial(fine, *self.psfs))
 
     def degrade_with_gaps(self, fine: Array) -> Array:
         """Likewise, with NaN in and out."""
@@ -167,12 +167,12 @@ class Geometry:
         return coarse if self.separable else self._sampler.scatter(coarse)
 
     def sample_with_slopes(self, coefficients: Array) -> tuple[Array, Array]:
-        """From a cube that went through `spline_blurs`: what the HSI would see, (bands, rows, columns);
+        """From a cube that went through `spline_psfs`: what the HSI would see, (bands, rows, columns);
         and its change per HSI pixel of displacement, (2, bands, rows, columns).
         """
         slopes = [
             self._new_sampler(index).read(coefficients)
-            * np.float32(axis.step / _spacing(axis.ratio, axis.blur))
+            * np.float32(axis.step / _spacing(axis.ratio, axis.psf))
             for index, axis in enumerate(self.axes)
         ]
         return self._sampler.read(coefficients), np.stack(slopes)
@@ -201,35 +201,35 @@ class Geometry:
         rows, columns = (np.clip(axis.owners(), 0, axis.coarse - 1) for axis in self.axes)
         return self.nearest(coarse).take(rows, -2).take(columns, -1)
 
-    def with_blur(self, rows: Blur, columns: Blur) -> "Geometry":
-        return replace(self, rows=replace(self.rows, blur=rows), columns=replace(self.columns, blur=columns))
+    def with_psf(self, rows: PSF, columns: PSF) -> "Geometry":
+        return replace(self, rows=replace(self.rows, psf=rows), columns=replace(self.columns, psf=columns))
 
     @cached_property
     def _sampler(self) -> Sampler:
         return self._new_sampler(None)
 
     def _new_sampler(self, slope: int | None) -> Sampler:
-        spacings = np.array([_spacing(axis.ratio, axis.blur) for axis in self.axes])
-        rows, columns = self.spline_blurs
+        spacings = np.array([_spacing(axis.ratio, axis.psf) for axis in self.axes])
+        rows, columns = self.spline_psfs
         places = self.centres / spacings[:, None, None] + SPARE_NODES
         return Sampler(places, (len(rows), len(columns)), slope)
 
     def _clear_of_edges(self, fwhms: float) -> Array:
         clear = np.ones(self.shape, bool)
         for axis, centres in zip(self.axes, self.centres, strict=True):
-            reach = fwhms * axis.blur.fwhm * axis.ratio
+            reach = fwhms * axis.psf.fwhm * axis.ratio
             clear &= (centres >= reach) & (centres <= axis.fine - reach)
         return clear
 
 
-def _spacing(ratio: float, blur: Blur) -> float:
+def _spacing(ratio: float, psf: PSF) -> float:
     """MSI pixels from one node to the next."""
-    return ratio / (NODES_PER_SHARP_PIXEL if blur.fwhm < SHARP_FWHM else NODES_PER_PIXEL)
+    return ratio / (NODES_PER_SHARP_PIXEL if psf.fwhm < SHARP_FWHM else NODES_PER_PIXEL)
 
 
 @lru_cache(maxsize=16)
-def _spline_blur(fine: int, ratio: float, blur: Blur) -> Array:
+def _spline_psf(fine: int, ratio: float, psf: PSF) -> Array:
     """(nodes, fine): from a line of MSI pixels to the spline through its blurred values."""
-    spacing = _spacing(ratio, blur)
+    spacing = _spacing(ratio, psf)
     nodes = (np.arange(int(fine / spacing) + 2 * SPARE_NODES + 2) - SPARE_NODES) * spacing
-    return through(blur.weights(nodes, fine, ratio))
+    return through(psf.weights(nodes, fine, ratio))

@@ -16,7 +16,7 @@ from climb_cli.engine.psf import Axis
 from climb_cli.engine.tensor import Array
 
 MOST_BANDS_MISSING = 0.5  # an HSI pixel that lacks more of its spectrum counts as nodata
-LEAST_PIXELS = 16  # HSI pixels that both images must show: a few for each parameter of the blur
+LEAST_PIXELS = 16  # HSI pixels that both images must show: a few for each parameter of the PSF
 
 
 @dataclass(frozen=True)

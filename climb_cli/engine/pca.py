@@ -148,7 +148,7 @@ class Subspace:
         return replace(self, axes=axes, components=axes.shape[1])
 
 
-def learn_subspace(spectra: Array, components: int | None = None) -> Subspace:
+def learn_pca(spectra: Array, components: int | None = None) -> Subspace:
     """Principal spectra of (bands, pixels), kept as far as they stand above the noise."""
     spectra = without_gaps(spectra)
     bands, count = spectra.shape

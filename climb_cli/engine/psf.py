@@ -11,11 +11,11 @@ FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 TAIL_EXPONENT = 14  # weights under e⁻¹⁴ of the peak are cut, so that the matrix is banded
 REACH_FWHMS = 0.9  # from a footprint's centre. Under 2 % of a Gaussian's weight lies further out
 HELD_WEIGHT = 0.98  # the same limit, for a known operator
-FOOTPRINT_SLACK = 0.75  # HSI pixels. A shift this small stays within a pixel's own blur
+FOOTPRINT_SLACK = 0.75  # HSI pixels. A shift this small stays within a pixel's own PSF
 
 
 @dataclass(frozen=True)
-class Blur:
+class PSF:
     """The HSI's point spread along one axis, in HSI pixels."""
 
     fwhm: float = 1.0
@@ -43,8 +43,8 @@ class Axis:
     step: float  # MSI pixels per HSI pixel; negative if the two run in opposite directions
     coarse: int  # HSI pixels
     fine: int  # MSI pixels
-    blur: Blur = Blur()
-    given: Array | None = None  # (coarse, fine): a known operator, used in place of the blur
+    psf: PSF = PSF()
+    given: Array | None = None  # (coarse, fine): a known operator, used in place of the PSF
 
     @property
     def ratio(self) -> float:
@@ -53,17 +53,17 @@ class Axis:
     @property
     def centres(self) -> Array:
         """Where each HSI pixel looks, in MSI pixels from the first one's outer edge."""
-        return self.origin + (np.arange(self.coarse) + 0.5 + self.blur.shift) * self.step
+        return self.origin + (np.arange(self.coarse) + 0.5 + self.psf.shift) * self.step
 
     @cached_property
     def matrix(self) -> Array:
         """P: (coarse, fine), float32."""
         if self.given is not None:
             return self.given.astype(np.float32)
-        return self.blur.weights(self.centres, self.fine, self.ratio)
+        return self.psf.weights(self.centres, self.fine, self.ratio)
 
     def shifted(self, by: float) -> "Axis":
-        return replace(self, blur=replace(self.blur, shift=self.blur.shift + by))
+        return replace(self, psf=replace(self.psf, shift=self.psf.shift + by))
 
     def moved(self, by: float) -> "Axis":
         """The HSI's whole grid, `by` of its pixels further on."""
@@ -75,7 +75,7 @@ class Axis:
 
     def nominal(self, fine: slice) -> slice:
         """The pixels of the HSI's grid, continued past its edges, whose centres lie in this stretch."""
-        edges = (np.array([fine.start, fine.stop]) - self.origin) / self.step - 0.5 - self.blur.shift
+        edges = (np.array([fine.start, fine.stop]) - self.origin) / self.step - 0.5 - self.psf.shift
         first = int(np.ceil(edges.min()))
         return slice(first, max(int(np.floor(edges.max())), first) + 1)
 
@@ -85,7 +85,7 @@ class Axis:
             weights = np.abs(self.given)
             inside = weights[:, fine].sum(1) > HELD_WEIGHT * weights.sum(1)
         else:
-            reach = REACH_FWHMS * self.blur.fwhm * self.ratio
+            reach = REACH_FWHMS * self.psf.fwhm * self.ratio
             low = fine.start + reach if fine.start > 0 else 0
             high = fine.stop - reach if fine.stop < self.fine else self.fine
             inside = (self.centres >= low) & (self.centres <= high)
@@ -100,14 +100,14 @@ class Axis:
             kept = given.sum(1, keepdims=True)
             given = given * self.given[coarse].sum(1, keepdims=True) / np.where(kept == 0, 1, kept)
         origin = self.origin + coarse.start * self.step - fine.start
-        return Axis(origin, self.step, coarse.stop - coarse.start, fine.stop - fine.start, self.blur, given)
+        return Axis(origin, self.step, coarse.stop - coarse.start, fine.stop - fine.start, self.psf, given)
 
     def owners(self) -> Array:
         """For each MSI pixel, the index of the HSI pixel over it; out of range where there is none.
 
-        A shift within a pixel's own blur does not move the HSI's footprint.
+        A shift within a pixel's own PSF does not move the HSI's footprint.
         """
-        shift = self.blur.shift if abs(self.blur.shift) > FOOTPRINT_SLACK else 0.0
+        shift = self.psf.shift if abs(self.psf.shift) > FOOTPRINT_SLACK else 0.0
         position = (np.arange(self.fine) + 0.5 - self.origin) / self.step - shift
         if self.given is not None:  # a known operator also covers what it weighs just beyond that footprint
             seen = (self.given != 0).any(0) & (np.abs(position - self.coarse / 2) < self.coarse / 2 + 0.5)

@@ -20,6 +20,7 @@ from climb_cli.products import archives, hdf5
 from climb_cli.raster.formats import paths
 from climb_cli.raster.gdal_file import open_raster
 from climb_cli.raster.reader import AS_STORED, FillRules, RasterFile
+from climb_cli.scratch import scratch_folder
 from climb_cli.text import documents
 from climb_cli.text.decoding import encoding_of
 
@@ -229,7 +230,7 @@ class Archive(Delivery):
 
     @cached_property
     def _scratch(self) -> Path:
-        return self.stack.enter_context(paths.scratch_folder())
+        return self.stack.enter_context(scratch_folder())
 
     def _unpack(self, member: str, target: Path) -> Path:
         entry = self._members[member]

@@ -55,7 +55,7 @@ def fusion_body(fusion: Fusion, settings: Settings) -> Report:
             "seed": settings.seed,
             "ranks": dict(zip("RLMN", [len(totals.ranks), *largest], strict=True)),
             "term_ranks": totals.ranks,
-            "components": scene.sensing.subspace.components,
+            "components": scene.calibration.subspace.components,
             **sections.penalties_section(parameters.penalties),
             "sweeps": len(totals.objective) - 1,
             "objective": totals.objective,

@@ -81,22 +81,22 @@ def material_spectrum(title: str, axis: BandAxis, mean: Array, spread: Array) ->
 
 def point_spread(estimated: Report) -> Html:
     figure, plot = _plot("HSI pixels from the nominal centre", "weight")
-    for name, blur in estimated["blur"].items():
-        offsets = np.linspace(-BLUR_REACH, BLUR_REACH, 201) * blur["fwhm"]
-        weights = 0.5 ** (2 * np.abs(offsets) / blur["fwhm"]) ** blur["shape"]
-        label = f"{name} (given; sketched)" if blur["given"] else name
+    for name, psf in estimated["blur"].items():
+        offsets = np.linspace(-BLUR_REACH, BLUR_REACH, 201) * psf["fwhm"]
+        weights = 0.5 ** (2 * np.abs(offsets) / psf["fwhm"]) ** psf["shape"]
+        label = f"{name} (given; sketched)" if psf["given"] else name
         plot.plot(offsets + estimated["shift"][name], weights, label=label)
     plot.legend(fontsize="small")
     return _panel("The HSI's blur", figure)
 
 
-def spectral_response(response: Report, axis: BandAxis) -> Html:
+def spectral_response(srf: Report, axis: BandAxis) -> Html:
     figure, plot = _plot(axis.label, "weight")
-    for number, curve in enumerate(response["matrix"], 1):
+    for number, curve in enumerate(srf["matrix"], 1):
         plot.plot(*axis.line(curve), linewidth=1.2, label=str(number))
-    if len(response["matrix"]) <= MOST_LEGEND_BANDS:
+    if len(srf["matrix"]) <= MOST_LEGEND_BANDS:
         figure.legend(loc="outside upper center", ncols=6, frameon=False, handlelength=1, columnspacing=1)
-    return _panel(f"The MSI's bands, {'as given' if response['given_by'] else 'as estimated'}", figure)
+    return _panel(f"The MSI's bands, {'as given' if srf['given_by'] else 'as estimated'}", figure)
 
 
 def displacement_field(field: Array, unit: str) -> Html:

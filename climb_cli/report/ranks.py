@@ -33,7 +33,7 @@ def ranks_body(advice: RankAdvice, settings: Settings) -> Report:
         "evidence": {
             "noise": noise_section(advice.scene),
             "singular_values": {
-                "hsi_spectral": _over_the_first(np.sqrt(advice.scene.sensing.subspace.eigenvalues)),
+                "hsi_spectral": _over_the_first(np.sqrt(advice.scene.calibration.subspace.eigenvalues)),
                 "msi_rows": _over_the_first(msi_rows),
                 "msi_columns": _over_the_first(msi_columns),
             },

@@ -78,39 +78,39 @@ def verdict_section(verdict: Verdict) -> Report:
 
 
 def estimated_section(scene: Scene) -> Report:
-    pair, radiometry = scene.pair, scene.sensing.radiometry
+    pair, radiometry = scene.pair, scene.calibration.radiometry
     axes = {"rows": pair.rows, "columns": pair.columns}
-    response = np.zeros((len(pair.msi.bands), len(scene.bands)))
-    response[:, scene.live] = radiometry.response
+    srf = np.zeros((len(pair.msi.bands), len(scene.bands)))
+    srf[:, scene.live] = radiometry.srf
     return {
         "ratio": {name: axis.ratio for name, axis in axes.items()},
         "blur": {
-            name: {"fwhm": a.blur.fwhm, "shape": a.blur.shape, "given": a.given is not None}
+            name: {"fwhm": a.psf.fwhm, "shape": a.psf.shape, "given": a.given is not None}
             for name, a in axes.items()
         },
-        "shift": {name: axis.blur.shift for name, axis in axes.items()},
+        "shift": {name: axis.psf.shift for name, axis in axes.items()},
         "hsi_resampled": pair.resampled,
         "response": {
-            "given_by": pair.response_origin,
+            "given_by": pair.srf_origin,
             "msi_bands": [band.name for band in pair.msi.bands],
             "gain": radiometry.gain.tolist(),
             "offset": radiometry.offset.tolist(),
             "unexplained": radiometry.unexplained.tolist(),
-            "matrix": response.round(6).tolist(),
+            "matrix": srf.round(6).tolist(),
         },
         "noise": noise_section(scene),
-        "shared_detail": float(np.median(scene.sensing.shared_detail)),
+        "shared_detail": float(np.median(scene.calibration.shared_detail)),
         "match_significance": scene.significance,
         "drift": scene.field_size.rms,
         "displacement": {"rms": scene.field_size.rms, "largest": scene.field_size.largest},
         "corrections": [asdict(correction) for correction in corrections(scene)],
-        "junk_bands": [scene.live[band] + 1 for band in scene.sensing.subspace.junk],
+        "junk_bands": [scene.live[band] + 1 for band in scene.calibration.subspace.junk],
     }
 
 
 def noise_section(scene: Scene) -> Report:
     """In the HSI's units, for the median band."""
-    subspace, radiometry = scene.sensing.subspace, scene.sensing.radiometry
+    subspace, radiometry = scene.calibration.subspace, scene.calibration.radiometry
     hsi_sigmas = subspace.noise**0.5 * subspace.units
     hsi_power = subspace.spectra.astype(float) ** 2 @ subspace.eigenvalues[: subspace.components]
     to_hsi_units = radiometry.units / radiometry.gain
@@ -123,7 +123,7 @@ def noise_section(scene: Scene) -> Report:
 
     return {
         "hsi": {**level(hsi_sigmas, hsi_power), "per_band": _in_all_bands(scene, hsi_sigmas.tolist())},
-        "msi": level(np.sqrt(scene.sensing.msi_noise) * to_hsi_units, msi_power),
+        "msi": level(np.sqrt(scene.calibration.msi_noise) * to_hsi_units, msi_power),
     }
 
 

@@ -147,12 +147,12 @@ def trust_rows(report: Report) -> list[list[str]]:
 def sensing_rows(report: Report) -> list[list[str]]:
     """What was estimated of the two sensors, and what was corrected."""
     estimated = report["estimated"]
-    blur, shift, noise = estimated["blur"], estimated["shift"], estimated["noise"]
-    if blur["rows"]["given"] and blur["columns"]["given"]:
+    psf, shift, noise = estimated["blur"], estimated["shift"], estimated["noise"]
+    if psf["rows"]["given"] and psf["columns"]["given"]:
         rows = [["blur", "given"]]
     else:
         rows = [
-            ["blur", f"FWHM {blur['rows']['fwhm']:.2f} x {blur['columns']['fwhm']:.2f} HSI pixels"],
+            ["blur", f"FWHM {psf['rows']['fwhm']:.2f} x {psf['columns']['fwhm']:.2f} HSI pixels"],
             ["shift", f"{shift['rows']:+z.2f} rows, {shift['columns']:+z.2f} columns of the HSI"],
         ]
     displacement = estimated.get("displacement") or {"rms": estimated["drift"]}
@@ -189,13 +189,13 @@ def band_rows(report: Report) -> list[list[str]]:
 
 
 def msi_band_rows(report: Report) -> list[list[str]]:
-    response = report["estimated"]["response"]
+    srf = report["estimated"]["response"]
     columns = {
         "RSNR dB to MSI": _Column(report["consistency"]["msi"]["per_band"]["rsnr"], ".2f"),
-        "gain": _Column(response["gain"], ".4g"),
-        "offset": _Column(response["offset"], ".4g"),
+        "gain": _Column(srf["gain"], ".4g"),
+        "offset": _Column(srf["offset"], ".4g"),
     }
-    return _numbered(columns, response["msi_bands"])
+    return _numbered(columns, srf["msi_bands"])
 
 
 def _numbered(columns: dict[str, _Column], names: list[str | None]) -> list[list[str]]:

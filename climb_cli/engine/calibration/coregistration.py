@@ -129,7 +129,7 @@ class _Equations:
 def fit_displacement(one: Comparison, as_msi: Array) -> Array:
     """(2, HSI rows, HSI columns): the patch's displacement, refined from the one that it has.
 
-    `as_msi` is the HSI through the response, (MSI bands, HSI rows, HSI columns), at any gain and offset.
+    `as_msi` is the HSI through the SRF, (MSI bands, HSI rows, HSI columns), at any gain and offset.
     """
     geometry = one.patch.geometry
     row_basis, column_basis = (_basis(size) for size in geometry.shape)
@@ -137,7 +137,7 @@ def fit_displacement(one: Comparison, as_msi: Array) -> Array:
     nodes = np.zeros((2, *node_shape))
     if geometry.displacement is not None:
         nodes = spatial(geometry.displacement, _fitter(geometry.shape[0]), _fitter(geometry.shape[1]))
-    coefficients = spatial(one.patch.msi_filled, *geometry.spline_blurs)
+    coefficients = spatial(one.patch.msi_filled, *geometry.spline_psfs)
 
     for sigma in SMOOTHING_LEVELS:
         stiffnesses = STIFFNESSES

@@ -15,7 +15,7 @@ from climb_cli.engine.filters import neighbourhoods, smooth, windows_3x3
 from climb_cli.engine.patch import Comparison, regress, values
 from climb_cli.engine.tensor import Array, principal_axes
 
-# Too low a figure costs more than too high a one: the map amplifies noise that is left, and the blur widens.
+# Too low a figure costs more than too high a one: the map amplifies noise that is left, and the PSF widens.
 NOISE_MARGIN = 1.3
 EVEN_SHARE = 0.3  # of the neighbourhoods, those with the least slope
 HSI_NOISE_TRUST = 0.8  # real HSI noise is not quite white, so not all of it is taken off

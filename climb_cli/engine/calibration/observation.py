@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from climb_cli.engine.agreement import Agreement, Judgement
 from climb_cli.engine.calibration.srf import Radiometry, on_components
-from climb_cli.engine.deconvolution import Interpolator
+from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.effects.glint import Glint
 from climb_cli.engine.effects.hsi_clouds import CORE_COVER, HsiClouds
 from climb_cli.engine.effects.hsi_repair import HsiRepair
@@ -17,7 +17,7 @@ from climb_cli.engine.filters import fill_holes, smooth
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.patch import Comparison, Patch
 from climb_cli.engine.pca import Subspace
-from climb_cli.engine.psf import Blur
+from climb_cli.engine.psf import PSF
 from climb_cli.engine.tensor import TINY, Array, pixels
 
 EXCUSED = 25.0  # times the usual squared mismatch costs no trust: on real pairs its tails are long
@@ -64,9 +64,9 @@ def make_guide(one: Comparison, judgement: Judgement, trust: Array, spread: Arra
     if not known.any():
         return patch.msi_filled
     mean, spread = judgement.expected[:, known].mean(1)[:, None, None], spread[:, None, None]
-    interpolate = Interpolator(patch.geometry)
-    prediction = interpolate.analyse((judgement.expected - mean) / spread, known, PREDICTION_NOISE)
-    from_hsi = mean + spread * interpolate(prediction)
+    deconvolve = Deconvolver(patch.geometry)
+    prediction = deconvolve.analyse((judgement.expected - mean) / spread, known, PREDICTION_NOISE)
+    from_hsi = mean + spread * deconvolve(prediction)
     detail = patch.msi - from_hsi
     if not patch.msi_valid.all():
         near_rim = smooth(patch.msi_valid[None].astype(np.float32), HOLE_SIGMA)
@@ -85,7 +85,7 @@ class Observation:
     subspace: Subspace
     coarse: Array  # the HSI: (components, HSI rows, HSI columns)
     fine: Array  # the guide: (MSI bands, rows, columns), without holes
-    response: Array  # (MSI bands, components)
+    srf: Array  # (MSI bands, components)
     used: Array  # the HSI pixels that the model must give back
     agreeing: Array  # those that both sensors saw whole and alike, which are the ones to learn from
     disagreeing: Array  # those where the MSI shows a cloud, a shadow or a change
@@ -113,19 +113,19 @@ class Observation:
 
 
 @dataclass(frozen=True)
-class Sensing:
+class Calibration:
     """How the two sensors saw the scene."""
 
     subspace: Subspace
     hsi_repair: HsiRepair
     msi_repair: MsiRepair
-    blurs: tuple[Blur, Blur]  # rows, columns
+    psfs: tuple[PSF, PSF]  # rows, columns
     agreement: Agreement
     radiometry: Radiometry
-    best_radiometry: Radiometry  # with the estimated response, even where one is given
+    best_radiometry: Radiometry  # with the estimated SRF, even where one is given
     msi_noise: Array  # (MSI bands,): variances, in the model's units
-    shared_detail: Array  # (MSI bands,): see shared_detail.py
-    jittered: bool = False  # see corrections.jitter
+    shared_detail: Array  # (MSI bands,): see srf.py
+    jittered: bool = False  # see effects/jitter.py
     follows_msi: bool = False  # where the two differ, leave the HSI out and keep the MSI
     spectrometers: Spectrometers | None = None
     clouds: HsiClouds | None = None
@@ -147,7 +147,7 @@ class Sensing:
         blurred = geometry.degrade(seen.fine)
         smoothed = geometry.interpolate(blurred)
         # A roof may have a cloud's spectrum, but the MSI shows it too.
-        light = np.tensordot(seen.response.sum(0), self.subspace.project(hsi), 1)
+        light = np.tensordot(seen.srf.sum(0), self.subspace.project(hsi), 1)
         cover = np.minimum(cover, 2 * np.maximum(light - blurred.sum(0), 0) / np.maximum(light, TINY))
         return replace(
             seen,
@@ -178,14 +178,14 @@ class Sensing:
         else:
             guide, used = make_guide(one, judgement, trust.level, self.agreement.spread), trust.measured
         fine = self.radiometry.harmonise(guide)
-        response = on_components(self.radiometry.response, subspace)
+        srf = on_components(self.radiometry.srf, subspace)
         clouded = np.zeros_like(used)
         return Observation(
             patch,
             subspace,
             one.coarse,
             fine,
-            response,
+            srf,
             used,
             agreeing,
             trust.differing,

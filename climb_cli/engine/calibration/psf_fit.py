@@ -1,6 +1,6 @@
-"""The HSI's blur: that at which it best explains the blurred MSI.
+"""The HSI's PSF: that at which it best explains the blurred MSI.
 
-Detail that only one image has pulls the fit, and a blur that is 10 % too wide costs half a decibel and rings.
+Detail that only one image has pulls the fit, and a PSF that is 10 % too wide costs half a decibel and rings.
 So the less the two images share, the nearer the result stays to an ordinary sensor's blur.
 """
 
@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 
 from climb_cli.engine.filters import WHITE_DETAIL, detail_noise_gain
 from climb_cli.engine.patch import Comparison, count_agreeing, details, leading
-from climb_cli.engine.psf import Axis, Blur
+from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import Array, mode_product
 
 AMPLE_PIXELS = 5000  # HSI pixels that are plenty for five parameters
@@ -46,46 +46,46 @@ UNKNOWNS = {
 }
 
 
-def estimate_blur(
-    sample: Sequence[Comparison], response: Array, noise: Array, hsi_noise: float, move: bool
-) -> tuple[Blur, Blur]:
-    """Refine the sample's row and column blurs. Known operators stay as they are.
+def estimate_psf(
+    sample: Sequence[Comparison], srf: Array, noise: Array, hsi_noise: float, move: bool
+) -> tuple[PSF, PSF]:
+    """Refine the sample's row and column PSFs. Known operators stay as they are.
 
-    `response` is (MSI bands, components). `noise` holds the MSI bands' variances: left out of account, noise
-    would favour a wide blur, which averages it away. `hsi_noise` is the variance of the components.
+    `srf` is (MSI bands, components). `noise` holds the MSI bands' variances: left out of account, noise
+    would favour a wide PSF, which averages it away. `hsi_noise` is the variance of the components.
     `move` frees the sub-pixel shifts.
     """
     sample = leading(sample, AMPLE_PIXELS)
     rows, columns = sample[0].patch.geometry.axes
     names = _free_unknowns(rows, columns, move)
     if not names:
-        return rows.blur, columns.blur
+        return rows.psf, columns.psf
     unknowns = [UNKNOWNS[name] for name in names]
     usual, spreads = np.array([(one.usual, one.spread) for one in unknowns]).T
     low, high = np.array([(one.low, one.high) for one in unknowns]).T
-    now = _as_unknowns(rows.blur, columns.blur)
+    now = _as_unknowns(rows.psf, columns.psf)
     start = np.clip([now[name] for name in names], low + 1e-6, high - 1e-6)
-    mismatch = _Mismatch(sample, response, noise, hsi_noise)
+    mismatch = _Mismatch(sample, srf, noise, hsi_noise)
 
-    def blurs_at(values: Array) -> tuple[Blur, Blur]:
-        found = _as_blurs(now | dict(zip(names, values.tolist(), strict=True)))
+    def psfs_at(values: Array) -> tuple[PSF, PSF]:
+        found = _as_psfs(now | dict(zip(names, values.tolist(), strict=True)))
         return (
-            found[0] if rows.given is None else rows.blur,
-            found[1] if columns.given is None else columns.blur,
+            found[0] if rows.given is None else rows.psf,
+            found[1] if columns.given is None else columns.psf,
         )
 
     def with_width(width: float) -> Array:
         return np.append(width, start[1:])
 
     def unexplained(width: float) -> float:
-        return float((mismatch.at(blurs_at(with_width(width)))[0] ** 2).sum())
+        return float((mismatch.at(psfs_at(with_width(width)))[0] ** 2).sum())
 
-    # The prior's weight is set by what no width explains, or it would trap a blur that is really wide.
+    # The prior's weight is set by what no width explains, or it would trap a PSF that is really wide.
     width, least = start[0], unexplained(start[0])
     while width + WIDTH_STEP < high[0] and (wider := unexplained(width + WIDTH_STEP)) < least:
         width, least = width + WIDTH_STEP, wider
     start = with_width(width)
-    left, from_noise = mismatch.at(blurs_at(start))
+    left, from_noise = mismatch.at(psfs_at(start))
     other_error = max(float(left @ left) - from_noise, 1e-30)
     # Noise does average out.
     noise_share = min((from_noise + mismatch.from_hsi_noise) / (from_noise + other_error), 1.0)
@@ -93,9 +93,11 @@ def estimate_blur(
 
     def misfit(steps: Array) -> Array:
         values = start + steps - 1  # SciPy's finite differences are relative, so each unknown starts at 1
-        left, from_noise = mismatch.at(blurs_at(values))
-        surprises = np.arcsinh((values - usual) / spreads)  # long tails: clear evidence outweighs any prior
-        return np.append(left / np.sqrt(from_noise + other_error), surprises / np.sqrt(independent))
+        left, from_noise = mismatch.at(psfs_at(values))
+        prior_residuals = np.arcsinh(
+            (values - usual) / spreads
+        )  # long tails: clear evidence outweighs any prior
+        return np.append(left / np.sqrt(from_noise + other_error), prior_residuals / np.sqrt(independent))
 
     fit = least_squares(
         misfit,
@@ -106,25 +108,25 @@ def estimate_blur(
         ftol=FIT_TOLERANCE,
         max_nfev=MOST_FIT_STEPS,
     )
-    return blurs_at(start + fit.x - 1)
+    return psfs_at(start + fit.x - 1)
 
 
 class _Mismatch:
-    """Between the detail of the blurred MSI and that of the HSI, as a function of the blur."""
+    """Between the detail of the blurred MSI and that of the HSI, as a function of the PSF."""
 
-    def __init__(self, sample: Sequence[Comparison], response: Array, noise: Array, hsi_noise: float) -> None:
+    def __init__(self, sample: Sequence[Comparison], srf: Array, noise: Array, hsi_noise: float) -> None:
         self._sample = sample
-        expected = details(sample, (mode_product(one.coarse, response, 0) for one in sample), 0)
+        expected = details(sample, (mode_product(one.coarse, srf, 0) for one in sample), 0)
         self._expected = expected / np.maximum(np.linalg.norm(expected, axis=1, keepdims=True), 1e-300)
-        noise_in_detail = WHITE_DETAIL * hsi_noise * (response**2).sum(1)
+        noise_in_detail = WHITE_DETAIL * hsi_noise * (srf**2).sum(1)
         self.from_hsi_noise = float(np.mean(noise_in_detail / np.maximum(expected.var(1), 1e-30)))
         contrast = details(sample, (one.blurred for one in sample), 0).std(1)
         self._band_weights = 1 / np.maximum(contrast, 1e-30)
         self._noise_energy = count_agreeing(sample) * float(noise @ self._band_weights**2)
 
-    def at(self, blurs: tuple[Blur, Blur]) -> tuple[Array, float]:
+    def at(self, psfs: tuple[PSF, PSF]) -> tuple[Array, float]:
         """What is left unexplained, and the energy that the MSI's noise should have in it."""
-        geometries = [one.patch.geometry.with_blur(*blurs) for one in self._sample]
+        geometries = [one.patch.geometry.with_psf(*psfs) for one in self._sample]
         cubes = (g.degrade(one.patch.msi_filled) for g, one in zip(geometries, self._sample, strict=True))
         blurred = details(self._sample, cubes, 0) * self._band_weights[:, None]
         explained = (blurred * self._expected).sum(1, keepdims=True) * self._expected
@@ -140,7 +142,7 @@ def _free_unknowns(rows: Axis, columns: Axis, move: bool) -> list[str]:
     return ["width", "shape", *(["stretch"] if len(free) == 2 else []), *(free if move else [])]
 
 
-def _as_unknowns(rows: Blur, columns: Blur) -> dict[str, float]:
+def _as_unknowns(rows: PSF, columns: PSF) -> dict[str, float]:
     return {
         "width": math.log(rows.fwhm * columns.fwhm) / 2,
         "stretch": math.log(rows.fwhm / columns.fwhm) / 2,
@@ -150,9 +152,9 @@ def _as_unknowns(rows: Blur, columns: Blur) -> dict[str, float]:
     }
 
 
-def _as_blurs(values: dict[str, float]) -> tuple[Blur, Blur]:
+def _as_psfs(values: dict[str, float]) -> tuple[PSF, PSF]:
     shape = math.exp(values["shape"])
     return (
-        Blur(math.exp(values["width"] + values["stretch"]), values["down"], shape),
-        Blur(math.exp(values["width"] - values["stretch"]), values["across"], shape),
+        PSF(math.exp(values["width"] + values["stretch"]), values["down"], shape),
+        PSF(math.exp(values["width"] - values["stretch"]), values["across"], shape),
     )

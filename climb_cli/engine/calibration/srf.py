@@ -1,4 +1,4 @@
-"""The MSI's spectral response function (SRF), gain and offset; and which of its layers are bands at all."""
+"""The MSI's SRF function (SRF), gain and offset; and which of its layers are bands at all."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ WHOLE_SPECTRUM_LEAD = 2.0  # how many times better a curve over all bands must f
 class Radiometry:
     """MSI band = gain × (response @ spectrum) + offset, with the spectrum in the HSI's units."""
 
-    response: Array  # (MSI bands, HSI bands); rows sum to 1
+    srf: Array  # (MSI bands, HSI bands); rows sum to 1
     gain: Array  # (MSI bands,)
     offset: Array  # (MSI bands,)
     units: Array  # (MSI bands,): the MSI's values per unit of the model's
@@ -44,14 +44,14 @@ class Radiometry:
         return harmonised
 
 
-def on_components(response: Array, subspace: Subspace) -> Array:
-    """(MSI bands, components): a response in the model's units."""
-    weighed = response * subspace.units
+def on_components(srf: Array, subspace: Subspace) -> Array:
+    """(MSI bands, components): an SRF in the model's units."""
+    weighed = srf * subspace.units
     operator: Array = (weighed / np.abs(weighed).sum(1, keepdims=True)) @ subspace.basis
     return operator.astype(np.float32)
 
 
-def estimate_response(sample: Sequence[Comparison], subspace: Subspace, order: Array | None) -> Array:
+def estimate_srf(sample: Sequence[Comparison], subspace: Subspace, order: Array | None) -> Array:
     """Non-negative, smooth curves that turn HSI spectra into the blurred MSI: (MSI bands, HSI bands).
 
     `order` sorts the HSI's bands by wavelength. The data fix only a curve's projection on the basis, so
@@ -64,26 +64,26 @@ def estimate_response(sample: Sequence[Comparison], subspace: Subspace, order: A
     steps = SMOOTHNESS * np.sqrt(subspace.noise) * np.diff(np.eye(bands), axis=0)
     blurred = details(sample, (one.blurred for one in sample), LEVEL_SHARE)
 
-    response = np.zeros((len(blurred), bands))
-    for curve, band in zip(response, blurred, strict=True):
+    srf = np.zeros((len(blurred), bands))
+    for curve, band in zip(srf, blurred, strict=True):
         target = span.T @ band / (np.linalg.norm(band) or 1)
         curve[order] = _fit_curve(design, steps, target)
-    response /= subspace.units
-    normalised: Array = response / response.sum(1, keepdims=True)
+    srf /= subspace.units
+    normalised: Array = srf / srf.sum(1, keepdims=True)
     return normalised
 
 
-def fit_radiometry(sample: Sequence[Comparison], subspace: Subspace, response: Array) -> Radiometry:
+def fit_radiometry(sample: Sequence[Comparison], subspace: Subspace, srf: Array) -> Radiometry:
     """Match each band's mean and contrast."""
-    predicted = on_components(response, subspace) @ values(sample, (one.coarse for one in sample))
+    predicted = on_components(srf, subspace) @ values(sample, (one.coarse for one in sample))
     blurred = values(sample, (one.blurred for one in sample))
     units = blurred.std(1) / np.maximum(predicted.std(1), 1e-300)
     units = np.where((units > 0) & (units < 1e100), units, 1.0)
     offset = blurred.mean(1) - units * predicted.mean(1)
     missed = (blurred - units[:, None] * predicted).var(1)
-    gain = units / (np.abs(response) @ subspace.units)
+    gain = units / (np.abs(srf) @ subspace.units)
     unexplained = missed / np.maximum(blurred.var(1), 1e-300)
-    return Radiometry(response, gain, offset, units, missed / units**2, unexplained)
+    return Radiometry(srf, gain, offset, units, missed / units**2, unexplained)
 
 
 def _fit_curve(design: Array, steps: Array, target: Array) -> Array:

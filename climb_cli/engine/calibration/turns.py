@@ -8,9 +8,9 @@ import numpy as np
 from climb_cli.engine.agreement import learn_agreement
 from climb_cli.engine.calibration.coregistration import fit_displacement
 from climb_cli.engine.calibration.msi_noise import NOISE_MARGIN, estimate_msi_noise
-from climb_cli.engine.calibration.observation import Sensing
-from climb_cli.engine.calibration.psf_fit import estimate_blur
-from climb_cli.engine.calibration.srf import estimate_response, fit_radiometry, on_components, shared_detail
+from climb_cli.engine.calibration.observation import Calibration
+from climb_cli.engine.calibration.psf_fit import estimate_psf
+from climb_cli.engine.calibration.srf import estimate_srf, fit_radiometry, on_components, shared_detail
 from climb_cli.engine.effects.band_shifts import refine_band_shifts
 from climb_cli.engine.effects.glint import learn_glint
 from climb_cli.engine.effects.hsi_repair import HsiRepair
@@ -43,23 +43,23 @@ SLIGHT_SHIFT, LEAST_SHIFT_GAIN = (
 class Known:
     """What calibration need not, or must not, find out."""
 
-    response: Array | None = None  # (MSI bands, HSI bands); its zero rows are estimated
+    srf: Array | None = None  # (MSI bands, HSI bands); its zero rows are estimated
     order: Array | None = None  # sorts the HSI's bands by wavelength
     register: bool = True
     correct: bool = True
-    jittered: bool = False  # see corrections.jitter
+    jittered: bool = False  # see effects/jitter.py
     spectrometers: Spectrometers | None = None
     glint: bool = False
 
 
-def learn_sensing(
+def learn_calibration(
     sample: Sequence[Comparison],
     subspace: Subspace,
     hsi_repair: HsiRepair,
     msi_repair: MsiRepair,
     known: Known,
     each: Mapper = map,
-) -> tuple[Sensing, list[Comparison]]:
+) -> tuple[Calibration, list[Comparison]]:
     """Also returns the sample with the geometry and the MSI's repairs that were found.
 
     The sample has had both repairs applied, as far as they are known without the other image.
@@ -82,17 +82,17 @@ def learn_sensing(
         if known.jittered:
             sample = list(each(agreement.unjittered, sample))
         relit = list(each(corrected, sample))
-        response = on_components(estimate_response(relit, subspace, known.order), subspace)
+        srf = on_components(estimate_srf(relit, subspace, known.order), subspace)
         if dense:
-            relit = _registered(relit, response, each)
-        relit = _with_best_blur(relit, subspace, response, known.register and not dense, known.jittered)
+            relit = _registered(relit, srf, each)
+        relit = _with_best_psf(relit, subspace, srf, known.register and not dense, known.jittered)
         sample = [
             replace(one, agreeing=lit.agreeing).with_geometry(lit.patch.geometry)
             for one, lit in zip(sample, relit, strict=True)
         ]
         before, earlier_repair = agreement, msi_repair
         if known.correct:
-            msi_repair, sample = _repaired(sample, stored, msi_repair, response)
+            msi_repair, sample = _repaired(sample, stored, msi_repair, srf)
         agreement = learn_agreement(sample, known.correct)
         if known.glint:
             glint = learn_glint([replace(one, agreeing=lit.agreeing) for one, lit in zip(sample, relit)])
@@ -104,21 +104,21 @@ def learn_sensing(
     if dense and not known.jittered:
         sample = _without_idle_shift(sample, list(each(agreement.apply, sample)))
     relit = list(each(corrected, sample))
-    estimated = estimate_response(relit, subspace, known.order)
+    estimated = estimate_srf(relit, subspace, known.order)
     best = radiometry = fit_radiometry(relit, subspace, estimated)
-    if known.response is not None:
-        sums = known.response.sum(1, keepdims=True)
-        given = np.where(sums != 0, known.response / np.where(sums != 0, sums, 1), estimated)
+    if known.srf is not None:
+        sums = known.srf.sum(1, keepdims=True)
+        given = np.where(sums != 0, known.srf / np.where(sums != 0, sums, 1), estimated)
         radiometry = fit_radiometry(relit, subspace, given)
     noise = np.maximum(estimate_msi_noise(relit, subspace.noise) / radiometry.units**2, 1e-12)
     rows, columns = sample[0].patch.geometry.axes
-    blurs = (rows.blur, columns.blur)
+    psfs = (rows.psf, columns.psf)
     shared = shared_detail(relit)
-    return Sensing(
+    return Calibration(
         subspace,
         hsi_repair,
         msi_repair,
-        blurs,
+        psfs,
         agreement,
         radiometry,
         best,
@@ -130,9 +130,9 @@ def learn_sensing(
     ), sample
 
 
-def _registered(sample: Sequence[Comparison], response: Array, each: Mapper) -> list[Comparison]:
+def _registered(sample: Sequence[Comparison], srf: Array, each: Mapper) -> list[Comparison]:
     """Fit each patch's displacement. What they all share goes into the axes' shift."""
-    fields = list(each(lambda one: fit_displacement(one, mode_product(one.coarse, response, 0)), sample))
+    fields = list(each(lambda one: fit_displacement(one, mode_product(one.coarse, srf, 0)), sample))
     at_agreeing = values(sample, fields)
     mean = at_agreeing.mean(1)
     displaced = np.sqrt(at_agreeing.var(1).sum()) > LEAST_DISPLACEMENT
@@ -155,12 +155,12 @@ def _without_idle_shift(sample: list[Comparison], relit: Sequence[Comparison]) -
     Shadows and parallax pull the fit by some hundredths of a pixel, even where two images are registered.
     """
     geometry = sample[0].patch.geometry
-    if not geometry.separable or np.hypot(*(axis.blur.shift for axis in geometry.axes)) > SLIGHT_SHIFT:
+    if not geometry.separable or np.hypot(geometry.rows.psf.shift, geometry.columns.psf.shift) > SLIGHT_SHIFT:
         return sample
-    blurs = [replace(axis.blur, shift=0.0) for axis in geometry.axes]
+    psfs = [replace(axis.psf, shift=0.0) for axis in geometry.axes]
 
     def unshifted(ones: Sequence[Comparison]) -> list[Comparison]:
-        return [one.with_geometry(one.patch.geometry.with_blur(*blurs)) for one in ones]
+        return [one.with_geometry(one.patch.geometry.with_psf(*psfs)) for one in ones]
 
     with_shift, without = map(_unexplained, (relit, unshifted(relit)))
     return sample if with_shift < (1 - LEAST_SHIFT_GAIN) * without else unshifted(sample)
@@ -173,13 +173,13 @@ def _unexplained(sample: Sequence[Comparison]) -> float:
     return float(np.mean((msi - regress(msi, hsi) @ hsi).var(1) / (msi.var(1) + 1e-300)))
 
 
-def _with_best_blur(
-    sample: Sequence[Comparison], subspace: Subspace, response: Array, move: bool, jittered: bool
+def _with_best_psf(
+    sample: Sequence[Comparison], subspace: Subspace, srf: Array, move: bool, jittered: bool
 ) -> list[Comparison]:
     noise = NOISE_MARGIN * estimate_msi_noise(sample, subspace.noise)
-    # Fitted jitter hides most of a wrong blur's mismatch, so what is left must not pass for mere noise.
-    blurs = estimate_blur(sample, response, noise, 0 if jittered else subspace.noise, move)
-    refined = [one.with_geometry(one.patch.geometry.with_blur(*blurs)) for one in sample]
+    # Fitted jitter hides most of a wrong PSF's mismatch, so what is left must not pass for mere noise.
+    psfs = estimate_psf(sample, srf, noise, 0 if jittered else subspace.noise, move)
+    refined = [one.with_geometry(one.patch.geometry.with_psf(*psfs)) for one in sample]
     return refined if _enough_left(refined) else list(sample)
 
 
@@ -190,15 +190,15 @@ def _enough_left(sample: Sequence[Comparison]) -> bool:
 
 
 def _repaired(
-    sample: Sequence[Comparison], stored: Sequence[Array], repair: MsiRepair, response: Array
+    sample: Sequence[Comparison], stored: Sequence[Array], repair: MsiRepair, srf: Array
 ) -> tuple[MsiRepair, list[Comparison]]:
     """Refine the band shifts and the tone curves. `stored` holds each patch's MSI without either."""
 
     def with_repair(repair: MsiRepair) -> list[Comparison]:
         return [one.with_msi(repair.apply(msi)) for one, msi in zip(sample, stored, strict=True)]
 
-    so_far = np.zeros((len(response), 2)) if repair.band_shifts is None else repair.band_shifts
+    so_far = np.zeros((len(srf), 2)) if repair.band_shifts is None else repair.band_shifts
     shifts = refine_band_shifts(sample, so_far)
     repair = replace(repair, band_shifts=shifts if shifts.any() else None, tone=None)
-    repair = replace(repair, tone=learn_tone_curves(with_repair(repair), response))
+    repair = replace(repair, tone=learn_tone_curves(with_repair(repair), srf))
     return repair, with_repair(repair)

@@ -18,7 +18,7 @@ def refine_band_shifts(sample: Sequence[Comparison], shifts: Array) -> Array:
     """One Gauss–Newton step on (MSI bands, 2) shifts, which the sample has had applied already.
 
     They are in MSI pixels down and across, and count from the median band. Each band is held against the HSI,
-    since two bands need not look like each other. Its spectral response is fitted together with its shift:
+    since two bands need not look like each other. Its SRF is fitted together with its shift:
     one that is a little wrong would pass for a shift along a shore.
     """
     if count_agreeing(sample) < LEAST_PIXELS:
@@ -27,7 +27,7 @@ def refine_band_shifts(sample: Sequence[Comparison], shifts: Array) -> Array:
     slopes = []
     for one in sample:
         geometry = one.patch.geometry
-        coefficients = spatial(one.patch.msi_filled, *geometry.spline_blurs)
+        coefficients = spatial(one.patch.msi_filled, *geometry.spline_psfs)
         per_hsi_pixel = geometry.sample_with_slopes(coefficients)[1]
         slopes.append([part / axis.step for part, axis in zip(per_hsi_pixel, geometry.axes, strict=True)])
     down, across = (details(sample, parts) for parts in zip(*slopes, strict=True))

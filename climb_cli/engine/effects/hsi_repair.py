@@ -9,10 +9,10 @@ from climb_cli.engine.effects import stripes
 from climb_cli.engine.effects.dead_elements import DeadElements, learn_dead_elements
 from climb_cli.engine.effects.flags import Flags, learn_flags
 from climb_cli.engine.patch import MOST_BANDS_MISSING, count_gaps
-from climb_cli.engine.pca import Subspace, learn_subspace, without_gaps
+from climb_cli.engine.pca import Subspace, learn_pca, without_gaps
 from climb_cli.engine.tensor import Array, pixels
 
-AMPLE_PIXELS = 20_000  # to learn the principal spectra from
+AMPLE_PIXELS = 20_000  # to learn the principal components from
 RUN = 25  # neighbouring pixels that are drawn together, since the noise is measured between neighbours
 STRIPE_CELLS = 4  # that are searched for stripes
 FIRST_COMPONENTS = 6  # that stripes are first measured against. Weaker ones may be stripes themselves
@@ -57,11 +57,11 @@ def learn_hsi_repair(cubes: Sequence[Array]) -> tuple[HsiRepair, list[Array]]:
     angle = stripes.find_angle([stripes.roughness(cube) for cube in searched])
     if angle is None:
         return repair, cubes
-    # Stripes would pass for principal spectra, which in turn are needed to measure them.
+    # Stripes would pass for principal components, which in turn are needed to measure them.
     angles = [_own_angle(cube, angle) for cube in cubes]
     repaired = list(map(stripes.without_line_means, cubes, angles))
     for components in (FIRST_COMPONENTS, None):
-        subspace = learn_subspace(valid_spectra(repaired), components)
+        subspace = learn_pca(valid_spectra(repaired), components)
         repaired = [stripes.destripe(cube, own, subspace) for cube, own in zip(cubes, angles, strict=True)]
     return HsiRepair(flags, repair.dead_elements, dead_bands, angle), repaired
 

@@ -30,7 +30,7 @@ def with_jitter(one: Comparison, expected: Array, spread: Array) -> Comparison:
     if not comparable.any():
         return one
     units = spread[:, None, None]
-    coefficients = spatial(one.patch.msi_filled / units, *geometry.spline_blurs)
+    coefficients = spatial(one.patch.msi_filled / units, *geometry.spline_psfs)
     together = _mean_over_copies(one.coarse, one.patch.hsi_valid)
     stored = pixels(np.indices(geometry.shape) + geometry.departure).T
     # Copies of one measurement look at one spot, which lies between them.

@@ -143,7 +143,7 @@ def _offset(
 
 def _details(cubes: Sequence[Array]) -> tuple[Array, Array, Array] | None:
     """Each band's detail at unit variance, (bands, pixels); its slopes, (2, bands, pixels); and its noise."""
-    parts, spectra = [], []
+    parts, spectra = list[Array](), list[Array]()
     for cube in cubes:
         inside = ndimage.binary_erosion(np.isfinite(cube).mean(0) > 0.5, iterations=2)
         if inside.any() and sum(part.shape[2] for part in parts) < AMPLE_PIXELS:

@@ -86,7 +86,7 @@ class Lines:
 
 
 def without_line_means(hsi: Array, angle: float) -> Array:
-    """A first stripe-free cube to learn principal spectra from. It lacks the ground's line means too."""
+    """A first stripe-free cube to learn principal components from. It lacks the ground's line means too."""
     lines, valid = Lines(hsi.shape[1:], angle), np.isfinite(pixels(hsi))
     spectra = np.where(valid, pixels(hsi), 0)
     means = lines.sums(spectra) / np.maximum(lines.sums(valid.astype(np.float32)), 1)
@@ -96,7 +96,7 @@ def without_line_means(hsi: Array, angle: float) -> Array:
 
 
 def destripe(hsi: Array, angle: float, subspace: Subspace) -> Array:
-    """Take out what each element adds to the principal spectra's fit, as far as it stands above the noise."""
+    """Take out what each element adds to the principal components's fit, as far as it stands above the noise."""
     lines, units = Lines(hsi.shape[1:], angle), subspace.units.astype(np.float32)[:, None]
     coefficients = pixels(subspace.project(hsi))
     model = subspace.basis @ coefficients

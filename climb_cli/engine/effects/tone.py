@@ -45,10 +45,10 @@ class ToneCurves:
         return math.log(middle) / math.log(0.5)
 
 
-def learn_tone_curves(sample: Sequence[Comparison], response: Array) -> ToneCurves | None:
+def learn_tone_curves(sample: Sequence[Comparison], srf: Array) -> ToneCurves | None:
     """The curves at which the blurred MSI best matches the HSI; None if straight lines do about as well.
 
-    `response` is (MSI bands, components).
+    `srf` is (MSI bands, components).
     """
     sample = leading(sample, AMPLE_PIXELS)
     shown = np.hstack([one.patch.msi[:, one.patch.valid_under(one.agreeing)][:, ::3] for one in sample])
@@ -56,7 +56,7 @@ def learn_tone_curves(sample: Sequence[Comparison], response: Array) -> ToneCurv
         return None
     low, high = np.quantile(shown, RANGE_QUANTILES, axis=1)
     high = np.where(high > low, high, low + 1)
-    targets = details(sample, (mode_product(one.coarse, response, 0) for one in sample), LEVEL_SHARE)
+    targets = details(sample, (mode_product(one.coarse, srf, 0) for one in sample), LEVEL_SHARE)
 
     rises, shares_left = [], []
     for band, target in enumerate(targets):

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.calibration.observation import Observation, Sensing
+from climb_cli.engine.calibration.observation import Calibration, Observation
 from climb_cli.engine.clustering import Classes, colours
-from climb_cli.engine.deconvolution import Interpolator
+from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.lmn.model import Term, reconstruct, split_by_noise, split_by_ranks
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
 from climb_cli.engine.recipes.recipe import Fused, Parameters, coupled_objective
@@ -31,26 +31,26 @@ class AutoRecipe:
     spatial_factors: bool  # False holds A and B at the identity, unless ranks are given
 
     def fuse(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Fused:
-        fine, interpolate = self.sharpening.denoiser(seen.fine), Interpolator(seen.patch.geometry)
-        solution = self._fit(seen, fine, interpolate, on_sweep)
+        fine, deconvolve = self.sharpening.denoiser(seen.fine), Deconvolver(seen.patch.geometry)
+        solution = self._fit(seen, fine, deconvolve, on_sweep)
         if self.parameters.ranks:  # the cube is to have those ranks, and a residual would raise them
             return Fused(solution, seen.subspace, reconstruct(solution.terms))
         guides = mode_product(fine, self.sharpening.whitener, 0)
-        cube, subspace = restore(reconstruct(solution.terms), seen, guides, interpolate)
-        make_positive(cube, seen, subspace, self.sharpening.spectral_map.error_covariance, interpolate)
+        cube, subspace = restore(reconstruct(solution.terms), seen, guides, deconvolve)
+        make_positive(cube, seen, subspace, self.sharpening.spectral_map.error_covariance, deconvolve)
         return Fused(solution, subspace, cube)
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         return self._fit(
-            seen, self.sharpening.denoiser(seen.fine), Interpolator(seen.patch.geometry), on_sweep
+            seen, self.sharpening.denoiser(seen.fine), Deconvolver(seen.patch.geometry), on_sweep
         )
 
     def _fit(
-        self, seen: Observation, fine: Array, interpolate: Interpolator, on_sweep: SweepCallback | None
+        self, seen: Observation, fine: Array, deconvolve: Deconvolver, on_sweep: SweepCallback | None
     ) -> Solution:
         """`fine` is the denoised guide."""
         geometry, noise = seen.patch.geometry, seen.subspace.noise
-        cube = self.sharpening.closed_form(interpolate, fine, seen.coarse, seen.used, noise, seen.disagreeing)
+        cube = self.sharpening.closed_form(deconvolve, fine, seen.coarse, seen.used, noise, seen.disagreeing)
         terms, missed = self._split(seen, fine, cube)
 
         # What the closed form left of the HSI beyond its noise is error, and no sweep should chase it.
@@ -62,16 +62,14 @@ class AutoRecipe:
         # Nor should the MSI pull where it shows something else.
         if (differing := seen.patch.comparable & ~seen.agreeing).any():
             around = geometry.spread(ndimage.binary_dilation(differing, np.ones((3, 3), bool)))
-            fine = np.where(around, mode_product(cube, seen.response, 0), fine)
+            fine = np.where(around, mode_product(cube, seen.srf, 0), fine)
 
         seen = seen.straightened(cube)
         if self.parameters.blind:
             p1, p2 = seen.patch.rows.matrix, seen.patch.columns.matrix
             terms = [term.with_coarse_factors(p1, p2) for term in terms]
         weights = self.band_weights[:, None]
-        objective = coupled_objective(
-            seen, fine * weights[..., None], seen.response * weights, self.parameters
-        )
+        objective = coupled_objective(seen, fine * weights[..., None], seen.srf * weights, self.parameters)
         return solve(objective, terms, self.parameters.stopping, proximal, on_sweep)
 
     def _split(self, seen: Observation, fine: Array, cube: Array) -> tuple[list[Term], float]:
@@ -83,8 +81,8 @@ class AutoRecipe:
         return terms, missed / len(seen.subspace.basis)
 
 
-def weigh_bands(sensing: Sensing, sharpening: Sharpening) -> Array:
+def weigh_bands(calibration: Calibration, sharpening: Sharpening) -> Array:
     """Near 1 for an MSI band that misses the HSI by noise alone; less for one from another day or sensor."""
-    mismatch = sensing.radiometry.mismatch
-    weights: Array = (1 + (mismatch / (sharpening.denoiser.noise + sensing.subspace.noise)) ** 2) ** -0.5
+    mismatch = calibration.radiometry.mismatch
+    weights: Array = (1 + (mismatch / (sharpening.denoiser.noise + calibration.subspace.noise)) ** 2) ** -0.5
     return weights.astype(np.float32)

@@ -15,7 +15,7 @@ import numpy as np
 from climb_cli.engine.calibration.observation import Observation
 from climb_cli.engine.lmn.model import Term, reconstruct
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
-from climb_cli.engine.psf import Axis, Blur
+from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.recipes.recipe import Fused, Parameters, coupled_objective
 from climb_cli.engine.sharpening.closed_form import Sharpening
 from climb_cli.engine.tensor import (
@@ -48,7 +48,7 @@ class PaperRecipe:
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         seen = self.straightened(seen)
-        objective = coupled_objective(seen, seen.fine, seen.response, self.parameters)
+        objective = coupled_objective(seen, seen.fine, seen.srf, self.parameters)
         return solve(objective, self.start(seen), self.parameters.stopping, on_sweep=on_sweep)
 
     def straightened(self, seen: Observation) -> Observation:
@@ -71,12 +71,12 @@ class PaperRecipe:
             materials = vertex_components(self.spectra, ranks.R, rng, snr)
             endmembers = _grouped(endmembers, materials)
             projected_msi = spatial(seen.fine, rows.T, columns.T)
-            cores += _least_squares_cores(projected_msi, seen.response @ endmembers)
+            cores += _least_squares_cores(projected_msi, seen.srf @ endmembers)
 
         parts = zip(np.split(cores, ranks.R), np.hsplit(endmembers, ranks.R), strict=True)
         terms = [Term(core, spectra, rows, columns) for core, spectra in parts]
         if self.parameters.blind:
-            p1, p2 = _default_blur(seen.patch.rows), _default_blur(seen.patch.columns)
+            p1, p2 = _default_psf(seen.patch.rows), _default_psf(seen.patch.columns)
             terms = [term.with_coarse_factors(p1, p2) for term in terms]
         return terms
 
@@ -105,9 +105,9 @@ def _singular_vectors(msi: Array, axis: int, count: int) -> Array:
     return np.ascontiguousarray(vectors[:, :count])
 
 
-def _default_blur(axis: Axis) -> Array:
+def _default_psf(axis: Axis) -> Array:
     """(coarse, fine). BCLIMB is told no more than which pixels overlap."""
-    return replace(axis, blur=Blur(shift=round(axis.blur.shift)), given=None).matrix
+    return replace(axis, psf=PSF(shift=round(axis.psf.shift)), given=None).matrix
 
 
 def _grouped(endmembers: Array, materials: Array) -> Array:

@@ -46,13 +46,13 @@ class Recipe(Protocol):
         """The model, and the cube that is made of it."""
 
 
-def coupled_objective(seen: Observation, fine: Array, response: Array, parameters: Parameters) -> Objective:
-    """`fine` is the MSI to fit, and `response` its (bands, components) operator."""
+def coupled_objective(seen: Observation, fine: Array, srf: Array, parameters: Parameters) -> Objective:
+    """`fine` is the MSI to fit, and `srf` its (bands, components) operator."""
     if parameters.blind:
         hsi = View(seen.coarse, seen.used, (None, None, None), FREE_BLOCKS)
     else:
         hsi = View(seen.coarse, seen.used, (None, seen.patch.rows.matrix, seen.patch.columns.matrix))
-    msi = View(fine, seen.patch.msi_valid, (response, None, None))
+    msi = View(fine, seen.patch.msi_valid, (srf, None, None))
     return Objective((hsi, msi), parameters.penalties, seen.subspace.smooth_basis)
 
 
@@ -90,6 +90,6 @@ def spatial_singular_values(fine: Array) -> tuple[Array, Array]:
 
 def _as_hsi(recipe: Recipe, seen: Observation, terms: list[Term]) -> Array:
     """The model as the HSI would see it, eq. (3.6): (components, HSI rows, HSI columns)."""
-    hsi_view, _ = coupled_objective(seen, seen.fine, seen.response, recipe.parameters).views
+    hsi_view, _ = coupled_objective(seen, seen.fine, seen.srf, recipe.parameters).views
     image: Array = np.sum([hsi_view.image(term) for term in terms], 0)
     return image

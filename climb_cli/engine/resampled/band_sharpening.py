@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from climb_cli.engine.calibration.msi_noise import noise_on_even_ground
-from climb_cli.engine.deconvolution import Interpolator
+from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.filters import fill_holes
 from climb_cli.engine.patch import Comparison, Patch, count_agreeing, details, regress, values
-from climb_cli.engine.psf import Blur
+from climb_cli.engine.psf import PSF
 from climb_cli.engine.sharpening.closed_form import Sharpening, learn_sharpening
 from climb_cli.engine.tensor import Array
 
-BLURS = (Blur(1.0, shape=8.0), Blur(1.1), Blur(1.3), Blur(1.6))  # from a plain average to an interpolated one
+PSFS = (PSF(1.0, shape=8.0), PSF(1.1), PSF(1.3), PSF(1.6))  # from a plain average to an interpolated one
 MATERIAL_COUNTS = (6, 12)  # fewer to choose from than in the fusion itself, for speed
 LEAST_PIXELS = 100  # complete ones, to learn from
 GUIDE_CONTRAST = 0.1  # the standard deviation of a reflectance, which the engine's floors expect
@@ -36,17 +36,17 @@ class Units:
 
 @dataclass(frozen=True)
 class BandSharpener:
-    blur: Blur
+    psf: PSF
     band_units: Units  # in which the noise has a variance of 1
     guide_units: Units
     sharpening: Sharpening
 
     def __call__(self, patch: Patch) -> Array:
-        """(bands, rows, columns) on the guides' grid, for a patch with this blur."""
+        """(bands, rows, columns) on the guides' grid, for a patch with this PSF."""
         fine = self.sharpening.denoiser(self.guide_units.enter(patch.msi_filled))
         coarse = np.nan_to_num(self.band_units.enter(patch.hsi))
         cube = self.sharpening.closed_form(
-            Interpolator(patch.geometry), fine, coarse, patch.complete, noise=1.0
+            Deconvolver(patch.geometry), fine, coarse, patch.complete, noise=1.0
         )
         sharpened: Array = (self.band_units.zero + self.band_units.step * cube).astype(np.float32)
         return sharpened
@@ -54,8 +54,8 @@ class BandSharpener:
 
 def learn_band_sharpener(patches: Sequence[Patch], seed: int) -> BandSharpener:
     """Every band of the patches must vary."""
-    blur = min(BLURS, key=lambda blur: _misfit(_compared(patches, blur)))
-    sample = _compared(patches, blur)
+    psf = min(PSFS, key=lambda psf: _misfit(_compared(patches, psf)))
+    sample = _compared(patches, psf)
 
     guides = np.hstack([patch.msi[:, patch.msi_valid] for patch in patches], dtype=float)
     guide_units = Units(guides.mean(1)[:, None, None], guides.std(1)[:, None, None] / GUIDE_CONTRAST)
@@ -73,11 +73,11 @@ def learn_band_sharpener(patches: Sequence[Patch], seed: int) -> BandSharpener:
     sample = [replace(one, coarse=band_units.enter(one.coarse)) for one in sample]
 
     sharpening = learn_sharpening(sample, np.maximum(guide_noise, 1e-12), seed, MATERIAL_COUNTS)
-    return BandSharpener(blur, band_units, guide_units, sharpening)
+    return BandSharpener(psf, band_units, guide_units, sharpening)
 
 
-def _compared(patches: Sequence[Patch], blur: Blur) -> list[Comparison]:
-    blurred = [replace(patch, geometry=patch.geometry.with_blur(blur, blur)) for patch in patches]
+def _compared(patches: Sequence[Patch], psf: PSF) -> list[Comparison]:
+    blurred = [replace(patch, geometry=patch.geometry.with_psf(psf, psf)) for patch in patches]
     return [Comparison(one, fill_holes(one.hsi, one.hsi_gaps == 0), one.complete) for one in blurred]
 
 

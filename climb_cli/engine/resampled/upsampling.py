@@ -70,7 +70,7 @@ DETAIL_OVER_NOISE = 2.0  # the finest detail at edges over that on even ground, 
 EVEN_SHARE, EDGE_SHARE = 0.3, 0.2  # of the pixels, by contrast
 FINEST_SIGMA, MIDDLE_SIGMAS, DETAIL_SIGMA = 0.6, (1, 2), 3  # pixels: the scales that are compared
 BORDER = 4  # pixels, which the filters reach past
-SIGMAS = (1.3, 3.0)  # the blur, in pixels, of a band that was interpolated by 2 and by 6
+SIGMAS = (1.3, 3.0)  # the PSF, in pixels, of a band that was interpolated by 2 and by 6
 
 
 class _Repeats(NamedTuple):
@@ -97,7 +97,7 @@ def find_warped_bands(cubes: Sequence[Array]) -> dict[int, int]:
 
 
 def much_coarser(cubes: Sequence[Array], bands: Sequence[int], guides: Sequence[int]) -> list[int]:
-    """Those of `bands` that the `guides` explain better through the blur of a factor of 6 than of 2."""
+    """Those of `bands` that the `guides` explain better through the PSF of a factor of 6 than of 2."""
 
     def blurred(cube: Array, sigma: float) -> Array:
         result: Array = gaussian_filter(cube.astype(float), sigma, truncate=2.5, axes=(1, 2))

@@ -11,7 +11,7 @@ import numpy as np
 
 from climb_cli.engine.calibration.msi_noise import Denoiser, learn_denoiser
 from climb_cli.engine.clustering import colours
-from climb_cli.engine.deconvolution import Interpolator, Residual
+from climb_cli.engine.deconvolution import Deconvolver, Residual
 from climb_cli.engine.filters import WHITE_DETAIL, gaussian_weights, high_pass, linear_interpolator
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.patch import Comparison, Mapper, details
@@ -27,11 +27,11 @@ class Sharpening:
     denoiser: Denoiser
     spectral_map: SpectralMap
     shades: Array  # (MSI bands, pixels): a sample of the denoised MSI's colours
-    whitener: Array  # (guides, MSI bands): see local_fit.learn_whitener
+    whitener: Array  # (guides, MSI bands): see closed_form.py
 
     def closed_form(
         self,
-        interpolate: Interpolator,
+        deconvolve: Deconvolver,
         fine: Array,
         coarse: Array,
         used: Array,
@@ -43,18 +43,18 @@ class Sharpening:
         `fine` is the denoised MSI, and `coarse` the HSI as (components, HSI rows, HSI columns).
         At the `differing` HSI pixels the MSI shows something else, so the local fit learns nothing there.
         """
-        cube, geometry = self.spectral_map(fine, len(coarse)), interpolate.geometry
+        cube, geometry = self.spectral_map(fine, len(coarse)), deconvolve.geometry
         if not used.any():
             return cube
 
         def residual(where: Array) -> Residual:
-            return interpolate.analyse(coarse - geometry.degrade(cube), where, noise)
+            return deconvolve.analyse(coarse - geometry.degrade(cube), where, noise)
 
         alike = used if differing is None else used & ~differing
         cube += mode_product(
             *local_correction(geometry, residual(alike), mode_product(fine, self.whitener, 0)), 0
         )
-        cube += interpolate(residual(used))
+        cube += deconvolve(residual(used))
         return cube
 
 

@@ -9,7 +9,7 @@ around, so the HSI's mean holds. Nothing is clipped: dark pixels keep their orde
 import numpy as np
 
 from climb_cli.engine.calibration.observation import Observation
-from climb_cli.engine.deconvolution import Interpolator
+from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.tensor import TINY, Array, pixels, principal_axes
 
@@ -25,7 +25,7 @@ CHUNK_PIXELS = 1024  # few enough for all their bands to stay in cache
 
 
 def make_positive(
-    cube: Array, seen: Observation, subspace: Subspace, errors: Array, interpolate: Interpolator
+    cube: Array, seen: Observation, subspace: Subspace, errors: Array, deconvolve: Deconvolver
 ) -> None:
     """Mend a contiguous (components, rows, columns) cube in `subspace`, in place.
 
@@ -68,7 +68,7 @@ def make_positive(
         noticed = (spectra @ axes @ pixels(added) > NOTICED_SHARE * room).any(0).reshape(measured.shape)
         if not noticed.any():
             break
-        cube -= interpolate.whole(added * noticed, measured, axes)
+        cube -= deconvolve.whole(added * noticed, measured, axes)
         taken_back = True
     if taken_back:
         lift(_darker_than(cube, spectra, black + widest))

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from climb_cli.engine.calibration.observation import Observation
-from climb_cli.engine.deconvolution import Interpolator
+from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.filters import gaussian_weights
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.sharpening.closed_form import MOST_COMPONENTS, local_correction
@@ -42,11 +42,11 @@ def without_noise(residual: Array, noise: float) -> Array | None:
 
 
 def restore(
-    model: Array, seen: Observation, guides: Array, interpolate: Interpolator
+    model: Array, seen: Observation, guides: Array, deconvolve: Deconvolver
 ) -> tuple[Array, Subspace]:
     """The (components, rows, columns) model with the HSI's residual, in a subspace that is wide enough for it.
 
-    `guides` is the whitened MSI: see local_fit.py.
+    `guides` is the whitened MSI: see closed_form.py.
     """
     geometry, subspace, measured = seen.patch.geometry, seen.subspace, seen.used | seen.clouded
     residual = seen.patch.hsi * (1 / subspace.units).astype(np.float32)[:, None, None]
@@ -61,13 +61,13 @@ def restore(
 
     subspace = _spanning(subspace, kept)
     coarse = mode_product(kept, subspace.basis.T, 0)
-    leading = interpolate.analyse(coarse, seen.used & ~seen.disagreeing, subspace.noise, MOST_COMPONENTS)
+    leading = deconvolve.analyse(coarse, seen.used & ~seen.disagreeing, subspace.noise, MOST_COMPONENTS)
     images, axes = local_correction(geometry, leading, guides)
-    cube = interpolate.whole(coarse - mode_product(geometry.degrade(images), axes, 0), seen.used)
+    cube = deconvolve.whole(coarse - mode_product(geometry.degrade(images), axes, 0), seen.used)
     cube += mode_product(images, axes, 0)
     if seen.clouded.any():  # a cloud's edge is so steep that its ringing would rule the clear ground around
         under_cloud = geometry.interpolate(seen.clouded[None])
-        cube += interpolate.whole((coarse - geometry.degrade(cube)) * seen.clouded, measured) * under_cloud
+        cube += deconvolve.whole((coarse - geometry.degrade(cube)) * seen.clouded, measured) * under_cloud
     cube[: len(model)] += model
     return cube, subspace
 
@@ -118,6 +118,6 @@ def _low_pass(size: int, sigma: float) -> Array | None:
     """(size, size): passes a feature of this scale whole, and less of the noise on it. None passes all."""
     if not sigma:
         return None
-    blur = gaussian_weights(np.arange(size), size, LOW_PASS_SHARE * sigma)
-    twiced: Array = 2 * blur - blur @ blur  # flat at low frequencies (Tukey's twicing)
+    psf = gaussian_weights(np.arange(size), size, LOW_PASS_SHARE * sigma)
+    twiced: Array = 2 * psf - psf @ psf  # flat at low frequencies (Tukey's twicing)
     return twiced

@@ -153,7 +153,7 @@ class Destinations:
             )
         self._output = scene.output
         cube = replace(self.cube, grid=scene.output.grid, bands=scene.bands)
-        self.cube = scaled_to_fit(cube, self._hsi, scene.sensing.subspace.peak)
+        self.cube = scaled_to_fit(cube, self._hsi, scene.calibration.subspace.peak)
 
     def open(self, scene: Scene, terms: int, stack: ExitStack) -> list[Sink]:
         """The files stay open until `stack` closes."""

@@ -154,12 +154,8 @@ def load_model(path: PathLike) -> Model:
                 for t, place in enumerate(header["tiles"])
             ]
             rows, columns, bands = header["shape"]
-            return Model(
-                (rows, columns, bands),
-                tiles,
-                *(header[key] for key in ("good_bands", "wavelengths", "crs", "transform")),
-                header.get("materials"),
-            )
+            described = {key: header[key] for key in ("good_bands", "wavelengths", "crs", "transform")}
+            return Model((rows, columns, bands), tiles, **described, materials=header.get("materials"))
     except (OSError, KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise ClimbError(
             f"{path}: is not a whole climb model ({error}). Write one with 'climb fuse --save-model'."

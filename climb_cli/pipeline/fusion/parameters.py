@@ -38,7 +38,7 @@ def given_ranks(scene: Scene, settings: Settings) -> Ranks | None:
     if settings.ranks is None:
         return None
     asked = Ranks(*settings.ranks)
-    ranks = asked.within(scene.sensing.subspace.components, *patch_shape(scene, settings.tile_size))
+    ranks = asked.within(scene.calibration.subspace.components, *patch_shape(scene, settings.tile_size))
     if ranks != asked:
         warn(
             "ranks",
@@ -109,7 +109,7 @@ def try_candidates(scene: Scene, first: Parameters, settings: Settings, progress
 
 def _first_choice(scene: Scene, settings: Settings) -> Parameters:
     """The user's values where they are given, else those at the top of this file."""
-    subspace = scene.sensing.subspace
+    subspace = scene.calibration.subspace
     rows, columns = patch_shape(scene, settings.tile_size)
     spectral_rank = min(SPECTRAL_RANK[settings.method], subspace.components)
     full_ranks = Ranks(TERMS, rows, columns, spectral_rank)
@@ -134,7 +134,7 @@ def _neighbours(scene: Scene, first: Parameters, settings: Settings) -> list[Par
             penalties = given_penalties(settings, factor * first.penalties.spatial, CORE_PENALTY)
             neighbours.append(replace(first, penalties=penalties))
     if settings.ranks is None:
-        components = scene.sensing.subspace.basis.shape[1]
+        components = scene.calibration.subspace.basis.shape[1]
         narrower = _scaled(first.ranks, NARROWER_SHARE, NARROWER_SHARE)
         wider = first.ranks._replace(N=min(first.ranks.N + WIDER_BY, components))
         neighbours += [replace(first, ranks=narrower), replace(first, ranks=wider)]
@@ -166,7 +166,7 @@ AT_GIVEN_RANKS = Stopping(max_sweeps=200, tolerance=1e-3)  # these cut the start
 
 @dataclass(frozen=True)
 class Choice:
-    scene: Scene  # with the principal spectra that the recipe works in
+    scene: Scene  # with the principal components that the recipe works in
     recipe: Recipe
     unexplained_colour: list[float] = field(default_factory=list)  # left by 1, 2, … materials
 
@@ -184,7 +184,7 @@ def choose_recipe(scene: Scene, settings: Settings, progress: Progress) -> Choic
 
 
 def _choose_auto_recipe(scene: Scene, settings: Settings) -> Choice:
-    subspace, sharpening = scene.sensing.subspace, scene.sharpening
+    subspace, sharpening = scene.calibration.subspace, scene.sharpening
     ranks = given_ranks(scene, settings)
     terms, unexplained = (ranks.R, []) if ranks else count_materials(sharpening.shades, settings.seed)
     parameters = Parameters(
@@ -198,7 +198,7 @@ def _choose_auto_recipe(scene: Scene, settings: Settings) -> Choice:
         parameters=parameters,
         sharpening=sharpening,
         materials=learn_classes(sharpening.shades, terms, settings.seed),
-        band_weights=weigh_bands(scene.sensing, sharpening),
+        band_weights=weigh_bands(scene.calibration, sharpening),
         # L and M come out near the tile's side, and such factors would double a large scene's time.
         spatial_factors=max(scene.window.shape) <= UNTILED_UP_TO,
     )
@@ -237,7 +237,7 @@ def advise(pair: Pair, settings: Settings, progress: Progress) -> RankAdvice:
     auto = choose_recipe(scene, replace(settings, recipe="auto"), progress)
     seen = trial_patch(scene, tile_side(scene.window, settings.tile_size))
     term_ranks = [term.ranks for term in auto.recipe.fit(seen).terms]
-    components = scene.sensing.subspace.components
+    components = scene.calibration.subspace.components
     largest = Ranks(len(term_ranks), *map(max, zip(*term_ranks, strict=True)))
     largest = largest.within(components, *patch_shape(scene, settings.tile_size))
 
@@ -246,7 +246,7 @@ def advise(pair: Pair, settings: Settings, progress: Progress) -> RankAdvice:
     assert fixed is not None
     recipes: dict[RecipeName, Advice] = {
         "auto": Advice(auto, largest, term_ranks, components),
-        "paper": Advice(paper, fixed, [fixed[1:]] * fixed.R, paper.scene.sensing.subspace.components),
+        "paper": Advice(paper, fixed, [fixed[1:]] * fixed.R, paper.scene.calibration.subspace.components),
     }
     rows, columns = seen.patch.geometry.axes
     sizes = Sizes(rows.coarse, columns.coarse, rows.fine, columns.fine, len(seen.fine))

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from climb_cli.engine.calibration.observation import Sensing
+from climb_cli.engine.calibration.observation import Calibration
 from climb_cli.engine.calibration.srf import on_components
 from climb_cli.engine.lmn.model import MaterialSums, Term, abundances
 from climb_cli.engine.recipes.recipe import Recipe
@@ -42,7 +42,7 @@ class Extras:
 class TilePlan:
     """The same for every tile."""
 
-    sensing: Sensing
+    calibration: Calibration
     sharpening: Sharpening
     expectation: Expectation
     recipe: Recipe
@@ -78,14 +78,14 @@ def fuse_tile(plan: TilePlan, tile: Tile, target: OutputTile, heartbeat: Heartbe
     has_data = target.has_data(valid)
     if not has_data.any():
         return empty_tile(plan.expansion, target)
-    seen = plan.sensing.observe(tile.patch)
+    seen = plan.calibration.observe(tile.patch)
     fused = plan.recipe.fuse(seen, heartbeat)
     solution, cube, live_basis = fused.solution, fused.cube, fused.subspace.spectra
     basis = plan.expansion.in_all_bands(live_basis)
     model_basis = basis[:, : seen.subspace.components]
     core = np.ascontiguousarray(cube[:, *tile.core])
     as_hsi = mode_product(seen.patch.degrade(cube), live_basis, 0)
-    as_msi = mode_product(core, on_components(plan.sensing.radiometry.response, fused.subspace), 0)
+    as_msi = mode_product(core, on_components(plan.calibration.radiometry.srf, fused.subspace), 0)
     terms = [term.crop(*tile.core) for term in solution.terms]
 
     layers, materials = {}, None
@@ -98,7 +98,7 @@ def fuse_tile(plan: TilePlan, tile: Tile, target: OutputTile, heartbeat: Heartbe
         ]
     if extras.shown:
         layers["fused"] = np.where(valid, mode_product(core, live_basis[extras.shown.hsi], 0), np.nan)
-        layers |= input_layers(tile, seen, plan.sensing, extras.shown)
+        layers |= input_layers(tile, seen, plan.calibration, extras.shown)
     saved = []
     if extras.model:
         saved = [output_term(term, target, model_basis, valid) for term in terms]
@@ -111,7 +111,7 @@ def fuse_tile(plan: TilePlan, tile: Tile, target: OutputTile, heartbeat: Heartbe
         has_data,
         [term.ranks for term in solution.terms],
         solution.objective,
-        agreement_sums(tile, seen, plan.sensing, as_hsi, as_msi),
+        agreement_sums(tile, seen, plan.calibration, as_hsi, as_msi),
         saved,
         materials,
         output_layers(layers, target),
@@ -173,7 +173,7 @@ def fuse_scene(
     """Read, fuse and hand on the tiles in order. This thread reads and runs the sinks; others compute."""
     expansion = Expansion(encoding, scene.live, len(scene.bands))
     plan = TilePlan(
-        scene.sensing, scene.sharpening, scene.expectation, recipe, expansion, extras, settings.fill
+        scene.calibration, scene.sharpening, scene.expectation, recipe, expansion, extras, settings.fill
     )
     totals = Totals()
 

@@ -6,7 +6,7 @@ import numpy as np
 from rasterio.warp import Resampling
 
 from climb_cli.engine.filters import average_with_gaps
-from climb_cli.engine.psf import Axis, Blur
+from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, collect_notices, warn
 from climb_cli.metrics.reference import Scores
@@ -43,12 +43,12 @@ def validate(scene: Scene, settings: Settings, progress: Progress) -> Validation
         rows, columns = (size // ratio * ratio for size in truth.shape[1:])
         truth, msi = truth[:, :rows, :columns], msi[:, :rows, :columns]
         p1, p2 = (
-            Axis(0, ratio, size // ratio, size, Blur(blur.fwhm, 0, blur.shape)).matrix
-            for size, blur in zip((rows, columns), scene.sensing.blurs, strict=True)
+            Axis(0, ratio, size // ratio, size, PSF(psf.fwhm, 0, psf.shape)).matrix
+            for size, psf in zip((rows, columns), scene.calibration.psfs, strict=True)
         )
         coarse = average_with_gaps(truth, (None, p1, p2))
         hsi = InMemory("the HSI one scale down", coarse, bands=scene.pair.hsi.bands)
-        pair = replace(align(hsi, InMemory("the MSI one scale down", msi)), response=scene.pair.response)
+        pair = replace(align(hsi, InMemory("the MSI one scale down", msi)), srf=scene.pair.srf)
         with collect_notices(quiet=True):
             fused = fuse_in_memory(
                 pair, replace(settings, register=False, scheduler=None, tile_size=None), no_progress
@@ -89,7 +89,7 @@ def _at_hsi_scale(scene: Scene) -> tuple[Array, Array]:
     msi = np.full((len(pair.msi.bands), *coarse.shape), np.nan, np.float32)
     for window in area.tiles(TILE_SIDE):
         tile = read_tile(scene, window)
-        patch = scene.sensing.observe(tile.patch).patch
+        patch = scene.calibration.observe(tile.patch).patch
         rows, columns = np.nonzero(tile.owned() & patch.comparable)
         corner = tile.coarse.within(coarse)
         places = np.stack([rows + corner.rows.start, columns + corner.columns.start])

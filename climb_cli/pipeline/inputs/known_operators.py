@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from climb_cli.engine.psf import Axis, Blur
+from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.pair import Pair
@@ -60,13 +60,13 @@ def with_operators(pair: Pair, operators: Mapping[str, Array], where: str) -> Pa
                 "Give each row its weights."
             )
     if "pm" in operators:
-        pair = replace(pair, response=operators["pm"].astype(float), response_origin=where)
+        pair = replace(pair, srf=operators["pm"].astype(float), srf_origin=where)
     return replace(
         pair, rows=_given(pair.rows, operators.get("p1")), columns=_given(pair.columns, operators.get("p2"))
     )
 
 
-def sensor_response(sensor: Sensor, bands: Sequence[Band], where: str, at_centres: bool = False) -> Array:
+def sensor_srf(sensor: Sensor, bands: Sequence[Band], where: str, at_centres: bool = False) -> Array:
     """The sensor's matrix for stored values, which are not physical ones if bands have their own gains."""
     matrix = sensor.matrix(bands, where, at_centres) * np.array([band.scale for band in bands])
     sums = matrix.sum(1, keepdims=True)
@@ -80,8 +80,8 @@ def sensor_response(sensor: Sensor, bands: Sequence[Band], where: str, at_centre
             f"{where}: does not cover {', '.join(outside)} of {sensor.name}, "
             "so no response is built for that.",
         )
-    response: Array = matrix / np.where(sums == 0, 1, sums)
-    return response
+    srf: Array = matrix / np.where(sums == 0, 1, sums)
+    return srf
 
 
 def _given(axis: Axis, matrix: Array | None) -> Axis:
@@ -92,5 +92,5 @@ def _given(axis: Axis, matrix: Array | None) -> Axis:
     width = np.median((matrix >= matrix.max(1, keepdims=True) / 2).sum(1)) / axis.ratio
     misplaced = np.median(matrix.argmax(1) + 0.5 - axis.centres) / axis.step
     return replace(
-        axis, given=matrix, blur=Blur(float(width), float(misplaced) if abs(misplaced) > 0.75 else 0.0)
+        axis, given=matrix, psf=PSF(float(width), float(misplaced) if abs(misplaced) > 0.75 else 0.0)
     )

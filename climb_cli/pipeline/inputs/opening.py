@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from climb_cli.errors import ClimbError, note, warn
-from climb_cli.pipeline.inputs.known_operators import read_operators, sensor_response, with_operators
+from climb_cli.pipeline.inputs.known_operators import read_operators, sensor_srf, with_operators
 from climb_cli.pipeline.inputs.masks import as_flags, masked
 from climb_cli.pipeline.inputs.pair import RATIO_RANGE, Pair, align, require_overlap
 from climb_cli.pipeline.inputs.several_files import (
@@ -97,8 +97,8 @@ class Opener(ExitStack):
             pair = with_operators(pair, operators, str(inputs.operators))
         if sensor := self._sensor_of(pair, inputs, msi_products):
             usable = [replace(band, good=band.good and i in hsi_bands) for i, band in enumerate(hsi.bands)]
-            response = sensor_response(sensor, usable, hsi.name)[:, hsi_bands]
-            pair = replace(pair, response=response, response_origin=sensor.name)
+            srf = sensor_srf(sensor, usable, hsi.name)[:, hsi_bands]
+            pair = replace(pair, srf=srf, srf_origin=sensor.name)
         return pair, hsi
 
     def _products(self, inputs: Inputs) -> tuple[list[Product], list[Product]]:
@@ -155,8 +155,8 @@ class Opener(ExitStack):
         if inputs.sensor == NO_SENSOR:
             return None
         if not inputs.sensor:
-            return _own_sensor(pair, products) if pair.response is None else None
-        if pair.response is not None:
+            return _own_sensor(pair, products) if pair.srf is None else None
+        if pair.srf is not None:
             raise ClimbError(
                 f"{inputs.operators}: holds pm, and --sensor gives a response too. Leave out one of them."
             )

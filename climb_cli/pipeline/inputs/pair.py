@@ -7,7 +7,7 @@ from affine import Affine
 from rasterio._err import CPLE_BaseError
 
 from climb_cli.engine.geometry import Geometry
-from climb_cli.engine.psf import Axis, Blur
+from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.band_groups import BandGroups
@@ -28,8 +28,8 @@ class Pair:
     columns: Axis
     bounds: Window  # the part of the MSI that is asked for
     offsets: Source | None = None  # of an HSI that had to be regridded to run parallel: see Geometry
-    response: Array | None = None  # (MSI bands, HSI bands) where it is known; zero rows are not
-    response_origin: str | None = None  # the sensor or file that gave it
+    srf: Array | None = None  # (MSI bands, HSI bands) where it is known; zero rows are not
+    srf_origin: str | None = None  # the sensor or file that gave it
     sources: tuple[Provenance, ...] = ()
     displacement: Array | None = None  # (2, HSI rows, HSI columns), on top of the axes' shift: see Geometry
     msi_groups: BandGroups | None = None  # what `msi` is made of, until calibration has sharpened those
@@ -65,8 +65,8 @@ class Pair:
     def names(self) -> str:
         return f"{self.hsi.name} and {self.msi.name}"
 
-    def with_blur(self, rows: Blur, columns: Blur) -> "Pair":
-        return replace(self, rows=replace(self.rows, blur=rows), columns=replace(self.columns, blur=columns))
+    def with_psf(self, rows: PSF, columns: PSF) -> "Pair":
+        return replace(self, rows=replace(self.rows, psf=rows), columns=replace(self.columns, psf=columns))
 
     def shifted(self, down: float, across: float) -> "Pair":
         """With more shift, in HSI pixels."""

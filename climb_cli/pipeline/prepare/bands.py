@@ -65,8 +65,8 @@ def as_ranges(numbers: Sequence[int]) -> str:
 def _with_bands(pair: Pair, cells: list[Cell], hsi: list[int], msi: list[int]) -> tuple[Pair, list[Cell]]:
     if (len(hsi), len(msi)) == (len(pair.hsi.bands), len(pair.msi.bands)):
         return pair, cells
-    response = None if pair.response is None else pair.response[np.ix_(msi, hsi)]
-    pair = replace(pair, hsi=subset(pair.hsi, hsi), msi=subset(pair.msi, msi), response=response)
+    srf = None if pair.srf is None else pair.srf[np.ix_(msi, hsi)]
+    pair = replace(pair, hsi=subset(pair.hsi, hsi), msi=subset(pair.msi, msi), srf=srf)
     return pair, [replace(cell, hsi=cell.hsi[hsi], msi=cell.msi[msi]) for cell in cells]
 
 

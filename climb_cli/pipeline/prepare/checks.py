@@ -13,7 +13,7 @@ from climb_cli.pipeline.prepare.scene import Scene
 NO_SIGNIFICANCE = 3.0  # standard deviations. A right pair of a dozen pixels a side may reach little more
 LARGE_SHIFT = 1.5  # HSI pixels: more than the agencies' stated accuracy
 STALE_SHARE = 0.2  # of a band that its offset makes negative. Water and shadow make a few per cent so
-# A given response is in doubt if it misses this many times what an estimated one does, and this much more.
+# A given SRF is in doubt if it misses this many times what an estimated one does, and this much more.
 WRONG_SENSOR_FACTOR, WRONG_SENSOR_SHARE = 3.0, 0.02
 SOME_DISAGREEMENT = 0.02  # share of HSI pixels that is worth a word
 MUCH_DISAGREEMENT = 0.25  # and that puts the result in doubt, since it has no added detail there
@@ -71,27 +71,27 @@ def check_place(pair: Pair, significance: float, orientation: str | None, vouche
 
 
 def check_scene(scene: Scene) -> None:
-    pair, sensing = scene.pair, scene.sensing
-    rows, columns = (blur.shift for blur in sensing.blurs)
+    pair, calibration = scene.pair, scene.calibration
+    rows, columns = (psf.shift for psf in calibration.psfs)
     if np.hypot(rows, columns) > LARGE_SHIFT:
         warn(
             "large-shift",
             f"{pair.hsi.name}: is displaced by {rows:+.2f} rows and {columns:+.2f} columns "
             "of its own pixels. This is corrected, and the output lies where the MSI does.",
         )
-    if junk := [scene.live[band] + 1 for band in sensing.subspace.junk]:
+    if junk := [scene.live[band] + 1 for band in calibration.subspace.junk]:
         warn(
             "junk-bands",
             f"{pair.hsi.name}: bands {as_ranges(junk)} hold little but noise. They stay in place, "
             "and have no say in the other bands.",
         )
-    given, best = sensing.radiometry.unexplained, sensing.best_radiometry.unexplained
+    given, best = calibration.radiometry.unexplained, calibration.best_radiometry.unexplained
     misfits = np.flatnonzero(given > WRONG_SENSOR_FACTOR * best + WRONG_SENSOR_SHARE)
     if misfits.size:
         names = ", ".join(pair.msi.bands[band].name or str(band + 1) for band in misfits)
         warn(
             "sensor-mismatch",
-            f"{pair.response_origin}: this sensor response does not fit the data in {pair.msi.name} "
+            f"{pair.srf_origin}: this sensor response does not fit the data in {pair.msi.name} "
             f"(bands {names}): it misses up to {min(given[misfits].max(), 1):.0%} of their variance, "
             f"and an estimated one {best[misfits].max():.1%}. "
             "Check the sensor and the band order, or leave it out.",
@@ -99,7 +99,7 @@ def check_scene(scene: Scene) -> None:
 
 
 def check_result(scene: Scene, disagreement: float, predictable: float) -> None:
-    pair, follows_msi = scene.pair, scene.sensing.follows_msi
+    pair, follows_msi = scene.pair, scene.calibration.follows_msi
     outcome = (
         "follows the MSI there" if follows_msi else "has the HSI's spectra there, and little added detail"
     )

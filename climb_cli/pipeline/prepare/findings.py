@@ -18,17 +18,17 @@ class Correction:
 
 
 def corrections(scene: Scene) -> list[Correction]:
-    sensing, found = scene.sensing, []
+    calibration, found = scene.calibration, []
     if enlargement := scene.faults.enlargement:
         down, across = enlargement.factors
         summary = f"the HSI had been enlarged about {down:.1f} x {across:.1f} times, and was brought back"
         found.append(Correction("enlarged-hsi", summary))
-    if sensing.jittered:
+    if calibration.jittered:
         summary = "the HSI had been projected by nearest neighbour, and each pixel's place was fitted"
         found.append(Correction("nearest-neighbour", summary))
-    found += _of_hsi(sensing.hsi_repair, scene.live)
-    if sensing.spectrometers:
-        for group in sensing.spectrometers.displaced:
+    found += _of_hsi(calibration.hsi_repair, scene.live)
+    if calibration.spectrometers:
+        for group in calibration.spectrometers.displaced:
             down, across = group.offset
             bands = as_ranges([scene.live[band] + 1 for band in group.bands])
             summary = f"HSI bands {bands} lay {down:+.2f} rows and {across:+.2f} columns off the first spectrometer's, and were fused in their own place"
@@ -39,8 +39,8 @@ def corrections(scene: Scene) -> list[Correction]:
         summary = f"MSI layers {', '.join(layers)} share no detail with the HSI, and were left out"
         found.append(Correction("foreign-layer", summary))
     names = [band.name or str(number) for number, band in enumerate(scene.pair.msi.bands, 1)]
-    found += _of_msi(sensing.msi_repair, names)
-    if sensing.agreement.light_varies:
+    found += _of_msi(calibration.msi_repair, names)
+    if calibration.agreement.light_varies:
         found.append(
             Correction("light", "the MSI's light varies over the scene, and was matched to the HSI's")
         )

@@ -1,7 +1,7 @@
 """Images that were resampled before delivery, brought back to the pixels that were measured.
 
 An enlarged HSI is reduced. MSI bands with larger pixels than the rest get the finest bands' detail: fusion is
-calibrated at the HSI's scale, where a blurred band looks sharp, and would pass its blur on.
+calibrated at the HSI's scale, where a blurred band looks sharp, and would pass its PSF on.
 """
 
 import math
@@ -180,7 +180,7 @@ def _patch(pair: Pair, fine: Window) -> Patch | None:
 class _Sharpened(Source):
     def __init__(self, pair: Pair, sharpener: BandSharpener) -> None:
         super().__init__(pair.hsi.name, pair.msi.grid, pair.hsi.bands)
-        self._pair, self._sharpener = pair.with_blur(sharpener.blur, sharpener.blur), sharpener
+        self._pair, self._sharpener = pair.with_psf(sharpener.psf, sharpener.psf), sharpener
 
     def _read(self, window: Window) -> Array:
         cube = np.full((len(self.bands), *window.shape), np.nan, np.float32)

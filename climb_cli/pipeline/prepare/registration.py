@@ -19,7 +19,7 @@ from climb_cli.engine.calibration.coregistration import (
     best_match,
     fit_displacement,
 )
-from climb_cli.engine.calibration.observation import Sensing
+from climb_cli.engine.calibration.observation import Calibration
 from climb_cli.engine.calibration.srf import on_components
 from climb_cli.engine.effects.band_gaps import BandFiller, learn_band_filler
 from climb_cli.engine.patch import LEAST_PIXELS, Comparison
@@ -46,7 +46,7 @@ class PlacedCell:
 
 
 @dataclass(frozen=True)
-class Placing:
+class Coregistration:
     pair: Pair  # with the scene's shift
     cells: list[PlacedCell]
     filler: BandFiller | None  # which the comparisons have had applied
@@ -58,7 +58,7 @@ class Placing:
         return [cell.comparison for cell in self.cells]
 
 
-def place(pair: Pair, cells: list[Cell], subspace: Subspace, search: bool) -> Placing:
+def place(pair: Pair, cells: list[Cell], subspace: Subspace, search: bool) -> Coregistration:
     """Without `search`, the images stay as they lie."""
     if filler := learn_band_filler([cell.msi for cell in cells]):
         cells = [replace(cell, msi=filler.fill(cell.msi)) for cell in cells]
@@ -79,7 +79,7 @@ def place(pair: Pair, cells: list[Cell], subspace: Subspace, search: bool) -> Pl
     turned, significance = any(map(any, shifts)), match.significance
     if turned:  # no one shift suits all the cells, so the best of them speaks for the pair
         significance = max(significance, *(best_match([one]).significance for one in correlations))
-    return Placing(pair, kept, filler, significance, turned)
+    return Coregistration(pair, kept, filler, significance, turned)
 
 
 SEARCHED_CELLS = 4
@@ -148,12 +148,14 @@ def own_shift(correlation: Correlation, scene_shift: tuple[int, int]) -> tuple[i
     return (down, across) if apart else (0, 0)
 
 
-def survey(pair: Pair, sensing: Sensing, threads: int | None, progress: Progress) -> Iterator[Piece]:
+def register_scene(
+    pair: Pair, calibration: Calibration, threads: int | None, progress: Progress
+) -> Iterator[Piece]:
     """Register each block of the scene on its own. This thread reads, and others compute."""
     side = int(min(BLOCK_SIDE * pair.ratio, MOST_BLOCK_SIDE))
     blocks = sorted(spread_cells(sampled_area(pair), side), key=lambda block: block.ranges)
     windows = [block.grown(round(OVERLAP * pair.ratio)).overlap(pair.msi.grid.window) for block in blocks]
-    jobs = (partial(_register_block, pair, sensing, read_cell(pair, window)) for window in windows)
+    jobs = (partial(_register_block, pair, calibration, read_cell(pair, window)) for window in windows)
     with closing(run_jobs(jobs, len(windows), "Registering", progress, threads)) as pieces:
         yield from filter(None, pieces)
 
@@ -182,17 +184,17 @@ def _taper(size: int) -> Array:
     return taper
 
 
-def _register_block(pair: Pair, sensing: Sensing, cell: Cell, _: Heartbeat) -> Piece | None:
+def _register_block(pair: Pair, calibration: Calibration, cell: Cell, _: Heartbeat) -> Piece | None:
     """None if the block's two images cannot be matched. Only the pair's axes are used, and not its files."""
     if cell.fullness < LEAST_PIXELS:
         return None
-    subspace = sensing.subspace
-    hsi = sensing.hsi_repair.blank(cell.hsi)
-    if sensing.spectrometers:
-        hsi = sensing.spectrometers.interpolated(hsi)
-    if sensing.clouds:
-        hsi = sensing.clouds.blank(hsi)
-    cell = replace(cell, hsi=hsi, msi=sensing.msi_repair.apply(cell.msi))
+    subspace = calibration.subspace
+    hsi = calibration.hsi_repair.blank(cell.hsi)
+    if calibration.spectrometers:
+        hsi = calibration.spectrometers.interpolated(hsi)
+    if calibration.clouds:
+        hsi = calibration.clouds.blank(hsi)
+    cell = replace(cell, hsi=hsi, msi=calibration.msi_repair.apply(cell.msi))
     (correlation,) = correlate_cells(pair, [cell], subspace)
     if best_match([correlation]).significance < CHANCE_SIGNIFICANCE:
         return None
@@ -202,6 +204,6 @@ def _register_block(pair: Pair, sensing: Sensing, cell: Cell, _: Heartbeat) -> P
         return None
     # The scene's own tolerance is that of registered images, and would take every edge here for a change.
     one = learn_agreement([one], relight=False).apply(one)
-    response = on_components(sensing.best_radiometry.response, subspace)
-    displacement = fit_displacement(one, mode_product(one.coarse, response, 0))
+    srf = on_components(calibration.best_radiometry.srf, subspace)
+    displacement = fit_displacement(one, mode_product(one.coarse, srf, 0))
     return Piece(coarse, displacement + np.array(shift, np.float32)[:, None, None])

@@ -26,7 +26,7 @@ LEAST_CELLS = 4  # that are kept, however empty
 FULLNESS_STEP = 200  # HSI pixels. Cells that differ by less keep their well-spread order
 WHOLE_UP_TO, WHOLE_SLACK = 100, 1.3  # a scene this many HSI pixels wide, and near the budget, is one cell
 LEAST_SIDE = 64  # HSI pixels to learn from, around small bounds
-WIDEST_BLUR = 2.0  # HSI pixels: the sample keeps this clear of its cells' edges
+WIDEST_PSF = 2.0  # HSI pixels: the sample keeps this clear of its cells' edges
 MARGIN = MOST_SHIFT + 2  # HSI pixels around a cell, which a shift may bring into it
 SHIFT_COMPONENTS = 6  # of the HSI, that whole-pixel shifts are sought with
 LEAST_COVERAGE = 0.8  # of a footprint, to take part in that search
@@ -49,7 +49,7 @@ class Cell:
 
     def compare(self, pair: Pair, subspace: Subspace) -> tuple[Window, Comparison]:
         """The HSI pixels that the cell's MSI explains, where the pair puts them, and both images there."""
-        wide = [replace(axis, blur=replace(axis.blur, fwhm=WIDEST_BLUR)) for axis in pair.axes]
+        wide = [replace(axis, psf=replace(axis.psf, fwhm=WIDEST_PSF)) for axis in pair.axes]
         seen = Window(*(axis.seen_within(part) for axis, part in zip(wide, self.fine, strict=True)))
         seen = seen.overlap(self.coarse)
         if not seen.size:
@@ -89,7 +89,7 @@ def draw_cells(pair: Pair) -> list[Cell]:
         name = pair.msi.name if has_hsi else pair.hsi.name
         raise ClimbError(
             f"{name}: has no data where the two inputs overlap: every pixel is nodata, masked or zero. "
-            "Check the file, its nodata value and any --mask or --bounds."
+            "Check the file, its nodata value and any --mask, --area or --bounds."
         )
     return cells
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from climb_cli.engine.calibration.observation import Observation, Sensing
+from climb_cli.engine.calibration.observation import Calibration, Observation
 from climb_cli.engine.calibration.srf import on_components
 from climb_cli.engine.patch import MOST_BANDS_MISSING, Patch
 from climb_cli.engine.psf import FOOTPRINT_SLACK
@@ -46,11 +46,11 @@ class Scene:
     pair: Pair  # with live bands only, and the geometry that was found
     bands: list[Band]  # the output's: all of the HSI's, the blank ones marked as not good
     live: list[int]  # positions of the pair's HSI bands among them
-    sensing: Sensing
+    calibration: Calibration
     sharpening: Sharpening
     sample: list[Observation]
     focus: Window  # a part of the MSI's grid that is rich in data
-    significance: float  # of the match between the two images: see engine.sensing.shift
+    significance: float  # of the match between the two images: see coregistration.py
     expectation: Expectation
     faults: InputFaults
     stored_ratio: float  # of the files' pixel sizes. The pair's is larger if the HSI had been enlarged
@@ -67,8 +67,8 @@ class Scene:
     @property
     def halo(self) -> int:
         """MSI pixels around a tile that bear on it."""
-        beyond_blur = HALO_PIXELS + self.field_size.within_tile
-        return max(math.ceil(a.ratio * (beyond_blur + HALO_FWHMS * a.blur.fwhm)) for a in self.pair.axes)
+        beyond_psf = HALO_PIXELS + self.field_size.within_tile
+        return max(math.ceil(a.ratio * (beyond_psf + HALO_FWHMS * a.psf.fwhm)) for a in self.pair.axes)
 
     @cached_property
     def field_size(self) -> FieldSize:
@@ -81,17 +81,17 @@ class Scene:
         return FieldSize(float(np.sqrt(np.mean(length**2))), float(length.max()), float(within_tile))
 
     def with_components(self, count: int) -> "Scene":
-        """With another number of principal spectra."""
-        subspace = self.sensing.subspace.with_components(count)
-        if subspace.components == self.sensing.subspace.components:
+        """With another number of principal components."""
+        subspace = self.calibration.subspace.with_components(count)
+        if subspace.components == self.calibration.subspace.components:
             return self
-        sensing = replace(self.sensing, subspace=subspace)
-        response = on_components(sensing.radiometry.response, subspace)
+        calibration = replace(self.calibration, subspace=subspace)
+        srf = on_components(calibration.radiometry.srf, subspace)
         sample = [
-            replace(seen, subspace=subspace, coarse=subspace.project(seen.patch.hsi), response=response)
+            replace(seen, subspace=subspace, coarse=subspace.project(seen.patch.hsi), srf=srf)
             for seen in self.sample
         ]
-        return replace(self, sensing=sensing, sample=sample)
+        return replace(self, calibration=calibration, sample=sample)
 
     def around_focus(self, side: int) -> Window:
         """Some of the fused MSI pixels, at most `side` wide, as near the focus as fits."""
@@ -186,14 +186,14 @@ def read_tile(scene: Scene, window: Window) -> Tile:
         patch,
         np.isfinite(over_window),
         (owners[0] - under.rows.start, owners[1] - under.columns.start),
-        (pair.rows.blur.shift + down, pair.columns.blur.shift + across),
+        (pair.rows.psf.shift + down, pair.columns.psf.shift + across),
     )
 
 
 def trial_patch(scene: Scene, side: int | None = None) -> Observation:
     """A well-filled piece of the scene to try parameters on; a small one unless `side` is given."""
     side = side or int(min(TRIAL_SIDE * scene.pair.ratio, MOST_TRIAL_SIDE))
-    seen = scene.sensing.observe(read_tile(scene, scene.around_focus(side)).patch)
+    seen = scene.calibration.observe(read_tile(scene, scene.around_focus(side)).patch)
     return seen if seen.agreeing.mean() > LEAST_TRIAL_SHARE else scene.sample[0]
 
 
@@ -207,6 +207,6 @@ def _sources(pair: Pair, under: Window) -> Array:
     if pair.displacement is None:
         return places
     displacement = pair.displacement_at(under)
-    beyond_blur = displacement - np.clip(displacement, -FOOTPRINT_SLACK, FOOTPRINT_SLACK)
-    moved: Array = places - np.rint(beyond_blur).astype(int)
+    beyond_psf = displacement - np.clip(displacement, -FOOTPRINT_SLACK, FOOTPRINT_SLACK)
+    moved: Array = places - np.rint(beyond_psf).astype(int)
     return moved

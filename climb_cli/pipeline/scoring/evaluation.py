@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from climb_cli.engine.calibration.observation import Sensing
+from climb_cli.engine.calibration.observation import Calibration
 from climb_cli.engine.filters import average_with_gaps
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.sharpening.closed_form import Sharpening
@@ -120,7 +120,7 @@ def score_against_inputs(
     jobs = (
         partial(
             _agree_tile,
-            scene.sensing,
+            scene.calibration,
             scene.sharpening,
             scene.expectation,
             tile,
@@ -178,7 +178,7 @@ def _reference_layers(fused: Array, reference: Array, peak: float, shown: _Shown
 
 
 def _agree_tile(
-    sensing: Sensing,
+    calibration: Calibration,
     sharpening: Sharpening,
     expectation: Expectation,
     tile: Tile,
@@ -188,13 +188,13 @@ def _agree_tile(
     _: Heartbeat,
 ) -> _TileAgainstInputs:
     """`cube` is (live bands, rows, columns), over the tile and its halo."""
-    seen = sensing.observe(tile.patch)
-    radiometry = sensing.radiometry
+    seen = calibration.observe(tile.patch)
+    radiometry = calibration.radiometry
     geometry = seen.patch.geometry
     as_hsi = geometry.degrade_with_gaps(cube)
-    as_msi = average_with_gaps(cube[:, *tile.core], (radiometry.response, None, None))
+    as_msi = average_with_gaps(cube[:, *tile.core], (radiometry.srf, None, None))
     in_model_units = as_msi * (radiometry.gain / radiometry.units)[:, None, None]
-    agreement = agreement_sums(tile, seen, sensing, as_hsi, in_model_units)
+    agreement = agreement_sums(tile, seen, calibration, as_hsi, in_model_units)
 
     # Q compares brightness too, so the MSI is put in the HSI's units.
     gain, offset = (one.astype(np.float32)[:, None, None] for one in (radiometry.gain, radiometry.offset))
@@ -208,7 +208,7 @@ def _agree_tile(
     if shown is not None:
         quality = quality_layer(tile, seen, sharpening, expectation, tile.has_hsi() & tile.has_msi())
         layers = {"fused": cube[shown.hsi][:, *tile.core], "quality": quality[:2]}
-        layers |= input_layers(tile, seen, sensing, shown)
+        layers |= input_layers(tile, seen, calibration, shown)
     return _TileAgainstInputs(agreement, blocks, layers)
 
 

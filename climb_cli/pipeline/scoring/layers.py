@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from climb_cli.engine.calibration.observation import Observation, Sensing
+from climb_cli.engine.calibration.observation import Calibration, Observation
 from climb_cli.engine.sharpening.closed_form import Sharpening
 from climb_cli.engine.sharpening.uncertainty import Expectation, error_map
 from climb_cli.engine.tensor import Array
@@ -20,11 +20,11 @@ class ShownBands:
 
 def start_preview(scene: Scene) -> tuple[Preview, ShownBands]:
     """The MSI's bands are matched by their response, so they need no wavelengths of their own."""
-    hsi, response = scene.pair.hsi.bands, scene.sensing.radiometry.response
+    hsi, srf = scene.pair.hsi.bands, scene.calibration.radiometry.srf
     places = np.array(
         [band.wavelength for band in hsi] if all(b.wavelength for b in hsi) else range(len(hsi)), float
     )
-    centres = response @ places
+    centres = srf @ places
     wanted = colour_bands([band.wavelength for band in hsi], float(centres.max()))
     in_msi = [int(np.abs(centres - places[index]).argmin()) for index in wanted]
     # Show the cubes where the MSI's bands lie, so that the colours compare; unless it has too few.
@@ -36,9 +36,9 @@ def start_preview(scene: Scene) -> tuple[Preview, ShownBands]:
     return preview, ShownBands(in_hsi, in_msi)
 
 
-def input_layers(tile: Tile, seen: Observation, sensing: Sensing, shown: ShownBands) -> Layers:
+def input_layers(tile: Tile, seen: Observation, calibration: Calibration, shown: ShownBands) -> Layers:
     """Both inputs in the HSI's units, and the HSI's displacement in its own pixels."""
-    patch, geometry, radiometry = seen.patch, seen.patch.geometry, sensing.radiometry
+    patch, geometry, radiometry = seen.patch, seen.patch.geometry, calibration.radiometry
     in_hsi_units = radiometry.harmonise(patch.msi) * (radiometry.units / radiometry.gain)[:, None, None]
     displacement = np.zeros((2, *geometry.shape), np.float32) + np.array(tile.shift)[:, None, None]
     if geometry.displacement is not None:

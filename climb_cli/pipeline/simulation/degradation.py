@@ -7,7 +7,7 @@ import numpy as np
 from affine import Affine
 
 from climb_cli.engine.filters import average_with_gaps
-from climb_cli.engine.psf import Axis, Blur, paper_operator
+from climb_cli.engine.psf import PSF, Axis, paper_operator
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.raster.grid import Grid, Window, compose
@@ -23,7 +23,7 @@ class Degradation:
     grid: Grid
     rows: Array | None = None  # p1
     columns: Array | None = None  # p2
-    response: Array | None = None  # pm
+    srf: Array | None = None  # pm
 
     def tile_side(self, reference: Source) -> int:
         return max(TILE_SIDE * self.grid.width // reference.grid.width, 4)
@@ -32,7 +32,7 @@ class Degradation:
         """The noise-free image; NaN wherever missing data would weigh on a value."""
         for window in self.grid.window.tiles(self.tile_side(reference)):
             if self.rows is None or self.columns is None:
-                yield window, average_with_gaps(reference.read(window), (self.response, None, None))
+                yield window, average_with_gaps(reference.read(window), (self.srf, None, None))
                 continue
             p1, p2 = self.rows[window.rows], self.columns[window.columns]
             blocks = [[reference.read(Window(r, c)) for c in _support(p2)] for r in _support(p1)]
@@ -60,11 +60,11 @@ class Degradation:
     def _stored_zero(self, reference: Source) -> Array:
         """(bands, 1, 1): what this image holds where no light arrives. Offset tags make it other than 0."""
         zero = np.array([-band.offset / (band.scale or 1) for band in reference.bands])
-        return np.reshape(zero if self.response is None else self.response @ zero, (-1, 1, 1))
+        return np.reshape(zero if self.srf is None else self.srf @ zero, (-1, 1, 1))
 
 
 def plan_degradation(
-    reference: Source, ratio: float, fwhm: float, paper: bool, response: Array
+    reference: Source, ratio: float, fwhm: float, paper: bool, srf: Array
 ) -> tuple[Degradation, Degradation]:
     """The HSI's and the MSI's. Both cover the same whole HSI pixels, from the reference's first corner."""
     coarse = [int(size / ratio + 1e-9) for size in reference.grid.window.shape]
@@ -83,12 +83,12 @@ def plan_degradation(
     if paper:
         p1, p2 = (paper_operator(size, int(ratio), fwhm) for size in fine)
     else:
-        p1, p2 = (Axis(0, ratio, c, f, Blur(fwhm)).matrix for c, f in zip(coarse, fine, strict=True))
+        p1, p2 = (Axis(0, ratio, c, f, PSF(fwhm)).matrix for c, f in zip(coarse, fine, strict=True))
     msi_grid = reference.grid.crop(Window.of(*fine))
     offset = (ratio - 1) / 2 if paper else 0  # the paper samples each block's last pixel, not its centre
     transform = msi_grid.transform and compose(msi_grid.affine, Affine(ratio, 0, offset, 0, ratio, offset))
     return Degradation(Grid(coarse[0], coarse[1], transform, msi_grid.crs), p1, p2), Degradation(
-        msi_grid, response=response
+        msi_grid, srf=srf
     )
 
 

@@ -12,7 +12,7 @@ from climb_cli.errors import ClimbError
 from climb_cli.pipeline.fusion.destinations import raster_like, scaled_to_fit, warn_of_clipping
 from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.framing import within_area
-from climb_cli.pipeline.inputs.known_operators import sensor_response
+from climb_cli.pipeline.inputs.known_operators import sensor_srf
 from climb_cli.pipeline.inputs.opening import Opener, chosen_bands, fill_rules
 from climb_cli.pipeline.options import PathLike, Progress, Reading, Storage, Wald
 from climb_cli.pipeline.simulation.degradation import Degradation, plan_degradation
@@ -54,9 +54,9 @@ def degrade_file(
         reference = Placed(whole, whole.grid.crop(area), (area.rows.start, area.columns.start))
         bands, peak = _survey(reference)
         sensor = opener.sensor(reading.sensor, reading.sensor_bands)
-        response = sensor_response(sensor, bands, reference.name, at_centres=wald.protocol == "paper")
-        msi_bands, response = _msi_bands(sensor, response, bands), response[response.any(1)]
-        views = plan_degradation(reference, wald.ratio, wald.fwhm, wald.protocol == "paper", response)
+        srf = sensor_srf(sensor, bands, reference.name, at_centres=wald.protocol == "paper")
+        msi_bands, srf = _msi_bands(sensor, srf, bands), srf[srf.any(1)]
+        views = plan_degradation(reference, wald.ratio, wald.fwhm, wald.protocol == "paper", srf)
         outputs = [
             scaled_to_fit(raster_like(file, target, view.grid, its_bands, storage, "float32"), file, peak)
             for target, view, its_bands in zip(targets, views, (bands, msi_bands), strict=True)
@@ -74,7 +74,7 @@ def degrade_file(
                 staging.claim(operators)
                 with staging.stage(operators).open("wb") as archive:
                     np.savez_compressed(
-                        archive, p1=np.asarray(views[0].rows), p2=np.asarray(views[0].columns), pm=response
+                        archive, p1=np.asarray(views[0].rows), p2=np.asarray(views[0].columns), pm=srf
                     )
             generators = np.random.default_rng(wald.seed).spawn(2)
             return [
@@ -89,13 +89,13 @@ def degrade_in_memory(reference: Source, sensor: Sensor, wald: Wald) -> list[Sim
     """The HSI, then the MSI. They equal those that `degrade_file` writes, noise and all."""
     bands, _ = _survey(reference)
     is_paper = wald.protocol == "paper"
-    response = sensor_response(sensor, bands, reference.name, at_centres=is_paper)
-    response = response[response.any(1)]
-    views = plan_degradation(reference, wald.ratio, wald.fwhm, is_paper, response)
+    srf = sensor_srf(sensor, bands, reference.name, at_centres=is_paper)
+    srf = srf[srf.any(1)]
+    views = plan_degradation(reference, wald.ratio, wald.fwhm, is_paper, srf)
     images = []
     for view, rng in zip(views, np.random.default_rng(wald.seed).spawn(2), strict=True):
         noise = view.noise_level(reference, wald.snr)
-        band_count = len(bands if view.response is None else view.response)
+        band_count = len(bands if view.srf is None else view.srf)
         cube = np.empty((band_count, *view.grid.window.shape), np.float32)
         for window, tile in view.noisy_tiles(reference, noise, rng):
             cube[:, *window] = tile
@@ -147,11 +147,11 @@ def _survey(reference: Source) -> tuple[list[Band], float]:
     return bands, float(np.nanmax(peak))
 
 
-def _msi_bands(sensor: Sensor, response: Array, hsi: list[Band]) -> list[Band]:
+def _msi_bands(sensor: Sensor, srf: Array, hsi: list[Band]) -> list[Band]:
     """The sensor's bands that the reference covers, with the scale and offset of their stored values."""
     scales, offsets = np.array([(band.scale, band.offset) for band in hsi]).T
     bands = []
-    for band, weights in zip(sensor.bands, response / scales, strict=True):
+    for band, weights in zip(sensor.bands, srf / scales, strict=True):
         if weights.any():
             scale, offset = (float(f"{value / weights.sum():.9g}") for value in (1, weights @ offsets))
             bands.append(replace(band.as_band(), scale=scale, offset=offset, unit=hsi[0].unit))

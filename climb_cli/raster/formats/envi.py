@@ -15,7 +15,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from climb_cli.errors import ClimbError, warn
-from climb_cli.raster.formats.paths import scratch_folder
+from climb_cli.scratch import scratch_folder
 from climb_cli.text.decoding import encoding_of, excerpt, read_text, to_number
 
 DATA_SUFFIXES = (

@@ -2,12 +2,12 @@
 
 import os
 import re
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from climb_cli.errors import ClimbError
+from climb_cli.scratch import scratch_folder
 
 # /vsizip/…, https://…, zip://… or NETCDF:"x.nc":name. One letter before a colon is a Windows drive.
 _VIRTUAL = re.compile(r"/vsi\w+[/?]|[A-Za-z][\w+]+:")
@@ -30,13 +30,6 @@ def files_within(virtual: str) -> list[Path]:
     pieces = re.split(r'^[\w+]+://|/vsi\w+/|["{}!]|:(?!\\)', virtual)
     candidates = [path for piece in pieces if piece for path in (Path(piece), *Path(piece).parents)]
     return [path for path in candidates if os.path.isfile(path)]  # noqa: PTH113 (Path's fails on long URLs)
-
-
-@contextmanager
-def scratch_folder() -> Iterator[Path]:
-    """A temporary folder, for an input that must be unpacked or linked before it can be read."""
-    with tempfile.TemporaryDirectory(prefix="climb-") as folder:
-        yield Path(folder)
 
 
 @contextmanager
