@@ -6,11 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.effects.jitter import with_jitter
-from climb_cli.engine.effects.light import Light, fit_light
 from climb_cli.engine.filters import smooth
 from climb_cli.engine.patch import (
-    LEAST_PIXELS,
     Comparison,
     count_agreeing,
     explaining,
@@ -25,11 +22,6 @@ LEAST_SPREAD = 3e-3  # of a band's contrast. A smaller mismatch is no sign of ch
 TRIMMED_PIXELS = 100  # with fewer, none can be spared for a robust fit
 MIDDLE_SHARE = 0.85  # of the pixels, by brightness, from which the fit starts. Clouds lie at the extremes
 BEST_SHARE = 0.7  # of the pixels that it then keeps: up to 30 % of the sample may differ
-LIGHT_GAIN = 0.3  # share of the typical mismatch that a smooth light must remove. Of noise it removes 0.05
-ALIKE_DETAIL = 0.9  # local correlation at which ground is the same, whatever its light
-LIGHT_SIGMA = 2.5  # HSI pixels: what is smoother may be light
-LIGHT_FITS = 2  # the first is made under a light that was fitted to biased weights
-LIGHT_TURNS = 3  # light and disagreement each spoil the other's estimate
 
 
 @dataclass(frozen=True)
@@ -37,7 +29,6 @@ class Judgement:
     """Of one patch. Maps are (HSI rows, HSI columns), and sizes are in typical mismatches, squared."""
 
     expected: Array  # (MSI bands, HSI rows, HSI columns): the blurred MSI as the HSI predicts it
-    light: Light | None
     mismatch: Array
     usual: Array  # the mismatch that noise and the local contrast excuse
     contrast: Array  # the energy of the local detail
@@ -58,66 +49,32 @@ class Agreement:
     least_spread: Array  # (MSI bands,): see LEAST_SPREAD
     floor: float = 1.0  # typical squared mismatch on even ground, in units of `spread`
     slope: float = 0.0  # and its growth with local contrast
-    light_varies: bool = False
 
     def predict(self, coarse: Array) -> Array:
         expected: Array = mode_product(coarse[: self.weights.shape[1]], self.weights, 0)
         return expected + self.intercept[:, None, None]
 
     def judge(self, one: Comparison) -> Judgement:
-        expected, comparable = self.predict(one.coarse), one.patch.comparable
-        judgement = self._compare(one, expected, None)
-        if self.light_varies:
-            alike = _local_correlation(one.blurred, expected, comparable) > ALIKE_DETAIL
-            for _ in range(LIGHT_TURNS):
-                agreeing = comparable & (alike | ~judgement.surprising)
-                judgement = self._compare(
-                    one, expected, fit_light(one.blurred, expected, self.spread, agreeing)
-                )
-                alike &= ~ndimage.binary_dilation(judgement.surprising)
-        return judgement
+        return self.judge_blurred(one.blurred, self.predict(one.coarse), one.patch.hsi_valid)
 
-    def apply(self, one: Comparison) -> Comparison:
-        """The comparison with its agreeing pixels chosen anew, and its MSI in the HSI's light."""
-        judgement = self.judge(one)
-        one = replace(one, agreeing=one.patch.comparable & ~_with_rim(judgement.surprising))
-        return (
-            one.with_msi(judgement.light.relight(one.patch.msi, one.patch.geometry))
-            if judgement.light
-            else one
-        )
-
-    def unjittered(self, one: Comparison) -> Comparison:
-        return with_jitter(one, self.predict(one.coarse), self.spread)
-
-    def _compare(self, one: Comparison, expected: Array, light: Light | None) -> Judgement:
-        valid, spread = one.patch.hsi_valid, self.spread[:, None, None]
-        both = np.stack([light.relight_blurred(one.blurred) if light else one.blurred, expected]) / spread
+    def judge_blurred(self, blurred: Array, expected: Array, valid: Array) -> Judgement:
+        """The blurred MSI against its prediction, at the `valid` (HSI rows, HSI columns)."""
+        both = np.stack([blurred, expected]) / self.spread[:, None, None]
         energies = np.stack([((image - smooth(image, 1.0, valid)) ** 2).mean(0) for image in both])
         # The lesser of the two, or a cloud's own edge would excuse it.
         contrast = smooth(energies, 1.0, valid).min(0)
         mismatch = ((both[0] - both[1]) ** 2).mean(0) * valid
-        return Judgement(expected, light, mismatch, np.maximum(self.floor, self.slope * contrast), contrast)
+        return Judgement(expected, mismatch, np.maximum(self.floor, self.slope * contrast), contrast)
+
+    def apply(self, one: Comparison) -> Comparison:
+        """The comparison with its agreeing pixels chosen anew."""
+        return one.with_agreeing(one.patch.comparable & ~_with_rim(self.judge(one).surprising))
 
 
-def learn_agreement(sample: Sequence[Comparison], relight: bool) -> Agreement:
-    """From all the comparable pixels. `relight` allows for light that varies over the MSI."""
-    sample = [replace(one, agreeing=one.patch.comparable) for one in sample]
-    agreement = _with_tolerance(_robust_fit(sample), sample)
-    if not relight:
-        return agreement
-    lit = replace(agreement, light_varies=True)
-    for _ in range(LIGHT_FITS):
-        relit = [lit.apply(one) for one in sample]
-        if count_agreeing(relit) < LEAST_PIXELS:
-            return agreement
-        lit = _fit_on_detail(relit, lit)
-        # On the same pixels, or leaving a cloud out would pass for a gain.
-        same = [replace(one, agreeing=other.agreeing) for one, other in zip(sample, relit, strict=True)]
-        unlit = typical_size(values(same, (one.blurred - agreement.predict(one.coarse) for one in same)))
-        if np.median((lit.spread / np.maximum(unlit, lit.least_spread)) ** 2) > 1 - LIGHT_GAIN:
-            return agreement
-    return _with_tolerance(lit, sample)
+def learn_agreement(sample: Sequence[Comparison]) -> Agreement:
+    """From all the comparable pixels."""
+    sample = [one.with_agreeing(one.patch.comparable) for one in sample]
+    return with_tolerance(_robust_fit(sample), sample)
 
 
 def _robust_fit(sample: Sequence[Comparison]) -> Agreement:
@@ -142,22 +99,7 @@ def _robust_fit(sample: Sequence[Comparison]) -> Agreement:
     return Agreement(weights[:, :-1], weights[:, -1], spread.astype(np.float32), least_spread)
 
 
-def _fit_on_detail(relit: Sequence[Comparison], before: Agreement) -> Agreement:
-    """Fit anew without the images' smooth part, where the light would pass for a part of the spectra."""
-    count = before.weights.shape[1]
-    both = [np.concatenate([one.coarse[:count], one.blurred]) for one in relit]
-    levels = values(relit, both).mean(1)
-    detail = values(
-        relit, (b - smooth(b, LIGHT_SIGMA, one.agreeing) for b, one in zip(both, relit, strict=True))
-    )
-    weights = regress(detail[count:], detail[:count])
-    spread = np.maximum(typical_size(detail[count:] - weights @ detail[:count]), before.least_spread)
-    intercept = levels[count:] - weights @ levels[:count]
-    weights, intercept, spread = (one.astype(np.float32) for one in (weights, intercept, spread))
-    return replace(before, weights=weights, intercept=intercept, spread=spread)
-
-
-def _with_tolerance(agreement: Agreement, sample: Sequence[Comparison]) -> Agreement:
+def with_tolerance(agreement: Agreement, sample: Sequence[Comparison]) -> Agreement:
     judgements = [agreement.judge(one) for one in sample]
     mismatch, contrast = values(sample, (np.stack([one.mismatch, one.contrast]) for one in judgements))
     busy = contrast >= np.median(contrast)
@@ -172,14 +114,6 @@ def _with_rim(surprising: Array) -> Array:
     """
     widened: Array = surprising | ndimage.binary_dilation(ndimage.binary_opening(surprising))
     return widened
-
-
-def _local_correlation(blurred: Array, expected: Array, valid: Array) -> Array:
-    one, other = (image - smooth(image, 1.0, valid) for image in (blurred, expected))
-    products = smooth(np.concatenate([one * other, one**2, other**2]), 1.5, valid).astype(float)
-    shared, one_energy, other_energy = np.split(products, 3)
-    correlation: Array = (shared / np.sqrt(one_energy * other_energy + 1e-300)).mean(0)
-    return correlation
 
 
 def _rank(sizes: Array) -> Array:

@@ -71,6 +71,11 @@ class Patch:
         complete: Array = self.comparable & (self.hsi_gaps == 0)
         return complete
 
+    @cached_property
+    def blurred(self) -> Array:
+        """The MSI as the HSI would see it: (MSI bands, HSI rows, HSI columns)."""
+        return self.degrade(self.msi_filled)
+
     def degrade(self, fine: Array) -> Array:
         """A cube on the MSI's grid, as the HSI would see it."""
         return self.geometry.degrade(fine)
@@ -102,17 +107,19 @@ class Comparison:
     coarse: Array  # the HSI: (components, HSI rows, HSI columns)
     agreeing: Array  # (HSI rows, HSI columns): both sensors saw the pixel whole, and saw the same
 
-    @cached_property
+    @property
     def blurred(self) -> Array:
-        """The MSI as the HSI would see it: (MSI bands, HSI rows, HSI columns)."""
-        return self.patch.degrade(self.patch.msi_filled)
+        return self.patch.blurred
+
+    def with_agreeing(self, agreeing: Array) -> "Comparison":
+        return replace(self, agreeing=agreeing)
 
     def with_geometry(self, geometry: Geometry) -> "Comparison":
         patch = replace(self.patch, geometry=geometry)
         return Comparison(patch, self.coarse, self.agreeing & patch.comparable)
 
     def with_msi(self, msi: Array) -> "Comparison":
-        return replace(self, patch=replace(self.patch, msi=msi))
+        return self if msi is self.patch.msi else replace(self, patch=replace(self.patch, msi=msi))
 
 
 def count_agreeing(sample: Sequence[Comparison]) -> int:

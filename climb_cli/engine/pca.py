@@ -1,5 +1,6 @@
 """The HSI's noise, band by band, and the principal component analysis (PCA) that weighs each band by it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -84,6 +85,8 @@ PIXELS_PER_COMPONENT = 3
 # The noise's logarithm wavers among this many neighbouring bands by up to this much, as at the rim of a
 # water-vapour window. A larger step is a change of units. At 0.25 the paper recipe loses 0.3 dB.
 WAVERING_BANDS, MOST_WAVERING = 15, 1.0
+AMPLE_PIXELS = 20_000  # to learn the principal components from
+RUN = 25  # neighbouring pixels that are drawn together, since the noise is measured between neighbours
 MOSTLY_WHOLE = 0.9  # share of spectra without gaps, at which the rest are not worth completing
 PEAK_QUANTILE = 0.999  # so that a glint does not set the scale
 LEAST_VARIANCE = 1e-7  # of the mean square: the resolution of single precision
@@ -148,8 +151,8 @@ class Subspace:
         return replace(self, axes=axes, components=axes.shape[1])
 
 
-def learn_pca(spectra: Array, components: int | None = None) -> Subspace:
-    """Principal spectra of (bands, pixels), kept as far as they stand above the noise."""
+def learn_pca(spectra: Array, components: int | None = None, *, smoothed_noise: bool = False) -> Subspace:
+    """The principal components of (bands, pixels), kept as far as they stand above the noise."""
     spectra = without_gaps(spectra)
     bands, count = spectra.shape
     sigmas = band_noise(spectra)
@@ -157,11 +160,21 @@ def learn_pca(spectra: Array, components: int | None = None) -> Subspace:
     scaled = spectra / units[:, None]
     power, axes = principal_axes(scaled @ scaled.T / count)
     above_noise, noise = _count_above_noise(power, count)
-    noise *= white_share(axes[:, min(above_noise, bands - 1) :].T @ scaled)
+    if not smoothed_noise:  # else it is known why the noise is not white
+        noise *= white_share(axes[:, min(above_noise, bands - 1) :].T @ scaled)
     noise = max(noise, LEAST_VARIANCE * energy(scaled) / scaled.size)
     kept = min(components, bands) if components else above_noise
     axes = axes[:, : max(kept, MOST_COMPONENTS)].astype(np.float32)
     return Subspace(axes, kept, units, noise, power, _peak(spectra), junk_bands(spectra, sigmas))
+
+
+def valid_spectra(cubes: Sequence[Array]) -> Array:
+    """A bounded draw of the cubes' pixels that have data: (bands, pixels)."""
+    masks = [count_gaps(cube) <= MOST_BANDS_MISSING * len(cube) for cube in cubes]
+    stride = 1 + sum(int(mask.sum()) for mask in masks) // AMPLE_PIXELS
+    places = [np.flatnonzero(mask) for mask in masks]
+    places = [place[np.arange(len(place)) // RUN % stride == 0] for place in places]
+    return np.hstack([pixels(cube).take(place, 1) for cube, place in zip(cubes, places, strict=True)])
 
 
 def gap_patterns(present: Array) -> list[tuple[Array, Array]]:

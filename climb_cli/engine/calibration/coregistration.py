@@ -59,7 +59,7 @@ def correlate(blurred: Sequence[Array], coarse: Sequence[Array]) -> list[Correla
     return correlations
 
 
-def best_match(correlations: Sequence[Correlation], search: bool = True) -> Match:
+def best_match(correlations: Sequence[Correlation], *, search: bool = True) -> Match:
     """The one shift that suits these cells best. Without `search`, how well they match as they lie."""
     products = np.sum([one.products for one in correlations], 0)
     overlap = np.sum([one.overlap for one in correlations], 0)

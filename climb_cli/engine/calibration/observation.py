@@ -1,4 +1,7 @@
-"""The MSI as a guide: its own detail where it can be trusted, and the HSI's picture of it elsewhere."""
+"""What calibration knows of the two sensors, and a patch as it looks once that is taken into account.
+
+The MSI becomes a guide: its own detail where it can be trusted, and the HSI's picture of it elsewhere.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,11 +11,7 @@ from scipy import ndimage
 from climb_cli.engine.agreement import Agreement, Judgement
 from climb_cli.engine.calibration.srf import Radiometry, on_components
 from climb_cli.engine.deconvolution import Deconvolver
-from climb_cli.engine.effects.glint import Glint
-from climb_cli.engine.effects.hsi_clouds import CORE_COVER, HsiClouds
-from climb_cli.engine.effects.hsi_repair import HsiRepair
-from climb_cli.engine.effects.msi_repair import MsiRepair
-from climb_cli.engine.effects.spectrometers import Spectrometers
+from climb_cli.engine.effects.chain import Chain
 from climb_cli.engine.filters import fill_holes, smooth
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.patch import Comparison, Patch
@@ -27,6 +26,7 @@ HALF_TRUST = 12.0
 FULL_TRUST = 0.9  # a patch that is trusted this far everywhere is left as it is
 LEAST_COVERAGE = 0.4  # of a footprint, for the MSI to be judged by it
 HOLE_SIGMA = 1.5  # MSI pixels: how far a hole's rim tells of what is in it
+THICK_COVER = 0.3  # of a cloud in the HSI, from which the images count as disagreeing
 PREDICTION_NOISE = 1e-6  # next to none, in units of the bands' spread: the prediction averages many bands
 
 
@@ -117,81 +117,65 @@ class Calibration:
     """How the two sensors saw the scene."""
 
     subspace: Subspace
-    hsi_repair: HsiRepair
-    msi_repair: MsiRepair
+    effects: Chain
     psfs: tuple[PSF, PSF]  # rows, columns
     agreement: Agreement
     radiometry: Radiometry
     best_radiometry: Radiometry  # with the estimated SRF, even where one is given
     msi_noise: Array  # (MSI bands,): variances, in the model's units
     shared_detail: Array  # (MSI bands,): see srf.py
-    jittered: bool = False  # see effects/jitter.py
-    follows_msi: bool = False  # where the two differ, leave the HSI out and keep the MSI
-    spectrometers: Spectrometers | None = None
-    clouds: HsiClouds | None = None
-    glint: Glint | None = None
+
+    @property
+    def follows_msi(self) -> bool:
+        return self.effects.scope.follows_msi
 
     def observe(self, patch: Patch) -> Observation:
-        stored = patch.hsi
-        hsi = self.hsi_repair.apply(stored, self.subspace)
-        if self.spectrometers:
-            hsi = self.spectrometers.interpolated(hsi)
-        cover = self.clouds.cover(hsi) if self.clouds else None
-        clear = hsi if cover is None else np.where(cover > 0, np.float32(np.nan), hsi)
-        patch = Patch(clear, self.msi_repair.apply(patch.msi), patch.geometry)
-        seen = self.observe_repaired(Comparison(patch, self.subspace.project(clear), patch.comparable))
-        seen = replace(seen, black=_black_levels(stored, hsi))
-        if cover is None or not cover.any():
-            return seen
-        geometry, clouded = seen.patch.geometry, (cover > 0) & seen.patch.geometry.within_msi
-        blurred = geometry.degrade(seen.fine)
-        smoothed = geometry.interpolate(blurred)
-        # A roof may have a cloud's spectrum, but the MSI shows it too.
-        light = np.tensordot(seen.srf.sum(0), self.subspace.project(hsi), 1)
-        cover = np.minimum(cover, 2 * np.maximum(light - blurred.sum(0), 0) / np.maximum(light, TINY))
-        return replace(
-            seen,
-            patch=replace(seen.patch, hsi=np.where(clouded, hsi, seen.patch.hsi)),
-            fine=seen.fine + geometry.interpolate(cover[None]) * (smoothed - seen.fine),
-            disagreeing=seen.disagreeing | (cover > CORE_COVER),
-            clouded=clouded,
-        )
+        """Of a patch as it is stored."""
+        hsi = self.effects.on_hsi(patch.hsi)
+        cover = self.effects.cover(hsi)
+        ground = np.where(cover > 0, np.float32(np.nan), hsi) if cover.any() else hsi
+        mended = Patch(ground, self.effects.on_msi(patch.msi), patch.geometry)
+        seen = self.observe_mended(Comparison(mended, self.subspace.project(ground), mended.comparable))
+        seen = replace(seen, black=_black_levels(patch.hsi, hsi))
+        return _under_cover(seen, hsi, cover) if cover.any() else seen
 
-    def observe_repaired(self, one: Comparison) -> Observation:
-        subspace = self.subspace
-        if self.jittered:
-            one = self.agreement.unjittered(one)
-        judgement = self.agreement.judge(one)
+    def observe_mended(self, one: Comparison) -> Observation:
+        """Of a patch from whose images the effects have been taken, as far as each allows it alone."""
+        one = self.effects.on_pair(one, self.agreement, self.subspace)
+        patch, judgement = one.patch, self.agreement.judge(one)
         trust = weigh_trust(one, judgement)
-        if judgement.light:
-            one = one.with_msi(judgement.light.relight(one.patch.msi, one.patch.geometry))
-        if self.glint:
-            msi, found = self.glint.removed(one, judgement.expected, self.agreement.spread)
-            one = one.with_msi(msi)
-        patch = one.patch
-        agreeing = patch.comparable & ~judgement.surprising & ~trust.differing
-        if self.spectrometers:
-            patch = replace(patch, hsi=self.spectrometers.dealiased(replace(one, agreeing=agreeing)))
-            one = replace(one, patch=patch, coarse=subspace.project(patch.hsi))
         if self.follows_msi:
             guide, used = patch.msi_filled, ~judgement.surprising & (patch.coverage > LEAST_COVERAGE)
         else:
             guide, used = make_guide(one, judgement, trust.level, self.agreement.spread), trust.measured
-        fine = self.radiometry.harmonise(guide)
-        srf = on_components(self.radiometry.srf, subspace)
-        clouded = np.zeros_like(used)
         return Observation(
-            patch,
-            subspace,
-            one.coarse,
-            fine,
-            srf,
-            used,
-            agreeing,
-            trust.differing,
-            clouded,
-            np.full(len(patch.hsi), np.nan, np.float32),
+            patch=patch,
+            subspace=self.subspace,
+            coarse=one.coarse,
+            fine=self.radiometry.harmonise(guide),
+            srf=on_components(self.radiometry.srf, self.subspace),
+            used=used,
+            agreeing=patch.comparable & ~judgement.surprising & ~trust.differing,
+            disagreeing=trust.differing,
+            clouded=np.zeros_like(used),
+            black=np.full(len(patch.hsi), np.nan, np.float32),
         )
+
+
+def _under_cover(seen: Observation, hsi: Array, cover: Array) -> Observation:
+    """With the HSI's clouds back in it, and the ground's detail faded under them. See `Effect.cover`."""
+    geometry = seen.patch.geometry
+    clouded, blurred = (cover > 0) & geometry.within_msi, geometry.degrade(seen.fine)
+    # A roof may have a cloud's spectrum, but the MSI shows its light too.
+    light = np.tensordot(seen.srf.sum(0), seen.subspace.project(hsi), 1)
+    cover = np.minimum(cover, 2 * np.maximum(light - blurred.sum(0), 0) / np.maximum(light, TINY))
+    return replace(
+        seen,
+        patch=replace(seen.patch, hsi=np.where(clouded, hsi, seen.patch.hsi)),
+        fine=seen.fine + geometry.interpolate(cover[None]) * (geometry.interpolate(blurred) - seen.fine),
+        disagreeing=seen.disagreeing | (cover > THICK_COVER),
+        clouded=clouded,
+    )
 
 
 def _black_levels(stored: Array, repaired: Array) -> Array:

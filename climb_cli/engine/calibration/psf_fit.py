@@ -47,7 +47,7 @@ UNKNOWNS = {
 
 
 def estimate_psf(
-    sample: Sequence[Comparison], srf: Array, noise: Array, hsi_noise: float, move: bool
+    sample: Sequence[Comparison], srf: Array, noise: Array, hsi_noise: float, *, move: bool
 ) -> tuple[PSF, PSF]:
     """Refine the sample's row and column PSFs. Known operators stay as they are.
 
@@ -57,7 +57,7 @@ def estimate_psf(
     """
     sample = leading(sample, AMPLE_PIXELS)
     rows, columns = sample[0].patch.geometry.axes
-    names = _free_unknowns(rows, columns, move)
+    names = _free_unknowns(rows, columns, move=move)
     if not names:
         return rows.psf, columns.psf
     unknowns = [UNKNOWNS[name] for name in names]
@@ -135,7 +135,7 @@ class _Mismatch:
         return (blurred - explained).ravel() / norm, self._noise_energy * gain / norm**2
 
 
-def _free_unknowns(rows: Axis, columns: Axis, move: bool) -> list[str]:
+def _free_unknowns(rows: Axis, columns: Axis, *, move: bool) -> list[str]:
     free = [name for name, axis in (("down", rows), ("across", columns)) if axis.given is None]
     if not free:
         return []

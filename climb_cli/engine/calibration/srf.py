@@ -149,7 +149,7 @@ def foreign_layers(sample: Sequence[Comparison]) -> list[int]:
     """Positions of the MSI's layers that share next to no detail with the HSI, while its bands do."""
     suspects = _unshared(sample)
     if suspects.any():  # a cloud can drown a band of little contrast, so look again without clouds
-        agreement = learn_agreement(sample, relight=False)
+        agreement = learn_agreement(sample)
         suspects &= _unshared([agreement.apply(one) for one in sample])
     return [int(band) for band in np.flatnonzero(suspects)]
 

@@ -1,7 +1,7 @@
 """Learning how the two sensors saw the scene: once, from a bounded sample, so that all tiles agree."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,12 +11,7 @@ from climb_cli.engine.calibration.msi_noise import NOISE_MARGIN, estimate_msi_no
 from climb_cli.engine.calibration.observation import Calibration
 from climb_cli.engine.calibration.psf_fit import estimate_psf
 from climb_cli.engine.calibration.srf import estimate_srf, fit_radiometry, on_components, shared_detail
-from climb_cli.engine.effects.band_shifts import refine_band_shifts
-from climb_cli.engine.effects.glint import learn_glint
-from climb_cli.engine.effects.hsi_repair import HsiRepair
-from climb_cli.engine.effects.msi_repair import MsiRepair
-from climb_cli.engine.effects.spectrometers import Spectrometers
-from climb_cli.engine.effects.tone import learn_tone_curves
+from climb_cli.engine.effects.chain import Chain
 from climb_cli.engine.patch import (
     LEAST_PIXELS,
     Comparison,
@@ -33,101 +28,78 @@ from climb_cli.engine.tensor import Array, mode_product
 MOST_TURNS = 5  # each estimate spoils the others until it is right, so they take turns
 SETTLED = 0.9  # the turns end when one leaves this share of the mismatch
 LEAST_DISPLACEMENT = 0.025  # HSI pixels, RMS. A smaller field costs under 0.05 dB, and is not worth its time
-SLIGHT_SHIFT, LEAST_SHIFT_GAIN = (
-    0.1,
-    0.2,
-)  # HSI pixels, and the share of the mismatch that so little must remove
-
-
-@dataclass(frozen=True)
-class Known:
-    """What calibration need not, or must not, find out."""
-
-    srf: Array | None = None  # (MSI bands, HSI bands); its zero rows are estimated
-    order: Array | None = None  # sorts the HSI's bands by wavelength
-    register: bool = True
-    correct: bool = True
-    jittered: bool = False  # see effects/jitter.py
-    spectrometers: Spectrometers | None = None
-    glint: bool = False
+# Under this many HSI pixels, a shift must remove this share of the mismatch to be believed.
+SLIGHT_SHIFT, LEAST_SHIFT_GAIN = 0.1, 0.2
+LEAST_MSI_NOISE = 1e-12  # variance, at a peak of 1: single precision's rounding, with room for the fits
 
 
 def learn_calibration(
     sample: Sequence[Comparison],
     subspace: Subspace,
-    hsi_repair: HsiRepair,
-    msi_repair: MsiRepair,
-    known: Known,
+    effects: Chain,
+    given_srf: Array | None,
+    band_order: Array | None,
     each: Mapper = map,
 ) -> tuple[Calibration, list[Comparison]]:
-    """Also returns the sample with the geometry and the MSI's repairs that were found.
+    """Also returns the sample with the geometry that was found, and with its MSI mended.
 
-    The sample has had both repairs applied, as far as they are known without the other image.
+    `effects` are those that each image showed alone, and have been taken out of the sample. `given_srf` is
+    (MSI bands, HSI bands); its zero rows are estimated. `band_order` sorts the HSI's bands by wavelength.
     """
-    sample, stored = list(sample), [one.patch.msi for one in sample]
-    dense = known.register and all(axis.given is None for axis in sample[0].patch.geometry.axes)
-    agreement = learn_agreement(sample, relight=False)
-    glint = None
+    scope, stored, mended = effects.scope, list(sample), list(sample)
+    dense = scope.register and not scope.operators_given
+    agreement = learn_agreement(sample)
 
     def corrected(one: Comparison) -> Comparison:
-        one = agreement.apply(one)
-        if glint:
-            one = one.with_msi(glint.removed(one, agreement.predict(one.coarse), agreement.spread)[0])
-        if known.spectrometers:
-            patch = replace(one.patch, hsi=known.spectrometers.dealiased(one))
-            one = replace(one, patch=patch, coarse=subspace.project(patch.hsi))
-        return one
+        return agreement.apply(effects.on_pair(one, agreement, subspace))
 
-    for turn in range(MOST_TURNS):
-        if known.jittered:
-            sample = list(each(agreement.unjittered, sample))
-        relit = list(each(corrected, sample))
-        srf = on_components(estimate_srf(relit, subspace, known.order), subspace)
+    for _ in range(MOST_TURNS):
+        fitted = list(each(corrected, mended))
+        srf = on_components(estimate_srf(fitted, subspace, band_order), subspace)
         if dense:
-            relit = _registered(relit, srf, each)
-        relit = _with_best_psf(relit, subspace, srf, known.register and not dense, known.jittered)
-        sample = [
-            replace(one, agreeing=lit.agreeing).with_geometry(lit.patch.geometry)
-            for one, lit in zip(sample, relit, strict=True)
-        ]
-        before, earlier_repair = agreement, msi_repair
-        if known.correct:
-            msi_repair, sample = _repaired(sample, stored, msi_repair, srf)
-        agreement = learn_agreement(sample, known.correct)
-        if known.glint:
-            glint = learn_glint([replace(one, agreeing=lit.agreeing) for one, lit in zip(sample, relit)])
-        improving = np.mean((agreement.spread / before.spread) ** 2) < SETTLED
-        newly_lit = agreement.light_varies and not turn
-        if not (improving or newly_lit or msi_repair.moves_bands_from(earlier_repair)):
+            fitted = _registered(fitted, srf, each)
+        fitted = _with_best_psf(fitted, subspace, srf, move=scope.register and not dense)
+        stored = _placed_like(stored, fitted)
+
+        earlier_agreement, earlier_effects = agreement, effects
+        effects = effects.learned_in_turn(stored, srf)
+        mended = effects.with_mended_msi(stored)
+        agreement = effects.agreement(mended)
+        improving = np.mean((agreement.spread / earlier_agreement.spread) ** 2) < SETTLED
+        if not (improving or effects.needs_a_turn(earlier_effects)):
             break
 
-    if dense and not known.jittered:
-        sample = _without_idle_shift(sample, list(each(agreement.apply, sample)))
-    relit = list(each(corrected, sample))
-    estimated = estimate_srf(relit, subspace, known.order)
-    best = radiometry = fit_radiometry(relit, subspace, estimated)
-    if known.srf is not None:
-        sums = known.srf.sum(1, keepdims=True)
-        given = np.where(sums != 0, known.srf / np.where(sums != 0, sums, 1), estimated)
-        radiometry = fit_radiometry(relit, subspace, given)
-    noise = np.maximum(estimate_msi_noise(relit, subspace.noise) / radiometry.units**2, 1e-12)
-    rows, columns = sample[0].patch.geometry.axes
-    psfs = (rows.psf, columns.psf)
-    shared = shared_detail(relit)
-    return Calibration(
-        subspace,
-        hsi_repair,
-        msi_repair,
-        psfs,
-        agreement,
-        radiometry,
-        best,
-        noise,
-        shared,
-        known.jittered,
-        spectrometers=known.spectrometers,
-        glint=glint,
-    ), sample
+    fitted = list(each(corrected, mended))
+    if dense and (unshifted := _without_idle_shift(fitted)):
+        fitted, mended = unshifted, _placed_like(mended, unshifted)
+    estimated = estimate_srf(fitted, subspace, band_order)
+    best = radiometry = fit_radiometry(fitted, subspace, estimated)
+    if given_srf is not None:
+        sums = given_srf.sum(1, keepdims=True)
+        normalised = np.where(sums != 0, given_srf / np.where(sums != 0, sums, 1), estimated)
+        radiometry = fit_radiometry(fitted, subspace, normalised)
+    rows, columns = mended[0].patch.geometry.axes
+    calibration = Calibration(
+        subspace=subspace,
+        effects=effects,
+        psfs=(rows.psf, columns.psf),
+        agreement=agreement,
+        radiometry=radiometry,
+        best_radiometry=best,
+        msi_noise=np.maximum(
+            estimate_msi_noise(fitted, subspace.noise) / radiometry.units**2, LEAST_MSI_NOISE
+        ),
+        shared_detail=shared_detail(fitted),
+    )
+    return calibration, mended
+
+
+def _placed_like(sample: Sequence[Comparison], fitted: Sequence[Comparison]) -> list[Comparison]:
+    """The sample with the geometry and the agreeing pixels of its corrected form."""
+    return [
+        one.with_agreeing(other.agreeing).with_geometry(other.patch.geometry)
+        for one, other in zip(sample, fitted, strict=True)
+    ]
 
 
 def _registered(sample: Sequence[Comparison], srf: Array, each: Mapper) -> list[Comparison]:
@@ -149,21 +121,17 @@ def _registered(sample: Sequence[Comparison], srf: Array, each: Mapper) -> list[
     return moved if _enough_left(moved) else list(sample)
 
 
-def _without_idle_shift(sample: list[Comparison], relit: Sequence[Comparison]) -> list[Comparison]:
-    """Back on the files' own georeferencing, unless the shift that was found clearly betters it.
+def _without_idle_shift(sample: Sequence[Comparison]) -> list[Comparison] | None:
+    """Back on the files' own georeferencing; None if the shift that was found clearly betters that.
 
     Shadows and parallax pull the fit by some hundredths of a pixel, even where two images are registered.
     """
     geometry = sample[0].patch.geometry
     if not geometry.separable or np.hypot(geometry.rows.psf.shift, geometry.columns.psf.shift) > SLIGHT_SHIFT:
-        return sample
+        return None
     psfs = [replace(axis.psf, shift=0.0) for axis in geometry.axes]
-
-    def unshifted(ones: Sequence[Comparison]) -> list[Comparison]:
-        return [one.with_geometry(one.patch.geometry.with_psf(*psfs)) for one in ones]
-
-    with_shift, without = map(_unexplained, (relit, unshifted(relit)))
-    return sample if with_shift < (1 - LEAST_SHIFT_GAIN) * without else unshifted(sample)
+    unshifted = [one.with_geometry(one.patch.geometry.with_psf(*psfs)) for one in sample]
+    return None if _unexplained(sample) < (1 - LEAST_SHIFT_GAIN) * _unexplained(unshifted) else unshifted
 
 
 def _unexplained(sample: Sequence[Comparison]) -> float:
@@ -174,11 +142,12 @@ def _unexplained(sample: Sequence[Comparison]) -> float:
 
 
 def _with_best_psf(
-    sample: Sequence[Comparison], subspace: Subspace, srf: Array, move: bool, jittered: bool
+    sample: Sequence[Comparison], subspace: Subspace, srf: Array, *, move: bool
 ) -> list[Comparison]:
     noise = NOISE_MARGIN * estimate_msi_noise(sample, subspace.noise)
     # Fitted jitter hides most of a wrong PSF's mismatch, so what is left must not pass for mere noise.
-    psfs = estimate_psf(sample, srf, noise, 0 if jittered else subspace.noise, move)
+    hsi_noise = subspace.noise if sample[0].patch.geometry.jitter is None else 0
+    psfs = estimate_psf(sample, srf, noise, hsi_noise, move=move)
     refined = [one.with_geometry(one.patch.geometry.with_psf(*psfs)) for one in sample]
     return refined if _enough_left(refined) else list(sample)
 
@@ -187,18 +156,3 @@ def _enough_left(sample: Sequence[Comparison]) -> bool:
     """Between close gaps in the MSI, another footprint may leave no HSI pixel whole."""
     over_data = any(one.patch.valid_under(one.agreeing).any() for one in sample)
     return over_data and count_agreeing(sample) >= LEAST_PIXELS // 2
-
-
-def _repaired(
-    sample: Sequence[Comparison], stored: Sequence[Array], repair: MsiRepair, srf: Array
-) -> tuple[MsiRepair, list[Comparison]]:
-    """Refine the band shifts and the tone curves. `stored` holds each patch's MSI without either."""
-
-    def with_repair(repair: MsiRepair) -> list[Comparison]:
-        return [one.with_msi(repair.apply(msi)) for one, msi in zip(sample, stored, strict=True)]
-
-    so_far = np.zeros((len(srf), 2)) if repair.band_shifts is None else repair.band_shifts
-    shifts = refine_band_shifts(sample, so_far)
-    repair = replace(repair, band_shifts=shifts if shifts.any() else None, tone=None)
-    repair = replace(repair, tone=learn_tone_curves(with_repair(repair), srf))
-    return repair, with_repair(repair)

@@ -1,1 +1,4 @@
-"""What real sensors do to a pair, one effect per module: how it is found, and how it is taken out."""
+"""What real sensors do to a pair. Each module learns one effect, takes it out, and describes it.
+
+effect.py gives their common form, and chain.py their order.
+"""

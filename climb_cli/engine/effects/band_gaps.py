@@ -1,10 +1,11 @@
 """MSI pixels that lack some of their bands."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from climb_cli.engine.effects.effect import Cuts, Effect, Scope
 from climb_cli.engine.filters import smooth
 from climb_cli.engine.pca import gap_patterns
 from climb_cli.engine.tensor import Array, pixels
@@ -16,15 +17,31 @@ AMPLE_PIXELS = 40_000
 
 
 @dataclass(frozen=True)
-class BandFiller:
+class BandGaps(Effect):
     mean: Array  # (MSI bands,)
     covariance: Array  # (MSI bands, MSI bands)
 
-    def fill(self, msi: Array) -> Array:
+    @classmethod
+    def is_sought(cls, scope: Scope) -> bool:
+        return True  # the pixel would be lost otherwise
+
+    @classmethod
+    def learn_alone(cls, cuts: Cuts) -> Self | None:
+        """None if too few pixels have every band."""
+        whole = np.hstack([cube[:, np.isfinite(cube.sum(0))] for cube in cuts.msi])
+        if whole.shape[1] <= 2 * len(whole):
+            return None
+        whole = whole[:, :: 1 + whole.shape[1] // AMPLE_PIXELS].astype(float)
+        covariance = np.atleast_2d(np.cov(whole))
+        return cls(whole.mean(1), covariance + np.diag(RIDGE * covariance.diagonal() + 1e-30))
+
+    def on_msi(self, msi: Array) -> Array:
         """Regress each missing band on the pixel's other bands. A pixel that has none stays NaN.
 
         The regression starts from the mean of the whole pixels around, or from the scene's if there are none.
         """
+        if np.isfinite(msi.sum()):
+            return msi
         present = np.isfinite(msi)
         whole = np.isfinite(msi.sum(0))
         partial = np.flatnonzero(present.any(0) & ~whole)
@@ -44,13 +61,3 @@ class BandFiller:
             departure = pixels(msi)[np.ix_(known, places)] - start[np.ix_(known, places)]
             pixels(filled)[np.ix_(~known, places)] = start[np.ix_(~known, places)] + weights.T @ departure
         return filled
-
-
-def learn_band_filler(cubes: Sequence[Array]) -> BandFiller | None:
-    """From (bands, rows, columns) cuts of the MSI. None if too few pixels have every band."""
-    whole = np.hstack([cube[:, np.isfinite(cube.sum(0))] for cube in cubes])
-    if whole.shape[1] <= 2 * len(whole):
-        return None
-    whole = whole[:, :: 1 + whole.shape[1] // AMPLE_PIXELS].astype(float)
-    covariance = np.atleast_2d(np.cov(whole))
-    return BandFiller(whole.mean(1), covariance + np.diag(RIDGE * covariance.diagonal() + 1e-30))

@@ -1,10 +1,13 @@
 """MSI bands that are not aligned with each other, as in a camera with one lens per band."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from climb_cli.engine.filters import shifted
+from climb_cli.engine.effects.effect import BandNames, Correction, Effect, Turn
+from climb_cli.engine.filters import fill_holes, shifted
 from climb_cli.engine.patch import Comparison, count_agreeing, details, explaining, leading
 from climb_cli.engine.tensor import Array, spatial
 
@@ -14,7 +17,38 @@ AMPLE_PIXELS = 3000  # HSI pixels
 LEAST_PIXELS = 60  # with fewer, a shift removes that share by chance
 
 
-def refine_band_shifts(sample: Sequence[Comparison], shifts: Array) -> Array:
+@dataclass(frozen=True)
+class BandShifts(Effect):
+    shifts: Array  # (MSI bands, 2): MSI pixels down and across
+
+    @classmethod
+    def learn_in_turn(cls, turn: Turn) -> Self | None:
+        sample, so_far = leading(turn.sample, AMPLE_PIXELS), np.zeros((len(turn.srf), 2))
+        if isinstance(turn.previous, cls):
+            sample = [one.with_msi(turn.previous.on_msi(one.patch.msi)) for one in sample]
+            so_far = turn.previous.shifts
+        shifts = _refined(sample, so_far)
+        return cls(shifts) if shifts.any() else None
+
+    def needs_a_turn(self, previous: Effect | None) -> bool:
+        before = previous.shifts if isinstance(previous, BandShifts) else 0
+        return bool(np.abs(self.shifts - before).max() > LEAST_SHIFT)
+
+    def on_msi(self, msi: Array) -> Array:
+        valid = np.isfinite(msi.sum(0))
+        moved = fill_holes(msi, valid).copy()
+        for band in np.flatnonzero(self.shifts.any(1)):
+            moved[band] = shifted(moved[band][None], self.shifts[band])[0]
+        return np.where(valid, moved, np.float32(np.nan))
+
+    def describe(self, names: BandNames) -> Iterator[Correction]:
+        for name, (down, across) in zip(names.msi, self.shifts, strict=True):
+            if down or across:
+                summary = f"MSI band {name} lay {down:+.2f} rows and {across:+.2f} columns off the others"
+                yield Correction("band-shift", summary)
+
+
+def _refined(sample: Sequence[Comparison], shifts: Array) -> Array:
     """One Gauss–Newton step on (MSI bands, 2) shifts, which the sample has had applied already.
 
     They are in MSI pixels down and across, and count from the median band. Each band is held against the HSI,
@@ -23,7 +57,6 @@ def refine_band_shifts(sample: Sequence[Comparison], shifts: Array) -> Array:
     """
     if count_agreeing(sample) < LEAST_PIXELS:
         return shifts
-    sample = leading(sample, AMPLE_PIXELS)
     slopes = []
     for one in sample:
         geometry = one.patch.geometry
@@ -49,11 +82,3 @@ def refine_band_shifts(sample: Sequence[Comparison], shifts: Array) -> Array:
     clear = (shares_left < 1 - LEAST_GAIN) | shifts.any(1)
     refined: Array = total * (clear & (np.hypot(*total.T) > LEAST_SHIFT))[:, None]
     return refined
-
-
-def shift_bands(msi: Array, shifts: Array) -> Array:
-    """Read each band of a cube without holes `shifts` (bands, 2) further on."""
-    moved = msi.copy()
-    for band in np.flatnonzero(shifts.any(1)):
-        moved[band] = shifted(msi[band][None], shifts[band])[0]
-    return moved

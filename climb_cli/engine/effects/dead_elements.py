@@ -1,27 +1,51 @@
 """Detector elements of the HSI that are dead, or stuck at one value."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from climb_cli.engine.effects.effect import BandNames, Correction, Cuts, Effect
 from climb_cli.engine.patch import typical_size
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.pca import valid_spectra, without_gaps
+from climb_cli.engine.tensor import Array, pixels
 
 LEAST_BANDS = 16  # with fewer, a band need not look like its neighbours
 REACH = 2  # bands on each side, so that two dead ones may lie side by side
 LEAST_JUMP = 0.6  # of the neighbours' level. No absorption is both that deep and that narrow
 LEAST_SIGMAS = 5.0  # times the band's typical departure from its neighbours
 LEAST_REPEATS = 4  # of one value, for a jump upwards. An emission line is real, and never repeats exactly
+LEAST_DEAD = 8  # values in one band of the sample. Fewer are no line, and may be the ground
+MOST_LISTED = 8  # bands
 AMPLE_PIXELS = 3000
 
 
 @dataclass(frozen=True)
-class DeadElements:
+class DeadElements(Effect):
     """Finds values that jump out of their spectrum."""
 
     level: Array  # (bands, 1): each band's mean size, which takes the units out
     spread: Array  # (bands, 1): its typical departure from its neighbours, over `level`
     dead_value: float | None = None  # what most dead elements give, if they agree
+    bands: tuple[int, ...] = ()  # positions of those in which the sample has any
+
+    @classmethod
+    def learn_alone(cls, cuts: Cuts) -> "DeadElements | None":
+        spectra = valid_spectra(cuts.hsi)
+        if len(spectra) < LEAST_BANDS:
+            return None
+        finder = _finder(without_gaps(spectra))
+        bands = np.flatnonzero(finder.find(spectra).sum(1) >= LEAST_DEAD)
+        return replace(finder, bands=tuple(bands.tolist())) if len(bands) else None
+
+    def on_hsi(self, hsi: Array) -> Array:
+        return np.where(self.find(pixels(hsi)).reshape(hsi.shape), np.float32(np.nan), hsi)
+
+    def describe(self, names: BandNames) -> Iterator[Correction]:
+        count = len(self.bands)
+        bands = f"bands {names.of_hsi(self.bands)}" if count <= MOST_LISTED else f"{count} bands"
+        summary = f"dead detector elements in {bands} of the HSI were filled from the others"
+        yield Correction("dead-elements", summary)
 
     def find(self, spectra: Array) -> Array:
         """A mask over (bands, pixels)."""
@@ -35,18 +59,15 @@ class DeadElements:
         for band in np.flatnonzero(stuck.sum(1) >= LEAST_REPEATS):
             candidates, repeats = np.unique(spectra[band, stuck[band]], return_counts=True)
             dead[band] |= stuck[band] & np.isin(spectra[band], candidates[repeats >= LEAST_REPEATS])
-        if (
-            self.dead_value is not None
-        ):  # on dark ground the jump is lost in the noise, but the value is exact
+        # On dark ground the jump is lost in the noise, but the value is exact.
+        if self.dead_value is not None:
             exact = spectra == self.dead_value
             dead |= exact & ~_running_median(exact.view(np.uint8)).view(bool)
         return dead
 
 
-def learn_dead_elements(spectra: Array) -> DeadElements | None:
-    """From (bands, pixels) without gaps. None if there are too few bands to tell."""
-    if len(spectra) < LEAST_BANDS:
-        return None
+def _finder(spectra: Array) -> DeadElements:
+    """From (bands, pixels) without gaps."""
     spectra = spectra[:, :: 1 + spectra.shape[1] // AMPLE_PIXELS]
     level = np.abs(spectra).mean(1, keepdims=True) + 1e-30
     padded = np.pad(spectra / level, ((1, 1), (0, 0)), "reflect")

@@ -1,10 +1,11 @@
 """Values that mark saturated or lost pixels, such as 65535, in a file that does not declare them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from climb_cli.engine.effects.effect import BandNames, Correction, Cuts, Effect
 from climb_cli.engine.tensor import Array
 
 # The ends of the 16-bit types and the usual fill values. One pixel of these is enough, if it lies apart.
@@ -15,10 +16,23 @@ NEAR = 0.01  # of a flag's size: 65534 lies beside 65535, and is no real value e
 
 
 @dataclass(frozen=True)
-class Flags:
+class Flags(Effect):
+    """As an effect, the HSI's. The MSI's must go before its coarser bands are sharpened, as it is read."""
+
     found: tuple[float, ...]  # in the sample
     low: float  # any real value lies well within these
     high: float
+
+    @classmethod
+    def learn_alone(cls, cuts: Cuts) -> "Flags":
+        """Even with none in the sample, a tile may hold one of the usual flags."""
+        return learn_flags(cuts.hsi)
+
+    def on_hsi(self, hsi: Array) -> Array:
+        return self.blank(hsi)
+
+    def describe(self, names: BandNames) -> Iterator[Correction]:
+        return describe_flags("HSI", self.found)
 
     def blank(self, cube: Array) -> Array:
         """The cube with NaN for its flags."""
@@ -40,6 +54,14 @@ def learn_flags(cubes: Sequence[Array]) -> Flags:
     low, high = float(real.min()), float(real.max())
     margin = GAP * (high - low)
     return Flags(tuple(found), low - margin, high + margin)
+
+
+def describe_flags(image: str, values: Sequence[float]) -> Iterator[Correction]:
+    if values:
+        listed = ", ".join(f"{value:g}" for value in values)
+        yield Correction(
+            "flags", f"values of {listed} in the {image} are flags, and were filled from other bands"
+        )
 
 
 def _extreme_flags(values: Array) -> list[float]:

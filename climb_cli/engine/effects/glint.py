@@ -5,15 +5,18 @@ itself. So it is taken apart from the shore by a morphological top-hat, and judg
 that is left around it.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
 from scipy.optimize import nnls
 
+from climb_cli.engine.agreement import Agreement, learn_agreement
+from climb_cli.engine.effects.effect import BandNames, Correction, Effect, Scope, Turn
 from climb_cli.engine.filters import smooth
-from climb_cli.engine.patch import Comparison, regress, values
+from climb_cli.engine.patch import Comparison, leading, regress, values
 from climb_cli.engine.tensor import TINY, Array, mode_product
 
 BRIGHT_QUANTILE = 0.9  # of the HSI's brightness: land, even in a scene that is mostly water
@@ -21,27 +24,56 @@ DARK_SHARE = 0.2  # of that. Water and deep shadow lie under it, and forest does
 LEAST_SIDE = 5  # MSI pixels, of the opening. It is wider than a wave's crest, and at least one HSI pixel
 DETAIL_SIGMA = 1.0  # HSI pixels. A smoother mismatch is light, or has gone into the SRF's fit
 WINDOW_SIGMA = 1.5  # HSI pixels, over which the evidence adds up
+AMPLE_PIXELS = 3000  # HSI pixels
+NOTABLE_SHARE = 0.02  # of those, that must have it for the user to be told
 DECISIVE_GAIN = 0.1  # the share by which the mismatch must fall without that detail, for all of it to go
 
 
 @dataclass(frozen=True)
-class Glint:
+class Glint(Effect):
     weights: Array  # (MSI bands,): with `level`, these give a pixel's brightness in the HSI, over land's
     level: float
+    share: float = 0.0  # of the sample that has it
 
-    def removed(self, one: Comparison, expected: Array, spread: Array) -> tuple[Array, Array]:
-        """The MSI without it, and the (HSI rows, HSI columns) where it was found.
+    @classmethod
+    def is_sought(cls, scope: Scope) -> bool:
+        return scope.corrections and not (scope.published or scope.follows_msi)
 
-        `expected` is the blurred MSI as the HSI predicts it, and `spread` each band's typical mismatch.
-        """
-        patch, judged, units = one.patch, one.patch.comparable, spread[:, None, None]
+    @classmethod
+    def learn_in_turn(cls, turn: Turn) -> Self | None:
+        """Any tile may have some. None only if the HSI has no black to count from, as under an offset."""
+        brightness = values(turn.sample, (one.coarse[:1] for one in turn.sample))[0]  # it holds the mean
+        darkest, land = np.quantile(brightness, [1 - BRIGHT_QUANTILE, BRIGHT_QUANTILE]).tolist()
+        if darkest <= -DARK_SHARE * land:
+            return None
+        msi = values(turn.sample, (one.blurred for one in turn.sample))
+        mean, size = msi.mean(1), msi.std(1) + TINY
+        weights = nnls(((msi - mean[:, None]) / size[:, None]).T, brightness - brightness.mean())[0] / size
+        glint = cls((weights / land).astype(np.float32), float(brightness.mean() - weights @ mean) / land)
+
+        some = leading(turn.sample, AMPLE_PIXELS)
+        agreement = learn_agreement(some)
+        return replace(
+            glint, share=float(np.mean([glint._removed(one, agreement)[1].mean() for one in some]))
+        )
+
+    def on_pair(self, one: Comparison, agreement: Agreement) -> Comparison:
+        return one.with_msi(self._removed(one, agreement)[0])
+
+    def describe(self, names: BandNames) -> Iterator[Correction]:
+        if self.share > NOTABLE_SHARE:
+            summary = "the MSI has bright detail on dark ground, such as glint, that the HSI denies; it was left out"
+            yield Correction("glint", summary)
+
+    def _removed(self, one: Comparison, agreement: Agreement) -> tuple[Array, Array]:
+        """The MSI without it, and the (HSI rows, HSI columns) where it was found."""
+        patch, judged, units = one.patch, one.patch.comparable, agreement.spread[:, None, None]
         brightness = np.tensordot(self.weights, patch.msi_filled, 1) + np.float32(self.level)
         if brightness.min() > DARK_SHARE:
             return patch.msi, np.zeros_like(judged)
         ground = ndimage.grey_opening(brightness, max(round(patch.rows.ratio) | 1, LEAST_SIDE))
-        dark = (
-            ndimage.maximum_filter(ndimage.uniform_filter(brightness, 3), 3) < DARK_SHARE
-        )  # clear of shores and boats
+        # Clear of shores and boats, which are too bright to be judged here.
+        dark = ndimage.maximum_filter(ndimage.uniform_filter(brightness, 3), 3) < DARK_SHARE
         specks = ((brightness - ground) * dark)[None]
         if dark.sum() < LEAST_SIDE**2:
             return patch.msi, np.zeros_like(judged)
@@ -50,7 +82,7 @@ class Glint:
         ]
         colour = colour.astype(np.float32)
 
-        both = np.concatenate([patch.degrade(specks), (one.blurred - expected) / units])
+        both = np.concatenate([patch.degrade(specks), (one.blurred - agreement.predict(one.coarse)) / units])
         both = (both - smooth(both, DETAIL_SIGMA, judged)) * judged
         seen, mismatch = mode_product(both[:1], colour, 0) / units, both[1:]
         misfits = np.stack([(mismatch**2).mean(0), ((mismatch - seen) ** 2).mean(0)])
@@ -58,15 +90,3 @@ class Glint:
         denied = np.clip((if_real / if_glint - 1) / DECISIVE_GAIN, 0, 1)
         glint = mode_product(specks * patch.geometry.interpolate(denied[None]), colour, 0)
         return patch.msi - glint, (denied > 0.5) & (patch.degrade(dark[None] * np.float32(1))[0] > 0.5)
-
-
-def learn_glint(sample: Sequence[Comparison]) -> Glint | None:
-    """None if the HSI has no black to count from, as when an offset makes much of it negative."""
-    brightness = values(sample, (one.coarse[:1] for one in sample))  # the first component holds the mean
-    darkest, land = np.quantile(brightness, [1 - BRIGHT_QUANTILE, BRIGHT_QUANTILE]).tolist()
-    if darkest <= -DARK_SHARE * land:
-        return None
-    msi = values(sample, (one.blurred for one in sample))
-    mean, size = msi.mean(1), msi.std(1) + TINY
-    weights = nnls(((msi - mean[:, None]) / size[:, None]).T, brightness[0] - brightness.mean())[0] / size
-    return Glint((weights / land).astype(np.float32), float(brightness.mean() - weights @ mean) / land)

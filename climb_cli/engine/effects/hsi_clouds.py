@@ -5,12 +5,14 @@ PCA and every fit to the MSI. They are learned where the HSI is much brighter th
 found in the HSI alone by a matched filter, which also sees their faint rims.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
+from climb_cli.engine.effects.effect import BandNames, Correction, Effect, Scope
 from climb_cli.engine.patch import Comparison, count_agreeing, regress, typical_size, values
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.tensor import TINY, Array
@@ -25,12 +27,12 @@ CLOUD_EXCESS = 0.4  # of that ground's brightness, which a cloud adds. Another s
 LEAST_CLOUD = 0.005  # share of the sample. The robust fits cope with less
 RIM_SIGMAS = 3.0  # of the matched filter on clear ground
 CORE_RIMS = 2.0  # times that, which some part of a cloud must reach: clear ground has long tails
-CORE_COVER = 0.3  # of a typical cloud's signal, which some part of a cloud must reach
+MOST_RIM = 0.3  # of a typical cloud's signal. If clear ground varies by more, it has their spectrum too
 _BLOCK = np.ones((2, 2), bool)  # a cloud is wider than a pixel, and a glint or a moved car is not
 
 
 @dataclass(frozen=True)
-class HsiClouds:
+class HsiClouds(Effect):
     subspace: Subspace  # of the cloudy HSI
     weights: (
         Array  # (components,): the matched filter. With `level`, it gives 0 on clear ground and 1 on cloud
@@ -38,6 +40,52 @@ class HsiClouds:
     level: float
     rim: float  # the least of that which counts
     share: float  # of the sample that they cover
+
+    @classmethod
+    def is_sought(cls, scope: Scope) -> bool:
+        return scope.corrections and not (scope.published or scope.follows_msi)
+
+    @classmethod
+    def learn_placed(cls, sample: Sequence[Comparison], subspace: Subspace) -> Self | None:
+        count = count_agreeing(sample)
+        if count < LEAST_PIXELS:
+            return None
+        hsi = values(sample, (one.coarse for one in sample))
+        msi = np.vstack([values(sample, (one.blurred for one in sample)), np.ones(count)])
+        msi /= np.abs(msi).mean(1, keepdims=True) + TINY
+        brightness = hsi[:1]  # the first component, since the mean is not taken out
+
+        # Least trimmed squares, from the darker pixels and from all: the darker ones may be nothing but water.
+        starts = (brightness[0] <= np.quantile(brightness, CLEAR_SHARE), np.ones(count, bool))
+        excess = min((_trimmed_misfit(brightness, msi, start) for start in starts), key=typical_size)
+        sigma = typical_size(excess) + TINY
+        clear = np.abs(excess) < CLEAR_SIGMAS * sigma
+        bright = np.quantile(brightness[0, clear], BRIGHT_QUANTILE)
+        # A roof that saturates the MSI is brighter in the HSI too, but is bright in both.
+        predicted = brightness[0] - excess
+        in_hsi_alone = (brightness[0] > bright) & (predicted < np.quantile(predicted, ORDINARY_QUANTILE))
+        cloudy = _opened(sample, in_hsi_alone & (excess > max(CLOUD_SIGMAS * sigma, CLOUD_EXCESS * bright)))
+        if cloudy.mean() < LEAST_CLOUD:
+            return None
+
+        for _ in range(TRIMS):  # faint rims among the clear pixels would blunt the filter
+            mean = hsi[:, clear].mean(1)
+            signature = hsi[:, cloudy].mean(1) - mean
+            covariance = np.atleast_2d(np.cov(hsi[:, clear])) + subspace.noise * np.eye(len(hsi))
+            weights = np.linalg.solve(covariance, signature)
+            weights /= weights @ signature
+            cover = weights @ hsi - weights @ mean
+            rim = RIM_SIGMAS * float(typical_size(cover[clear]))
+            clear &= cover < rim
+        if rim > MOST_RIM:  # the ground has changed
+            return None
+        return cls(subspace, weights, float(weights @ mean), rim, float(np.mean(cover > rim)))
+
+    def describe(self, names: BandNames) -> Iterator[Correction]:
+        yield Correction(
+            "hsi-clouds",
+            f"clouds over about {self.share:.0%} of the HSI stay in the result, but nothing was learned from them",
+        )
 
     def cover(self, hsi: Array) -> Array:
         """(rows, columns) of a (bands, rows, columns) cut: 0 on clear ground, and up to 1 under a cloud."""
@@ -47,46 +95,6 @@ class HsiClouds:
         with_rims = ndimage.binary_dilation(ndimage.binary_propagation(cores, mask=cover > self.rim))
         clipped: Array = np.clip(cover, self.rim, 1) * with_rims
         return clipped
-
-    def blank(self, hsi: Array) -> Array:
-        return np.where(self.cover(hsi) > 0, np.float32(np.nan), hsi)
-
-
-def learn_hsi_clouds(sample: Sequence[Comparison], subspace: Subspace) -> HsiClouds | None:
-    """From a sample that is registered to about a pixel. None if the HSI has no clouds of its own."""
-    count = count_agreeing(sample)
-    if count < LEAST_PIXELS:
-        return None
-    hsi = values(sample, (one.coarse for one in sample))
-    msi = np.vstack([values(sample, (one.blurred for one in sample)), np.ones(count)])
-    msi /= np.abs(msi).mean(1, keepdims=True) + TINY
-    brightness = hsi[:1]  # the first component, since the mean is not taken out
-
-    # Least trimmed squares, from the darker pixels and from all: the darker ones may be nothing but water.
-    starts = (brightness[0] <= np.quantile(brightness, CLEAR_SHARE), np.ones(count, bool))
-    excess = min((_trimmed_misfit(brightness, msi, start) for start in starts), key=typical_size)
-    sigma = typical_size(excess) + TINY
-    clear = np.abs(excess) < CLEAR_SIGMAS * sigma
-    bright = np.quantile(brightness[0, clear], BRIGHT_QUANTILE)
-    # A roof that saturates the MSI is brighter in the HSI too, but is bright in both.
-    predicted = brightness[0] - excess
-    in_hsi_alone = (brightness[0] > bright) & (predicted < np.quantile(predicted, ORDINARY_QUANTILE))
-    cloudy = _opened(sample, in_hsi_alone & (excess > max(CLOUD_SIGMAS * sigma, CLOUD_EXCESS * bright)))
-    if cloudy.mean() < LEAST_CLOUD:
-        return None
-
-    for _ in range(TRIMS):  # faint rims among the clear pixels would blunt the filter
-        mean = hsi[:, clear].mean(1)
-        signature = hsi[:, cloudy].mean(1) - mean
-        covariance = np.atleast_2d(np.cov(hsi[:, clear])) + subspace.noise * np.eye(len(hsi))
-        weights = np.linalg.solve(covariance, signature)
-        weights /= weights @ signature
-        cover = weights @ hsi - weights @ mean
-        rim = RIM_SIGMAS * float(typical_size(cover[clear]))
-        clear &= cover < rim
-    if rim > CORE_COVER:  # their spectrum is one that clear ground has too, so the ground has changed
-        return None
-    return HsiClouds(subspace, weights, float(weights @ mean), rim, float(np.mean(cover > rim)))
 
 
 def _trimmed_misfit(target: Array, predictors: Array, kept: Array) -> Array:

@@ -5,12 +5,16 @@ few bands cannot fix two unknowns at every pixel, so the fit also estimates what
 expectation-maximisation. It moves a pixel only as far as that allows, and says how unsure the places stay.
 """
 
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
+from climb_cli.engine.agreement import Agreement
+from climb_cli.engine.effects.effect import BandNames, Correction, Cuts, Effect, Scope
 from climb_cli.engine.filters import smooth
 from climb_cli.engine.patch import Comparison
 from climb_cli.engine.tensor import TINY, Array, pixels, principal_axes, spatial
@@ -22,9 +26,58 @@ STEPS = 5  # of Gauss–Newton, each with a new estimate of the mismatch
 MOST_COPIES = 4  # of one measurement. A larger patch of one spectrum is flat or saturated ground
 OUTLIER_SIGMAS = 3.0  # the scale of the Cauchy weights, which keep clouds and changes out
 BAND_FLOOR = 0.01  # of the bands' mean mismatch: no mix of bands is taken to match better than that
+LONGEST_REPEAT = 8  # pixels. A longer run of one spectrum is flat or saturated ground
+LEAST_REPEATS = 0.002  # share of neighbours. With noise in every band, none is equal by chance
+COMPARED_BANDS = 16
+STEEP_QUANTA = 4  # times the least step that the stored values can take
+_ONE_SIDE = np.tri(1, 2 * LONGEST_REPEAT - 1, LONGEST_REPEAT - 1, bool)  # a pixel, and a run beside it
+SEARCHED_CUTS = 4  # repeats show in any few hundred pixels
 
 
-def with_jitter(one: Comparison, expected: Array, spread: Array) -> Comparison:
+@dataclass(frozen=True)
+class Jitter(Effect):
+    @classmethod
+    def is_sought(cls, scope: Scope) -> bool:
+        return scope.corrections and scope.register and not scope.operators_given
+
+    @classmethod
+    def learn_alone(cls, cuts: Cuts) -> Self | None:
+        """Such a projection leaves some spectra twice."""
+        shares = repeated_shares(cuts.stored_hsi[:SEARCHED_CUTS], cuts.offsets[:SEARCHED_CUTS])
+        return cls() if shares.max() > LEAST_REPEATS else None
+
+    def on_pair(self, one: Comparison, agreement: Agreement) -> Comparison:
+        return _with_jitter(one, agreement.predict(one.coarse), agreement.spread)
+
+    def describe(self, names: BandNames) -> Iterator[Correction]:
+        summary = "the HSI had been projected by nearest neighbour, and each pixel's place was fitted"
+        yield Correction("nearest-neighbour", summary)
+
+
+def repeated_shares(cubes: Sequence[Array], offsets: Sequence[Array | None]) -> Array:
+    """(2,): the share of neighbours, down and across, that hold the very same spectrum."""
+    repeats, pairs = np.zeros(2), np.ones(2)
+    for cube, offset in zip(cubes, offsets, strict=True):
+        some_bands = cube[:: max(len(cube) // COMPARED_BANDS, 1)]
+        for axis in (0, 1):
+            changes = np.abs(np.diff(some_bands, axis=axis + 1))
+            steps = changes.max(0)
+            counted = np.isfinite(steps)
+            if offset is not None:  # a jump in the offsets is a repeat of our own making
+                counted &= np.abs(np.diff(offset, axis=axis + 1)).max(0) < 0.5
+            # A few coarsely rounded bands repeat on even ground, so only pixels between steep steps count.
+            quantum = np.min(changes, initial=np.inf, where=changes > 0)
+            steep = steps > STEEP_QUANTA * quantum
+            for side in (_ONE_SIDE, _ONE_SIDE[:, ::-1]):
+                counted &= ndimage.binary_dilation(steep, side if axis else side.T)
+            by_chance = (counted & (steps > 0) & (steps < 1.5 * quantum)).sum()
+            repeats[axis] += max((counted & (steps == 0)).sum() - by_chance, 0)
+            pairs[axis] += counted.sum()
+    shares: Array = repeats / pairs
+    return shares
+
+
+def _with_jitter(one: Comparison, expected: Array, spread: Array) -> Comparison:
     """`expected` is the blurred MSI as the HSI predicts it, and `spread` each band's typical mismatch."""
     geometry, comparable = replace(one.patch.geometry, jitter=None), one.patch.comparable
     if not comparable.any():

@@ -5,13 +5,15 @@ Each group of bands is then brought to the first one's place. Interpolation woul
 that part comes from the MSI, degraded through each group's own geometry.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
 
+from climb_cli.engine.agreement import Agreement
+from climb_cli.engine.effects.effect import BandNames, Correction, Cuts, Effect, Scope
 from climb_cli.engine.filters import fill_gaps, high_pass, shifted
 from climb_cli.engine.patch import LEAST_PIXELS, Comparison, regress
 from climb_cli.engine.pca import band_noise
@@ -39,10 +41,28 @@ class Spectrometer:
 
 
 @dataclass(frozen=True)
-class Spectrometers:
+class Spectrometers(Effect):
     displaced: tuple[Spectrometer, ...]
 
-    def interpolated(self, hsi: Array) -> Array:
+    @classmethod
+    def is_sought(cls, scope: Scope) -> bool:
+        return scope.corrections and not (scope.published or scope.operators_given)
+
+    @classmethod
+    def learn_alone(cls, cuts: Cuts) -> Self | None:
+        groups = _displaced_groups(cuts.hsi)
+        return cls(groups) if groups else None
+
+    def describe(self, names: BandNames) -> Iterator[Correction]:
+        for group in self.displaced:
+            down, across = group.offset
+            yield Correction(
+                "spectrometer-offset",
+                f"HSI bands {names.of_hsi(group.bands)} lay {down:+.2f} rows and {across:+.2f} columns "
+                "off the first ones, and were fused from their own place",
+            )
+
+    def on_hsi(self, hsi: Array) -> Array:
         """(bands, rows, columns), with every band at the first one's place."""
         aligned = hsi.copy()
         for group in self.displaced:
@@ -50,27 +70,28 @@ class Spectrometers:
             aligned[group.bands] = np.where(np.isnan(cube), cube, shifted(fill_gaps(cube), -group.offset))
         return aligned
 
-    def dealiased(self, one: Comparison) -> Array:
-        """The comparison's HSI, which was `interpolated`, less the error that this makes on the MSI."""
+    def on_pair(self, one: Comparison, agreement: Agreement) -> Comparison:
+        """Takes from the HSI the error that the same interpolation makes on the MSI."""
+        agreeing = agreement.apply(one).agreeing
         patch, hsi = one.patch, one.patch.hsi.copy()
-        learned = one.agreeing & patch.complete
+        learned = agreeing & patch.complete
         if learned.sum() < LEAST_PIXELS * len(patch.msi):
-            return hsi
+            return one
         msi_detail = high_pass(one.blurred, learned, 0).astype(float)
         for group in self.displaced:
             down, across = group.offset.tolist()
             own = replace(patch.geometry, rows=patch.rows.moved(down), columns=patch.columns.moved(across))
-            error = (shifted(own.degrade(patch.msi_filled), -group.offset) - one.blurred) * one.agreeing
+            error = (shifted(own.degrade(patch.msi_filled), -group.offset) - one.blurred) * agreeing
             weights = regress(high_pass(hsi[group.bands], learned, 0), msi_detail)
             hsi[group.bands] -= mode_product(error, weights.astype(np.float32), 0)
-        return hsi
+        return replace(one, patch=replace(patch, hsi=hsi))
 
 
-def learn_spectrometers(cubes: Sequence[Array]) -> Spectrometers | None:
-    """From (bands, rows, columns) cuts of the HSI. None if all its bands look at one place."""
+def _displaced_groups(cubes: Sequence[Array]) -> tuple[Spectrometer, ...]:
+    """From (bands, rows, columns) cuts of the HSI."""
     found = _details(cubes)
     if found is None:
-        return None
+        return ()
     detail, slopes, noise = found
     clear = np.flatnonzero(noise < MOST_NOISE)
 
@@ -92,7 +113,7 @@ def learn_spectrometers(cubes: Sequence[Array]) -> Spectrometers | None:
     groups = [
         Spectrometer(np.flatnonzero(labels == i), place) for i, place in enumerate(places) if place.any()
     ]
-    return Spectrometers(tuple(groups)) if groups else None
+    return tuple(groups)
 
 
 class _Step(NamedTuple):

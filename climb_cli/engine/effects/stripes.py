@@ -4,13 +4,16 @@ In a map-projected product they run at the orbit's angle. Angles are in degrees,
 towards along the rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import fft, ndimage, sparse
 
+from climb_cli.engine.effects.effect import BandNames, Correction, Cuts, Effect
 from climb_cli.engine.patch import typical_size
-from climb_cli.engine.pca import Subspace
+from climb_cli.engine.pca import Subspace, learn_pca, valid_spectra
 from climb_cli.engine.tensor import Array, pixels
 
 LEAST_BANDS, LEAST_SIDE = 16, 12  # with fewer, stripes cannot be told from the ground
@@ -24,6 +27,38 @@ LEAST_CONTRAST = 3.0  # power across the stripes over that in other directions. 
 ALONG_GRID = 0.9  # of the best angle's contrast, at which the stripes are taken to follow the grid
 CLIP_SIGMAS = 4.0  # so that a few odd pixels make no stripe
 OBLIQUE_BINS = 2  # per pixel, since it is unknown where an oblique element's edges fall
+SEARCHED_CUTS = 4
+# Stripes are measured against a few principal components. Weaker ones may be stripes themselves, the more so
+# the fewer bands there are.
+BANDS_PER_COMPONENT, COMPONENT_RANGE = 7, (4, 12)
+
+
+@dataclass(frozen=True)
+class Stripes(Effect):
+    angle: float
+    subspace: Subspace  # of the ground without them
+
+    @classmethod
+    def learn_alone(cls, cuts: Cuts) -> Self | None:
+        searched = [cube for cube in cuts.hsi[:SEARCHED_CUTS] if min(cube.shape[1:]) >= LEAST_SIDE]
+        if not searched or len(searched[0]) < LEAST_BANDS:
+            return None
+        angle = find_angle([roughness(cube) for cube in searched])
+        if angle is None:
+            return None
+        # Stripes would pass for principal components, which in turn are needed to measure them.
+        count = int(np.clip(len(searched[0]) // BANDS_PER_COMPONENT, *COMPONENT_RANGE))
+        levelled = [without_line_means(cube, _own_angle(cube, angle)) for cube in cuts.hsi]
+        first = cls(angle, learn_pca(valid_spectra(levelled), count))
+        return cls(angle, learn_pca(valid_spectra([first.on_hsi(cube) for cube in cuts.hsi]), count))
+
+    def on_hsi(self, hsi: Array) -> Array:
+        if min(hsi.shape[1:]) < LEAST_SIDE:
+            return hsi
+        return destripe(hsi, _own_angle(hsi, self.angle), self.subspace)
+
+    def describe(self, names: BandNames) -> Iterator[Correction]:
+        yield Correction("stripes", f"the HSI had stripes at {self.angle:.1f} degrees to its columns")
 
 
 def roughness(hsi: Array) -> Array:
@@ -65,6 +100,12 @@ def find_angle(images: Sequence[Array], near: float | None = None) -> float | No
         return None
     on_grid = np.where(angles % 90 == 0, contrast, 0)
     return float(angles[(on_grid if on_grid.max() > ALONG_GRID * contrast.max() else contrast).argmax()])
+
+
+def _own_angle(hsi: Array, angle: float) -> float:
+    """An oblique angle changes along the orbit, and must be right to a fraction of a pixel."""
+    own = find_angle([roughness(hsi)], near=angle) if angle % 90 else None
+    return angle if own is None else own
 
 
 class Lines:

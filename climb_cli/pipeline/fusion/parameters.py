@@ -29,8 +29,9 @@ from climb_cli.engine.tensor import Array
 from climb_cli.errors import warn
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Progress, RecipeName, Settings
+from climb_cli.pipeline.prepare.prepared import RANKED_COMPONENTS, asked_components
 from climb_cli.pipeline.prepare.scene import UNTILED_UP_TO, Scene, patch_shape, tile_side, trial_patch
-from climb_cli.pipeline.prepare.steps import RANKED_COMPONENTS, asked_components, calibrate
+from climb_cli.pipeline.prepare.steps import calibrate
 from climb_cli.pipeline.workers import run_jobs
 
 

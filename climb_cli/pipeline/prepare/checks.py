@@ -3,11 +3,10 @@
 import numpy as np
 
 from climb_cli.engine.calibration.coregistration import MOST_SHIFT, SURE_SIGNIFICANCE
-from climb_cli.engine.patch import LEAST_PIXELS
+from climb_cli.engine.effects.effect import as_ranges
 from climb_cli.engine.tensor import Array, pixels
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.pair import Pair
-from climb_cli.pipeline.prepare.bands import as_ranges
 from climb_cli.pipeline.prepare.scene import Scene
 
 NO_SIGNIFICANCE = 3.0  # standard deviations. A right pair of a dozen pixels a side may reach little more
@@ -19,13 +18,6 @@ SOME_DISAGREEMENT = 0.02  # share of HSI pixels that is worth a word
 MUCH_DISAGREEMENT = 0.25  # and that puts the result in doubt, since it has no added detail there
 MUCH_DISAGREEMENT_FOLLOWING_MSI = 0.1  # less, since the spectra there are then a guess
 LITTLE_DETAIL = 0.1  # share of the HSI's detail that the MSI predicts, in the bands that it suits best
-
-
-def too_few_pixels(pair: Pair, count: int) -> ClimbError:
-    return ClimbError(
-        f"{pair.names} share only {count} whole HSI pixels with data, "
-        f"and at least {LEAST_PIXELS} are needed. Use a larger area, or mask less."
-    )
 
 
 def check_offset_tags(pair: Pair, msi: list[Array]) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.psf import Axis
 from climb_cli.engine.resampled.band_sharpening import LEAST_PIXELS, BandSharpener, learn_band_sharpener
-from climb_cli.engine.resampled.enlargement import Enlargement
+from climb_cli.engine.resampled.enlargement import Enlargement, find_enlargement
 from climb_cli.engine.resampled.upsampling import (
     PERIOD,
     Upsampling,
@@ -28,10 +28,33 @@ from climb_cli.pipeline.inputs.band_groups import BandGroups
 from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.live_bands import live_bands
 from climb_cli.pipeline.inputs.pair import Pair, overlay
+from climb_cli.pipeline.prepare.prepared import Prepared
+from climb_cli.pipeline.prepare.sample import draw_cells, sampled_area
 from climb_cli.raster.grid import Grid, Window
-from climb_cli.raster.source import Source, arranged, on_grid, subset
+from climb_cli.raster.source import Placed, Source, arranged, on_grid, subset
 
 LEAST_COVERAGE = 0.25  # of a large pixel. A low one keeps the HSI's footprint from shrinking
+SEARCHED_CELLS = 4  # for signs of an enlargement, which show in any few hundred pixels
+
+
+def with_measured_hsi_pixels(now: Prepared) -> Prepared:
+    if not now.scope.corrections or now.scope.operators_given:
+        return now
+    searched = now.cells[:SEARCHED_CELLS]
+    enlargement = find_enlargement([cell.hsi for cell in searched], [cell.offsets for cell in searched])
+    if not enlargement:
+        return now
+    pair = at_native_size(now.pair, enlargement)
+    reduced = replace(now, pair=pair, cells=draw_cells(pair), smoothed_noise=not enlargement.repeated)
+    return reduced.having_found(enlargement.describe())
+
+
+def with_sharp_msi_bands(now: Prepared) -> Prepared:
+    pair, groups = now.pair, now.pair.msi_groups or BandGroups(now.pair.msi)
+    sharp = with_finest_detail(groups.fine, groups.coarser, sampled_area(pair), now.settings.seed)
+    msi = Placed(groups.in_order(sharp), pair.msi.grid)
+    msi.name = pair.msi.name
+    return replace(now, pair=replace(pair, msi=msi, msi_groups=None))
 
 
 def at_native_size(pair: Pair, enlargement: Enlargement) -> Pair:

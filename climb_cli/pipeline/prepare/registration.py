@@ -3,7 +3,7 @@
 The scene's displacement field is blended from overlapping blocks, so that it has no seams.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,16 +21,15 @@ from climb_cli.engine.calibration.coregistration import (
 )
 from climb_cli.engine.calibration.observation import Calibration
 from climb_cli.engine.calibration.srf import on_components
-from climb_cli.engine.effects.band_gaps import BandFiller, learn_band_filler
 from climb_cli.engine.patch import LEAST_PIXELS, Comparison
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.psf import Axis
 from climb_cli.engine.tensor import Array, mode_product
+from climb_cli.errors import ClimbError
 from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Progress
-from climb_cli.pipeline.prepare.checks import too_few_pixels
-from climb_cli.pipeline.prepare.sample import Cell, correlate_cells, read_cell, sampled_area
+from climb_cli.pipeline.prepare.sample import Cell, correlate_cells, read_cell, sampled_area, too_few_pixels
 from climb_cli.pipeline.workers import Heartbeat, run_jobs
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.source import Source
@@ -49,7 +48,6 @@ class PlacedCell:
 class Coregistration:
     pair: Pair  # with the scene's shift
     cells: list[PlacedCell]
-    filler: BandFiller | None  # which the comparisons have had applied
     significance: float  # of the match
     turned: bool  # whether some cell lies whole pixels off the scene's shift
 
@@ -58,12 +56,10 @@ class Coregistration:
         return [cell.comparison for cell in self.cells]
 
 
-def place(pair: Pair, cells: list[Cell], subspace: Subspace, search: bool) -> Coregistration:
+def coregister(pair: Pair, cells: Sequence[Cell], subspace: Subspace, *, search: bool) -> Coregistration:
     """Without `search`, the images stay as they lie."""
-    if filler := learn_band_filler([cell.msi for cell in cells]):
-        cells = [replace(cell, msi=filler.fill(cell.msi)) for cell in cells]
     correlations = correlate_cells(pair, cells, subspace)
-    match = best_match(correlations, search)
+    match = best_match(correlations, search=search)
     pair = pair.shifted(match.rows, match.columns)
     shifts = [own_shift(one, (match.rows, match.columns)) if search else (0, 0) for one in correlations]
     placed = [
@@ -79,14 +75,14 @@ def place(pair: Pair, cells: list[Cell], subspace: Subspace, search: bool) -> Co
     turned, significance = any(map(any, shifts)), match.significance
     if turned:  # no one shift suits all the cells, so the best of them speaks for the pair
         significance = max(significance, *(best_match([one]).significance for one in correlations))
-    return Coregistration(pair, kept, filler, significance, turned)
+    return Coregistration(pair, kept, significance, turned)
 
 
 SEARCHED_CELLS = 4
 SQUARE = 0.05  # relative difference of the sides, up to which a transposed HSI still covers the MSI
 
 
-def better_orientation(pair: Pair, cells: list[Cell], subspace: Subspace) -> str | None:
+def better_orientation(pair: Pair, cells: Sequence[Cell], subspace: Subspace) -> str | None:
     """In words, what must be done to the HSI for it to match clearly; None if nothing helps."""
     best, found = SURE_SIGNIFICANCE, None
     for words, turned in _orientations(replace(pair, offsets=None)):
@@ -140,6 +136,28 @@ class Piece:
     displacement: Array  # (2, rows, columns), on top of the pair's shift
 
 
+def with_geometry(
+    registered: Coregistration,
+    sample: Sequence[Comparison],
+    calibration: Calibration,
+    threads: int | None,
+    progress: Progress,
+) -> Pair:
+    """The pair with its PSF and displacement. The whole scene is read only if one shift will not do."""
+    pair, first = registered.pair.with_psf(*calibration.psfs), registered.cells[0]
+    field, shape = sample[0].patch.geometry.displacement, pair.hsi.grid.window.shape
+    if field is not None and first.fine.overlap(pair.common) == pair.common:
+        pair = replace(pair, displacement=blend([Piece(first.coarse, field)], shape))
+    elif field is not None or registered.turned:
+        pair = replace(pair, displacement=blend(register_scene(pair, calibration, threads, progress), shape))
+    if not pair.common.size:
+        raise ClimbError(
+            f"{pair.names} no longer overlap within --area or --bounds once they are registered. "
+            "Choose another area."
+        )
+    return pair
+
+
 def own_shift(correlation: Correlation, scene_shift: tuple[int, int]) -> tuple[int, int]:
     """The whole pixels by which a cell clearly lies off the scene's shift, as in a turned scene."""
     match = best_match([correlation])
@@ -189,12 +207,8 @@ def _register_block(pair: Pair, calibration: Calibration, cell: Cell, _: Heartbe
     if cell.fullness < LEAST_PIXELS:
         return None
     subspace = calibration.subspace
-    hsi = calibration.hsi_repair.blank(cell.hsi)
-    if calibration.spectrometers:
-        hsi = calibration.spectrometers.interpolated(hsi)
-    if calibration.clouds:
-        hsi = calibration.clouds.blank(hsi)
-    cell = replace(cell, hsi=hsi, msi=calibration.msi_repair.apply(cell.msi))
+    effects = calibration.effects
+    cell = replace(cell, hsi=effects.ground(effects.on_hsi(cell.hsi)), msi=effects.on_msi(cell.msi))
     (correlation,) = correlate_cells(pair, [cell], subspace)
     if best_match([correlation]).significance < CHANCE_SIGNIFICANCE:
         return None
@@ -203,7 +217,7 @@ def _register_block(pair: Pair, calibration: Calibration, cell: Cell, _: Heartbe
     if one.agreeing.sum() < LEAST_PIXELS:
         return None
     # The scene's own tolerance is that of registered images, and would take every edge here for a change.
-    one = learn_agreement([one], relight=False).apply(one)
+    one = learn_agreement([one]).apply(one)
     srf = on_components(calibration.best_radiometry.srf, subspace)
     displacement = fit_displacement(one, mode_product(one.coarse, srf, 0))
     return Piece(coarse, displacement + np.array(shift, np.float32)[:, None, None])

@@ -8,7 +8,7 @@ import numpy as np
 from climb_cli.engine.calibration.coregistration import MOST_SHIFT, Correlation, correlate
 from climb_cli.engine.filters import fill_holes
 from climb_cli.engine.geometry import Geometry
-from climb_cli.engine.patch import MOST_BANDS_MISSING, Comparison, Patch, count_gaps
+from climb_cli.engine.patch import LEAST_PIXELS, MOST_BANDS_MISSING, Comparison, Patch, count_gaps
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
@@ -92,6 +92,13 @@ def draw_cells(pair: Pair) -> list[Cell]:
             "Check the file, its nodata value and any --mask, --area or --bounds."
         )
     return cells
+
+
+def too_few_pixels(pair: Pair, count: int) -> ClimbError:
+    return ClimbError(
+        f"{pair.names} share only {count} whole HSI pixels with data, "
+        f"and at least {LEAST_PIXELS} are needed. Use a larger area, or mask less."
+    )
 
 
 def sampled_area(pair: Pair) -> Window:

@@ -8,9 +8,9 @@ import numpy as np
 
 from climb_cli.engine.calibration.observation import Calibration, Observation
 from climb_cli.engine.calibration.srf import on_components
+from climb_cli.engine.effects.effect import Correction
 from climb_cli.engine.patch import MOST_BANDS_MISSING, Patch
 from climb_cli.engine.psf import FOOTPRINT_SLACK
-from climb_cli.engine.resampled.enlargement import Enlargement
 from climb_cli.engine.sharpening.closed_form import Sharpening
 from climb_cli.engine.sharpening.uncertainty import Expectation
 from climb_cli.engine.tensor import Array
@@ -33,15 +33,6 @@ class FieldSize:
 
 
 @dataclass(frozen=True)
-class InputFaults:
-    """Those that were taken out of the pair's sources, before anything was learned from them."""
-
-    enlargement: Enlargement | None = None
-    msi_flags: tuple[float, ...] = ()
-    foreign_layers: tuple[str, ...] = ()  # their names
-
-
-@dataclass(frozen=True)
 class Scene:
     pair: Pair  # with live bands only, and the geometry that was found
     bands: list[Band]  # the output's: all of the HSI's, the blank ones marked as not good
@@ -52,7 +43,7 @@ class Scene:
     focus: Window  # a part of the MSI's grid that is rich in data
     significance: float  # of the match between the two images: see coregistration.py
     expectation: Expectation
-    faults: InputFaults
+    corrections: list[Correction]  # what was found wrong with the pair, and taken out
     stored_ratio: float  # of the files' pixel sizes. The pair's is larger if the HSI had been enlarged
 
     @property
