@@ -22,8 +22,9 @@ CORRELATION_LENGTH = 1.1  # HSI pixels, of the exponential covariance that the f
 COVARIANCE_REACH = 10  # correlation lengths. Cutting there keeps the matrices banded
 # The gain of the deconvolution is bounded by taking a share of the cube as error, or it would ring. No PSF
 # is known exactly, and each sensor aliases. Where each pixel's place is in doubt, that share grows with the
-# places' variance: two pixels may then lie on one spot, and differ.
-MODEL_ERROR, PLACE_ERROR = 0.003, 3.0
+# places' variance: two pixels may then lie on one spot, and differ. At the most, the result still follows the
+# HSI more closely than cubic resampling does.
+MODEL_ERROR, PLACE_ERROR, MOST_PLACE_ERROR = 0.003, 60.0, 0.2
 # A residual that is kept whole holds its noise, which must not be sharpened much beyond cubic resampling's.
 WHOLE_ERROR = 0.03
 # The mixes that a residual is held against: shares of white error, and of ground without any correlation.
@@ -93,7 +94,7 @@ class Deconvolver:
     def _weights(self, coarse: Array, used: Array, error_over_signal: Array) -> Array:
         """Solves (P K Pᵀ + error) weights = coarse for each component."""
         geometry, rows, columns = self.geometry, self._rows, self._columns
-        error = error_over_signal + MODEL_ERROR + PLACE_ERROR * geometry.place_variance
+        error = error_over_signal + MODEL_ERROR + min(PLACE_ERROR * geometry.place_variance, MOST_PLACE_ERROR)
         floor = (self._gains.mean() * error).astype(np.float32)[:, None, None]
 
         def covariance_times(cube: Array) -> Array:

@@ -145,9 +145,7 @@ def _with_best_psf(
     sample: Sequence[Comparison], subspace: Subspace, srf: Array, *, move: bool
 ) -> list[Comparison]:
     noise = NOISE_MARGIN * estimate_msi_noise(sample, subspace.noise)
-    # Fitted jitter hides most of a wrong PSF's mismatch, so what is left must not pass for mere noise.
-    hsi_noise = subspace.noise if sample[0].patch.geometry.jitter is None else 0
-    psfs = estimate_psf(sample, srf, noise, hsi_noise, move=move)
+    psfs = estimate_psf(sample, srf, noise, subspace.noise, move=move)
     refined = [one.with_geometry(one.patch.geometry.with_psf(*psfs)) for one in sample]
     return refined if _enough_left(refined) else list(sample)
 

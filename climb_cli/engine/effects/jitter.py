@@ -22,9 +22,9 @@ from climb_cli.engine.tensor import TINY, Array, pixels, principal_axes, spatial
 USUAL_JITTER = 0.25  # HSI pixels. A place anywhere within a pixel has 0.29
 MOST_JITTER = 0.9  # HSI pixels, in a turned grid
 LIGHT_SIGMA = 3.0  # HSI pixels. Smoother differences are not geometry
-STEPS = 5  # of Gauss–Newton, each with a new estimate of the mismatch
+STEPS = 6  # of Gauss–Newton, each with a new estimate of the mismatch
 MOST_COPIES = 4  # of one measurement. A larger patch of one spectrum is flat or saturated ground
-OUTLIER_SIGMAS = 3.0  # the scale of the Cauchy weights, which keep clouds and changes out
+OUTLIER_SIGMAS = 5.0  # the scale of the Cauchy weights, which keep clouds and changes out
 BAND_FLOOR = 0.01  # of the bands' mean mismatch: no mix of bands is taken to match better than that
 LONGEST_REPEAT = 8  # pixels. A longer run of one spectrum is flat or saturated ground
 LEAST_REPEATS = 0.002  # share of neighbours. With noise in every band, none is equal by chance
