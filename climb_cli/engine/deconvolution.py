@@ -19,7 +19,7 @@ from climb_cli.engine.tensor import (
 )
 
 CORRELATION_LENGTH = 1.1  # HSI pixels, of the exponential covariance that the fine cube is taken to have
-COVARIANCE_REACH = 10  # correlation lengths. Cutting there keeps the matrices banded
+COVARIANCE_REACH = 6  # correlation lengths. Cutting there keeps the matrices banded
 # The gain of the deconvolution is bounded by taking a share of the cube as error, or it would ring. No PSF
 # is known exactly, and each sensor aliases. Where each pixel's place is in doubt, that share grows with the
 # places' variance: two pixels may then lie on one spot, and differ. At the most, the result still follows the
@@ -32,7 +32,9 @@ WHITE_SHARES, ROUGH_SHARES = (0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9),
 WHITE_EVIDENCE, INDEPENDENT_PIXELS = 12.0, 400  # a white part must be 3.5 standard deviations clear of none
 COARSE_SHARE = 0.2  # of the frequencies, which are no evidence: the fit of the light has emptied them
 LEAST_SIGNAL = 0.1  # of the noise variance, for a component to be worth interpolating
-MOST_STEPS, SOLVED = 20, 1e-3  # of the conjugate gradients, and the share of the misfit at which they stop
+MOST_STEPS, SOLVED = 20, 3e-3  # of the conjugate gradients, and the share of the misfit at which they stop
+# They are spared where the HSI's pixels are this evenly spaced, and this share of them has data.
+SLIGHT_STRAIN, NEARLY_ALL = 0.03, 0.998
 
 Operator = Callable[[Array], Array]
 
@@ -77,25 +79,37 @@ class Deconvolver:
         white = power * self._white_share(values, used) if len(power) else power
         return Residual(axes, values, used, power, np.maximum(white, noise))
 
-    def __call__(self, residual: Residual) -> Array:
-        """(components, rows, columns)."""
+    def __call__(self, residual: Residual) -> tuple[Array, Array]:
+        """(components, rows, columns); and the same degraded again, at the pixels that were used."""
         if not len(residual.power):
-            return np.zeros((len(residual.axes), *(axis.fine for axis in self.geometry.axes)), np.float32)
-        error_over_signal = residual.error / (residual.power - residual.error)
-        return self._lifted(self._weights(residual.values, residual.used, error_over_signal), residual.axes)
+            fine = (len(residual.axes), *(axis.fine for axis in self.geometry.axes))
+            return np.zeros(fine, np.float32), np.zeros((fine[0], *residual.used.shape), np.float32)
+        floor = self._floor(residual.error / (residual.power - residual.error))
+        weights = self._weights(residual.values, residual.used, floor)
+        return self._lifted(weights, residual.axes), mode_product(
+            residual.values - floor * weights, residual.axes, 0
+        )
 
     def whole(self, coarse: Array, used: Array, axes: Array | None = None) -> Array:
         """(components, rows, columns) from (components, HSI rows, HSI columns), with nothing taken for noise."""
-        return self._lifted(self._weights(coarse * used, used, np.full(len(coarse), WHOLE_ERROR)), axes)
+        return self._lifted(
+            self._weights(coarse * used, used, self._floor(np.full(len(coarse), WHOLE_ERROR))), axes
+        )
 
     def _lifted(self, weights: Array, axes: Array | None) -> Array:
         return multi_product(self.geometry.scatter(weights), (axes, self._rows.lift, self._columns.lift))
 
-    def _weights(self, coarse: Array, used: Array, error_over_signal: Array) -> Array:
-        """Solves (P K Pᵀ + error) weights = coarse for each component."""
+    def _floor(self, error_over_signal: Array) -> Array:
+        """(components, 1, 1): the variance of the error, on the scale of the gains."""
+        from_places = min(PLACE_ERROR * self.geometry.place_variance, MOST_PLACE_ERROR)
+        floor: Array = (self._gains.mean() * (error_over_signal + MODEL_ERROR + from_places)).astype(
+            np.float32
+        )
+        return floor[:, None, None]
+
+    def _weights(self, coarse: Array, used: Array, floor: Array) -> Array:
+        """Solves (P K Pᵀ + floor) weights = coarse for each component."""
         geometry, rows, columns = self.geometry, self._rows, self._columns
-        error = error_over_signal + MODEL_ERROR + min(PLACE_ERROR * geometry.place_variance, MOST_PLACE_ERROR)
-        floor = (self._gains.mean() * error).astype(np.float32)[:, None, None]
 
         def covariance_times(cube: Array) -> Array:
             spread = spatial(geometry.scatter(cube), rows.between_nodes, columns.between_nodes)
@@ -108,7 +122,7 @@ class Deconvolver:
             solved: Array = spatial(spectrum, rows.modes, columns.modes) * used
             return solved
 
-        if used.all() and geometry.separable:
+        if used.mean() > NEARLY_ALL and geometry.strain < SLIGHT_STRAIN:
             return regular_solve(coarse)
         return _conjugate_gradients(covariance_times, regular_solve, coarse)
 
@@ -137,15 +151,15 @@ class Deconvolver:
 
 def _conjugate_gradients(apply: Operator, precondition: Operator, target: Array) -> Array:
     """Solve for each component of a cube at once (Hestenes and Stiefel, 1952)."""
-    solved, left = np.zeros_like(target), target
-    direction = precondition(left)
-    product = first = _dot(left, direction)
+    solved, residual = np.zeros_like(target), target
+    direction = precondition(residual)
+    product = first = _dot(residual, direction)
     for _ in range(MOST_STEPS):
         image = apply(direction)
         step = product / _dot(direction, image)
-        solved, left = solved + step * direction, left - step * image
-        preconditioned = precondition(left)
-        product, previous = _dot(left, preconditioned), product
+        solved, residual = solved + step * direction, residual - step * image
+        preconditioned = precondition(residual)
+        product, previous = _dot(residual, preconditioned), product
         if (product < SOLVED * first + 1e-25).all():
             break
         direction = preconditioned + product / previous * direction
@@ -160,7 +174,9 @@ def _dot(left: Array, right: Array) -> Array:
 def _prior(axis: Axis, psf: Array) -> _Prior:
     index = np.arange(axis.fine, dtype=np.float32)
     distance = np.abs(index[:, None] - index) / np.float32(CORRELATION_LENGTH * axis.ratio)
-    covariance = np.exp(-np.minimum(distance, COVARIANCE_REACH)) * (distance < COVARIANCE_REACH)
+    # Less its value at the cut, it is still convex, and so still a covariance (Pólya's criterion).
+    covariance = np.exp(-np.minimum(distance, COVARIANCE_REACH)) - np.exp(np.float32(-COVARIANCE_REACH))
+    covariance *= distance < COVARIANCE_REACH
     lift = covariance @ psf.T
     between_nodes = psf @ lift
     regular = between_nodes if psf is axis.matrix else axis.matrix @ covariance @ axis.matrix.T

@@ -87,6 +87,7 @@ PIXELS_PER_COMPONENT = 3
 WAVERING_BANDS, MOST_WAVERING = 15, 1.0
 AMPLE_PIXELS = 20_000  # to learn the principal components from
 RUN = 25  # neighbouring pixels that are drawn together, since the noise is measured between neighbours
+LEAST_OUTSIDE = 1e-3  # share of a direction's energy outside the subspace, for it to need a component
 MOSTLY_WHOLE = 0.9  # share of spectra without gaps, at which the rest are not worth completing
 PEAK_QUANTILE = 0.999  # so that a glint does not set the scale
 LEAST_VARIANCE = 1e-7  # of the mean square: the resolution of single precision
@@ -145,9 +146,13 @@ class Subspace:
     def with_components(self, count: int) -> "Subspace":
         return replace(self, components=min(count, self.axes.shape[1]))
 
-    def extended(self, directions: Array) -> "Subspace":
-        """With more (bands, directions), which are orthogonal to the basis."""
-        axes = np.hstack([self.basis, directions.astype(np.float32)])
+    def spanning(self, directions: Array) -> "Subspace":
+        """With the further components that it takes to hold these orthonormal (bands, directions)."""
+        basis = self.basis.astype(float)
+        outside = directions - basis @ (basis.T @ directions)
+        power, mixes = principal_axes(outside.T @ outside)
+        further = outside @ mixes[:, power > LEAST_OUTSIDE] / np.sqrt(power[power > LEAST_OUTSIDE])
+        axes = np.hstack([self.basis, further.astype(np.float32)])
         return replace(self, axes=axes, components=axes.shape[1])
 
 

@@ -129,9 +129,9 @@ def _lines(array: Array) -> Array:
 
 
 def _blocks(matrix: Array) -> list[_Block]:
-    """Blocks that hold all of a matrix's weight. Blurs are banded, and mostly zero."""
+    """Blocks that hold all of a matrix's weight. A PSF's matrix is banded, and mostly zero."""
     new, old = matrix.shape
-    is_small = min(new, old) < 2 * BLOCK_ROWS
+    is_small = max(new, old) < 2 * BLOCK_ROWS or min(new, old) < BLOCK_ROWS // 2
     if is_small or (matrix[0, 0] and matrix[0, -1]):  # the second: its first row is as wide as it is
         return [_Block(slice(None), slice(None))]
     height = BLOCK_ROWS if new >= old else BLOCK_ROWS // 2  # a downsampler's rows span more columns

@@ -66,7 +66,7 @@ def make_guide(one: Comparison, judgement: Judgement, trust: Array, spread: Arra
     mean, spread = judgement.expected[:, known].mean(1)[:, None, None], spread[:, None, None]
     deconvolve = Deconvolver(patch.geometry)
     prediction = deconvolve.analyse((judgement.expected - mean) / spread, known, PREDICTION_NOISE)
-    from_hsi = mean + spread * deconvolve(prediction)
+    from_hsi = mean + spread * deconvolve(prediction)[0]
     detail = patch.msi - from_hsi
     if not patch.msi_valid.all():
         near_rim = smooth(patch.msi_valid[None].astype(np.float32), HOLE_SIGMA)

@@ -22,6 +22,7 @@ LEAST_GAIN = 0.3  # share of the typical mismatch that a smooth light must remov
 ALIKE_DETAIL = 0.9  # local correlation at which ground is the same, whatever its light
 FITS = 2  # of the agreement: the first is made under a light that was fitted to biased weights
 ROUNDS = 3  # light and disagreement each spoil the other's estimate
+SETTLED = 0.005  # the rounds end when a smaller share of the pixels changes sides
 NOTABLE_CHANGE = 0.05  # of the MSI's contrast. Less only makes up for a slightly wrong SRF
 
 
@@ -67,11 +68,15 @@ class Light(Effect):
 def _relit(one: Comparison, agreement: Agreement) -> Comparison:
     expected, comparable, blurred = agreement.predict(one.coarse), one.patch.comparable, one.blurred
     alike = _local_correlation(one.blurred, expected, comparable) > ALIKE_DETAIL
+    agreeing = np.zeros_like(comparable)
     for round_ in range(ROUNDS):
         surprising = agreement.judge_blurred(blurred, expected, one.patch.hsi_valid).surprising
         if round_:
             alike &= ~ndimage.binary_dilation(surprising)
-        gain, offset = _fit(one.blurred, expected, agreement.spread, comparable & (alike | ~surprising))
+        earlier, agreeing = agreeing, comparable & (alike | ~surprising)
+        if round_ and np.mean(agreeing != earlier) < SETTLED:
+            break
+        gain, offset = _fit(one.blurred, expected, agreement.spread, agreeing)
         blurred = gain * one.blurred + offset
     fields = one.patch.geometry.interpolate(np.concatenate([gain, offset]))
     return one.with_msi(fields[:1] * one.patch.msi + fields[1:])

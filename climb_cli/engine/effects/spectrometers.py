@@ -20,7 +20,7 @@ from climb_cli.engine.pca import band_noise
 from climb_cli.engine.tensor import TINY, Array, mode_product, spatial
 
 SIGMAS = (1.0, 3.0)  # HSI pixels: bands are compared between these scales, where little is aliased
-AMPLE_PIXELS, LEAST_COMPARED = 4000, 64
+AMPLE_PIXELS, LEAST_COMPARED, MOST_COMPARED = 4000, 64, 1500
 LEAST_OFFSET = 0.07  # HSI pixels. The spectral map's slopes absorb less, and keystone is as large
 LEAST_Z = 6.0  # standard deviations by which a step must stand out
 ALIKE_PIXELS = 8  # share their errors after that smoothing
@@ -175,7 +175,8 @@ def _details(cubes: Sequence[Array]) -> tuple[Array, Array, Array] | None:
             spectra.append(filled[:, inside])
     if sum(part.shape[2] for part in parts) < LEAST_COMPARED:
         return None
-    stacked = np.concatenate(parts, 2, dtype=float)
+    stacked = np.concatenate(parts, 2)
+    stacked = stacked[..., :: 1 + stacked.shape[2] // MOST_COMPARED].astype(float)
     size = np.sqrt(np.mean(stacked[0] ** 2, 1)) + TINY
     stacked /= size[:, None]
     impulse = np.pad(np.ones((1, 1, 1), np.float32), ((0, 0), (12, 12), (12, 12)))

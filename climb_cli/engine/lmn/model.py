@@ -127,13 +127,14 @@ def abundances(terms: list[Term], basis: Array, valid: Array) -> tuple[Array, Ma
 SPECTRAL_CUT = 0.5
 SPATIAL_CUT = 0.05
 FLOAT32_RESOLUTION = 1e-7  # eigenvalues under this share of the first are rounding errors
+SPECTRA_STRIDE = 3  # pixels
 MOST_REFITS = 3  # passes over the terms; the solver's sweeps do the rest
 PAYING_REFIT = 0.9  # a pass that leaves more than this share of the misfit is the last
 
 RankRule = Callable[[int, Array], int]  # from an axis and its eigenvalues, largest first, to its rank
 
 
-def split_by_noise(cube: Array, memberships: Array, noise: float, spatial: bool = True) -> list[Term]:
+def split_by_noise(cube: Array, memberships: Array, noise: float, *, spatial: bool = True) -> list[Term]:
     """One term per material, each cut where its singular values sink into the noise.
 
     `cube` is (components, rows, columns); `memberships` is (R, rows, columns) and sums to one.
@@ -151,8 +152,19 @@ def split_by_noise(cube: Array, memberships: Array, noise: float, spatial: bool 
             return len(power)  # the cut would fall among rounding errors
         return max(1, int((power > least_power[axis]).sum()))
 
-    axes = (BANDS, ROWS, COLUMNS) if spatial else (BANDS,)
-    return [_truncate(cube * weight, above_noise, axes) for weight in memberships]
+    if spatial:
+        return [_truncate(cube * weight, above_noise) for weight in memberships]
+    # A few thousand pixels are enough to find the spectra.
+    some = np.s_[..., ::SPECTRA_STRIDE, ::SPECTRA_STRIDE]
+    least_power[BANDS] *= cube[some].size / cube.size
+    factors = [_truncate(cube[some] * weight[some], above_noise, (BANDS,)).spectra for weight in memberships]
+    cores = np.split(
+        mode_product(cube, np.hstack(factors).T, BANDS), np.cumsum([one.shape[1] for one in factors[:-1]])
+    )
+    return [
+        Term(np.multiply(core, weight, out=core), spectra)
+        for core, weight, spectra in zip(cores, memberships, factors, strict=True)
+    ]
 
 
 def split_by_ranks(cube: Array, memberships: Array, ranks: Ranks) -> tuple[list[Term], float]:

@@ -11,7 +11,7 @@ from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.lmn.model import Term, reconstruct, split_by_noise, split_by_ranks
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
 from climb_cli.engine.recipes.recipe import Fused, Parameters, coupled_objective
-from climb_cli.engine.sharpening.closed_form import Sharpening
+from climb_cli.engine.sharpening.closed_form import Estimate, Sharpening
 from climb_cli.engine.sharpening.positivity import make_positive
 from climb_cli.engine.sharpening.residual import restore
 from climb_cli.engine.tensor import Array, energy, mode_product
@@ -32,30 +32,40 @@ class AutoRecipe:
 
     def fuse(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Fused:
         fine, deconvolve = self.sharpening.denoiser(seen.fine), Deconvolver(seen.patch.geometry)
-        solution = self._fit(seen, fine, deconvolve, on_sweep)
+        cube, as_hsi = start = self._start(seen, fine, deconvolve)
+        solution = self._swept(seen, fine, start, on_sweep)
         if self.parameters.ranks:  # the cube is to have those ranks, and a residual would raise them
             return Fused(solution, seen.subspace, reconstruct(solution.terms))
+        if self.parameters.stopping.max_sweeps:
+            cube = reconstruct(solution.terms)
+        if self.parameters.stopping.max_sweeps or seen.clouded.any():
+            as_hsi = seen.patch.degrade(cube)
         guides = mode_product(fine, self.sharpening.whitener, 0)
-        cube, subspace = restore(reconstruct(solution.terms), seen, guides, deconvolve)
+        cube, subspace = restore(cube, as_hsi, seen, guides, deconvolve)
         make_positive(cube, seen, subspace, self.sharpening.spectral_map.error_covariance, deconvolve)
         return Fused(solution, subspace, cube)
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
-        return self._fit(
-            seen, self.sharpening.denoiser(seen.fine), Deconvolver(seen.patch.geometry), on_sweep
-        )
+        fine = self.sharpening.denoiser(seen.fine)
+        return self._swept(seen, fine, self._start(seen, fine, Deconvolver(seen.patch.geometry)), on_sweep)
 
-    def _fit(
-        self, seen: Observation, fine: Array, deconvolve: Deconvolver, on_sweep: SweepCallback | None
+    def _start(self, seen: Observation, fine: Array, deconvolve: Deconvolver) -> Estimate:
+        noise = seen.subspace.noise
+        return self.sharpening.closed_form(deconvolve, fine, seen.coarse, seen.used, noise, seen.disagreeing)
+
+    def _swept(
+        self, seen: Observation, fine: Array, start: Estimate, on_sweep: SweepCallback | None
     ) -> Solution:
         """`fine` is the denoised guide."""
-        geometry, noise = seen.patch.geometry, seen.subspace.noise
-        cube = self.sharpening.closed_form(deconvolve, fine, seen.coarse, seen.used, noise, seen.disagreeing)
+        geometry, noise, cube = seen.patch.geometry, seen.subspace.noise, start.cube
         terms, missed = self._split(seen, fine, cube)
+        residual = (seen.coarse - start.as_hsi)[:, seen.used]
+        if not (self.parameters.stopping.max_sweeps or self.parameters.ranks):
+            msi_residual = (fine - mode_product(cube, seen.srf, 0)) * self.band_weights[:, None, None]
+            return Solution(terms, [(energy(residual) + energy(msi_residual)) / 2])  # the data terms alone
 
         # What the closed form left of the HSI beyond its noise is error, and no sweep should chase it.
-        left = (seen.coarse - geometry.degrade(cube))[:, seen.used]
-        proximal = PROXIMAL * max(energy(left) / max(left.size, 1) / noise, 1.0)
+        proximal = PROXIMAL * max(energy(residual) / max(residual.size, 1) / noise, 1.0)
         # But the more the given ranks cut from the start, the less it deserves to be held.
         proximal *= (noise / (noise + missed)) ** 2
 
@@ -76,7 +86,7 @@ class AutoRecipe:
         """One term per material, and the mean square per band that given ranks made them miss."""
         memberships = self.materials.memberships(colours(fine, self.sharpening.denoiser.dark), TERM_SOFTNESS)
         if self.parameters.ranks is None:
-            return split_by_noise(cube, memberships, seen.subspace.noise, self.spatial_factors), 0.0
+            return split_by_noise(cube, memberships, seen.subspace.noise, spatial=self.spatial_factors), 0.0
         terms, missed = split_by_ranks(cube, memberships, self.parameters.ranks.within(*cube.shape))
         return terms, missed / len(seen.subspace.basis)
 

@@ -45,7 +45,7 @@ class BandSharpener:
         """(bands, rows, columns) on the guides' grid, for a patch with this PSF."""
         fine = self.sharpening.denoiser(self.guide_units.enter(patch.msi_filled))
         coarse = np.nan_to_num(self.band_units.enter(patch.hsi))
-        cube = self.sharpening.closed_form(
+        cube, _ = self.sharpening.closed_form(
             Deconvolver(patch.geometry), fine, coarse, patch.complete, noise=1.0
         )
         sharpened: Array = (self.band_units.zero + self.band_units.step * cube).astype(np.float32)

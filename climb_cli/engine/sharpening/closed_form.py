@@ -6,6 +6,7 @@ What the scene-wide map misses in the HSI is regressed on the MSI in small windo
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,11 @@ from climb_cli.engine.tensor import Array, mode_product, principal_axes, spatial
 
 AMPLE_PIXELS = 40_000  # MSI pixels, for the statistics of its colours
 DARK_QUANTILE = 0.001  # the scene's darkest, but for noise
+
+
+class Estimate(NamedTuple):
+    cube: Array  # (components, rows, columns)
+    as_hsi: Array  # the same degraded, at the HSI pixels that were used
 
 
 @dataclass(frozen=True)
@@ -37,25 +43,25 @@ class Sharpening:
         used: Array,
         noise: float,
         differing: Array | None = None,
-    ) -> Array:
-        """(components, rows, columns): a cube that gives back the `used` HSI pixels to within their noise.
+    ) -> Estimate:
+        """A cube that gives back the `used` HSI pixels to within their noise.
 
         `fine` is the denoised MSI, and `coarse` the HSI as (components, HSI rows, HSI columns).
         At the `differing` HSI pixels the MSI shows something else, so the local fit learns nothing there.
         """
         cube, geometry = self.spectral_map(fine, len(coarse)), deconvolve.geometry
+        as_hsi = geometry.degrade(cube)
         if not used.any():
-            return cube
-
-        def residual(where: Array) -> Residual:
-            return deconvolve.analyse(coarse - geometry.degrade(cube), where, noise)
-
+            return Estimate(cube, as_hsi)
         alike = used if differing is None else used & ~differing
-        cube += mode_product(
-            *local_correction(geometry, residual(alike), mode_product(fine, self.whitener, 0)), 0
-        )
-        cube += deconvolve(residual(used))
-        return cube
+        residual = deconvolve.analyse(coarse - as_hsi, alike, noise, MOST_COMPONENTS)
+        images, axes = local_correction(geometry, residual, mode_product(fine, self.whitener, 0))
+        cube += mode_product(images, axes, 0)
+        as_hsi += mode_product(geometry.degrade(images), axes, 0)
+
+        deconvolved, explained = deconvolve(deconvolve.analyse(coarse - as_hsi, used, noise))
+        cube += deconvolved
+        return Estimate(cube, as_hsi + explained)
 
 
 def learn_sharpening(

@@ -19,8 +19,8 @@ MARGIN_ERRORS, MARGIN_SHARE = 1.0, 0.2
 MOST_MOVES = 12  # per pixel, each for the band that is then furthest off
 NEAR_ENOUGH = 0.7  # of the likeliest value
 MOST_ROUNDS = 3  # of taking the added light back, which makes other pixels too dark
-NOTICED_SHARE = 0.03  # of an HSI pixel's value. Less added light is left where it is
-RETURNED_DIRECTIONS = 6  # of the added light: the moves are few, and much alike
+NOTICED_SHARE, NOTICED_NOISE = 0.03, 0.3  # of an HSI pixel's value, and of its noise. Less added light stays
+RETURNED_DIRECTIONS = 4  # of the added light: the moves are few, and much alike
 CHUNK_PIXELS = 1024  # few enough for all their bands to stay in cache
 
 
@@ -46,6 +46,10 @@ def make_positive(
     room = np.fmax(pixels(seen.patch.hsi)[bands] - black, 0.01 * widest)  # (bands, HSI pixels)
     margins = np.minimum(MARGIN_SHARE * room, widest)
     owners = geometry.spread(np.arange(measured.size).reshape(measured.shape)).ravel()
+    unnoticed = np.maximum(
+        NOTICED_SHARE * room,
+        NOTICED_NOISE * subspace.noise**0.5 * subspace.units[bands, None].astype(np.float32),
+    )
     mean = pixels(cube).mean(1)
 
     def lift(candidates: Array) -> tuple[Array, Array]:
@@ -56,30 +60,34 @@ def make_positive(
         pixels(cube)[:, candidates[doubtful]] += change
         return candidates[doubtful], change
 
-    near_black, taken_back = _darker_than(cube, spectra, black + widest), False
+    def near_black() -> Array:
+        return np.flatnonzero(_darker_than(pixels(cube), spectra, black + widest))
+
+    candidates, taken_back = near_black(), False
     for _ in range(MOST_ROUNDS):
-        moved, change = lift(near_black)
+        moved, change = lift(candidates)
         if not len(moved):
             break
         axes = principal_axes(change @ change.T)[1][:, :RETURNED_DIRECTIONS]
         added = np.zeros((axes.shape[1], *cube.shape[1:]), np.float32)
         pixels(added)[:, moved] = axes.T @ change
         added = geometry.degrade(added) * measured
-        noticed = (spectra @ axes @ pixels(added) > NOTICED_SHARE * room).any(0).reshape(measured.shape)
+        noticed = (spectra @ axes @ pixels(added) > unnoticed).any(0).reshape(measured.shape)
         if not noticed.any():
             break
         cube -= deconvolve.whole(added * noticed, measured, axes)
         taken_back = True
     if taken_back:
-        lift(_darker_than(cube, spectra, black + widest))
+        lift(near_black())
 
 
-def _darker_than(cube: Array, spectra: Array, limits: Array) -> Array:
-    """The flat positions of the pixels that lie under the (bands, 1) limits in any band."""
-    coefficients, scaled = pixels(cube), spectra / limits
-    starts = range(0, coefficients.shape[1], CHUNK_PIXELS)
-    least = [(scaled @ coefficients[:, start : start + CHUNK_PIXELS]).min(0) for start in starts]
-    return np.flatnonzero(np.concatenate(least) < 1)
+def _darker_than(coefficients: Array, spectra: Array, limits: Array) -> Array:
+    """Which of the (components, pixels) lie under the (bands, 1) limits in any band."""
+    scaled, darker = spectra / limits, np.empty(coefficients.shape[1], bool)
+    for start in range(0, len(darker), CHUNK_PIXELS):
+        part = slice(start, start + CHUNK_PIXELS)
+        darker[part] = (scaled @ coefficients[:, part]).min(0) < 1
+    return darker
 
 
 def _likeliest_change(levels: Array, margin: Array, spectra: Array, moves: Array, mean: Array) -> Array:

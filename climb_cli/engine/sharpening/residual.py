@@ -4,24 +4,30 @@ A rare absorption is a tiny share of a scene's energy, so PCA and every Wiener f
 the burden of proof is turned round: the residual stays, except where it is white across pixels and bands.
 """
 
-from collections.abc import Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
 
 from climb_cli.engine.calibration.observation import Observation
 from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.filters import gaussian_weights
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.sharpening.closed_form import MOST_COMPONENTS, local_correction
-from climb_cli.engine.tensor import Array, contract, mode_product, multi_product, principal_axes, spatial
+from climb_cli.engine.tensor import Array, mode_product, multi_product, pixels, principal_axes, spatial
 
 # Gaussian sigmas of the matched filters, in HSI pixels and in bands: from one pixel to a field, and from a
 # gas's line to a mineral's trough. A feature between two of them loses under a fifth of its z-score.
-SPATIAL_SCALES, SPECTRAL_SCALES = (0.0, 1.0, 2.5), (0.0, 1.5, 5.0)
+SPATIAL_SCALES, SPECTRAL_SCALES = (0.0, 1.0, 2.0), (0.0, 1.2, 4.0)
 FILTER_STRIDE = 1.5  # sigmas from one filter to the next
-# Standard deviations. White noise passes this once in 40,000 tests, and little of it stays then.
-SIGNIFICANT_Z = 4.2
+# Each filter may take white noise for a feature once in this many values of the residual: a few tiles'.
+# That asks for 5 standard deviations of the finest filter, and 4 of the widest.
+VALUES_PER_FALSE_ALARM = 5e6
+# Where a feature is sure in one band, its weaker lines need only this many standard deviations.
+WEAKER_LINE_Z = 3.0
+LEAST_ENERGY = 50  # noise variances. A direction with less holds nothing but the noise around a detection
 FLANK_SIGMAS = 2.0  # around a detection, where a feature's flanks lie under the noise
 LOW_PASS_SHARE = 0.7  # of the scale of a detection: what is kept around it is smoothed this much
 
@@ -29,28 +35,70 @@ LOW_PASS_SHARE = 0.7  # of the scale of a detection: what is kept around it is s
 def without_noise(residual: Array, noise: float) -> Array | None:
     """The (bands, HSI rows, HSI columns) residual, zero where it is white noise of this variance.
 
-    None if it is that everywhere.
+    None if it is that everywhere. What is kept is taken out of `residual`, from fine scales to coarse.
     """
-    rest = residual
-    for z_scores, scales in _matched_filters(residual):
-        limit = SIGNIFICANT_Z * noise**0.5
-        if max(z_scores.max(), -z_scores.min()) > limit:
-            detections = (np.abs(z_scores) > limit).astype(np.float32)
-            around = multi_product(detections, list(map(_flanks, residual.shape, scales))) > 0
-            rest = rest - around * multi_product(rest, list(map(_low_pass, residual.shape, scales)))
-    return None if rest is residual else residual - rest
+    bands, rows, columns = residual.shape
+    found = [one for across in SPATIAL_SCALES if (one := _detect(residual, across, noise))]
+    if not found:
+        return None
+    kept, rest = np.zeros((bands, rows * columns), np.float32), pixels(residual)
+    for across, footprint, lines in found:
+        flanks = [_flanks(size, across) for size in (rows, columns)]
+        near = np.flatnonzero(flanks[0] @ footprint @ flanks[1].T)
+        # (near pixels, filters that fired): which of those reach each of these
+        fired, places = np.nonzero(footprint), np.divmod(near, columns)
+        reach = (
+            sparse.csr_array(flanks[0][:, fired[0]])[places[0]]
+            * sparse.csr_array(flanks[1][:, fired[1]])[places[1]]
+        )
+        smoothed = multi_product(residual, (None, _low_pass(rows, across), _low_pass(columns, across)))
+        spectra = pixels(smoothed).take(near, 1)
+        taken = np.zeros_like(spectra)
+        for along, detected in lines.items():
+            in_feature = (reach @ (_flanks(bands, along) @ detected).T).T > 0
+            low_pass = _low_pass(bands, along)
+            taken += in_feature * (spectra - taken if low_pass is None else low_pass @ (spectra - taken))
+        kept[:, near] += taken
+        rest[:, near] -= taken
+    return kept.reshape(residual.shape)
+
+
+class _Detections(NamedTuple):
+    across: float  # their spatial scale
+    footprint: Array  # (filters down, filters across): where any band has one
+    lines: dict[float, Array]  # by spectral scale: (filters along the bands, places in the footprint)
+
+
+def _detect(residual: Array, across: float, noise: float) -> _Detections | None:
+    """By matched filters, which leave white noise as strong as it is."""
+    bands, rows, columns = residual.shape
+    smoothed = spatial(residual, _filters(rows, across), _filters(columns, across)) if across else residual
+    filtered = {
+        along: mode_product(smoothed, _filters(bands, along), 0) if along else smoothed
+        for along in SPECTRAL_SCALES
+    }
+    footprint = np.zeros(smoothed.shape[1:], bool)
+    for along, values in filtered.items():
+        tests = VALUES_PER_FALSE_ALARM / (_stride(along) * _stride(across) ** 2)
+        footprint |= np.maximum(values.max(0), -values.min(0)) > -ndtri(0.5 / tests) * noise**0.5
+    if not footprint.any():
+        return None
+    lines = {
+        along: np.abs(values[:, footprint]) > WEAKER_LINE_Z * noise**0.5 for along, values in filtered.items()
+    }
+    return _Detections(across, footprint, lines)
 
 
 def restore(
-    model: Array, seen: Observation, guides: Array, deconvolve: Deconvolver
+    model: Array, as_hsi: Array, seen: Observation, guides: Array, deconvolve: Deconvolver
 ) -> tuple[Array, Subspace]:
     """The (components, rows, columns) model with the HSI's residual, in a subspace that is wide enough for it.
 
-    `guides` is the whitened MSI: see closed_form.py.
+    `as_hsi` is the model degraded, and `guides` the whitened MSI: see closed_form.py.
     """
     geometry, subspace, measured = seen.patch.geometry, seen.subspace, seen.used | seen.clouded
     residual = seen.patch.hsi * (1 / subspace.units).astype(np.float32)[:, None, None]
-    residual -= mode_product(geometry.degrade(model), subspace.basis, 0)
+    residual -= mode_product(as_hsi, subspace.basis, 0)
     if not (measured.all() and np.isfinite(residual.sum())):
         residual = np.where(measured & np.isfinite(residual), residual, 0)
     kept = without_noise(residual * seen.used if seen.clouded.any() else residual, subspace.noise)
@@ -59,42 +107,42 @@ def restore(
     if kept is None:
         return model, subspace
 
-    subspace = _spanning(subspace, kept)
-    coarse = mode_product(kept, subspace.basis.T, 0)
+    directions = _directions(kept, subspace.noise)
+    if not directions.size:
+        return model, subspace
+    coarse = mode_product(kept, directions.T, 0)
     leading = deconvolve.analyse(coarse, seen.used & ~seen.disagreeing, subspace.noise, MOST_COMPONENTS)
-    images, axes = local_correction(geometry, leading, guides)
-    cube = deconvolve.whole(coarse - mode_product(geometry.degrade(images), axes, 0), seen.used)
-    cube += mode_product(images, axes, 0)
+    subspace = subspace.spanning(directions)
+    to_subspace = subspace.basis.T @ directions
+    if len(leading.power):
+        images, axes = local_correction(geometry, leading, guides)
+        cube = deconvolve.whole(
+            coarse - mode_product(geometry.degrade(images), axes, 0), seen.used, to_subspace
+        )
+        cube += mode_product(images, to_subspace @ axes, 0)
+    else:
+        cube = deconvolve.whole(coarse, seen.used, to_subspace)
     if seen.clouded.any():  # a cloud's edge is so steep that its ringing would rule the clear ground around
-        under_cloud = geometry.interpolate(seen.clouded[None])
-        cube += deconvolve.whole((coarse - geometry.degrade(cube)) * seen.clouded, measured) * under_cloud
+        cloud = (mode_product(kept, subspace.basis.T, 0) - geometry.degrade(cube)) * seen.clouded
+        cube += deconvolve.whole(cloud, measured) * geometry.interpolate(seen.clouded[None])
     cube[: len(model)] += model
     return cube, subspace
 
 
-def _spanning(subspace: Subspace, residual: Array) -> Subspace:
-    """The subspace, with the further directions that a (bands, HSI rows, HSI columns) residual needs."""
-    outside = residual - mode_product(mode_product(residual, subspace.basis.T, 0), subspace.basis, 0)
-    power, axes = principal_axes(contract(outside, outside, 0).astype(float))
-    # A direction with less energy than one significant value holds no feature.
-    count = int((power > SIGNIFICANT_Z**2 * subspace.noise).sum())
-    return subspace.extended(axes[:, : min(count, len(residual) - subspace.components)])
+def _directions(residual: Array, noise: float) -> Array:
+    """(bands, directions): the principal axes of a (bands, HSI rows, HSI columns) residual that count."""
+    spectra = pixels(residual)
+    spectra = spectra[:, spectra.any(0)]
+    power, axes = principal_axes((spectra @ spectra.T).astype(float))
+    return axes[:, power > LEAST_ENERGY * noise].astype(np.float32)
 
 
-def _matched_filters(residual: Array) -> Iterator[tuple[Array, tuple[float, float, float]]]:
-    """The residual through filters that leave white noise as strong as it is, and their sigmas per axis."""
-    bands, rows, columns = residual.shape
-    for across in SPATIAL_SCALES:
-        smoothed = (
-            spatial(residual, _filters(rows, across), _filters(columns, across)) if across else residual
-        )
-        for along in SPECTRAL_SCALES:
-            filtered = mode_product(smoothed, _filters(bands, along), 0) if along else smoothed
-            yield filtered, (along, across, across)
+def _stride(sigma: float) -> float:
+    return max(FILTER_STRIDE * sigma, 1)
 
 
 def _centres(size: int, sigma: float) -> Array:
-    return np.linspace(0, size - 1, int((size - 1) / max(FILTER_STRIDE * sigma, 1)) + 1)
+    return np.linspace(0, size - 1, int((size - 1) / _stride(sigma)) + 1)
 
 
 @lru_cache(maxsize=32)
