@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import ndimage, sparse
+from scipy.interpolate import BSpline
 
 from climb_cli.engine.filters import WHOLE_COVERAGE, linear_interpolator
 from climb_cli.engine.psf import PSF, Axis
@@ -29,12 +30,14 @@ def taps(positions: Array, nodes: int, slope: bool = False) -> tuple[Array, Arra
     return before[:, None] + np.arange(-1, 3, dtype=np.int32), np.stack(weights, 1)
 
 
-def basis(positions: Array, nodes: int) -> Array:
-    """(positions, nodes): each node's spline at each position."""
-    indices, weights = taps(positions, nodes)
-    matrix = np.zeros((len(positions), nodes), np.float32)
-    np.put_along_axis(matrix, indices, weights, 1)
-    return matrix
+@lru_cache(maxsize=16)
+def spline_basis(size: int, spacing: float) -> Array:
+    """(pixels, nodes): the cubic B-splines over a line of pixels, with nodes about this far apart."""
+    spans = max(round(size / spacing), 1)
+    basis: Array = BSpline.design_matrix(
+        (np.arange(size) + 0.5) * spans / size, np.arange(-3.0, spans + 4), 3
+    ).toarray()
+    return basis
 
 
 def through(values: Array) -> Array:
@@ -44,7 +47,10 @@ def through(values: Array) -> Array:
 
 
 class Sampler:
-    """Reads a two-dimensional spline at scattered places."""
+    """Reads a two-dimensional cubic B-spline at scattered places, which count its evenly spaced nodes.
+
+    SciPy's NdBSpline.design_matrix takes half as long again, in double precision, and gives no slopes.
+    """
 
     def __init__(self, places: Array, nodes: tuple[int, int], slope: int | None = None) -> None:
         """`places` is (2, rows, columns). `slope` names the axis, 0 or 1, of a derivative to read instead."""

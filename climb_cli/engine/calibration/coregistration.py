@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft, linalg, sparse
 
 from climb_cli.engine.filters import smooth
-from climb_cli.engine.geometry import basis
+from climb_cli.engine.geometry import spline_basis
 from climb_cli.engine.patch import Comparison
 from climb_cli.engine.tensor import Array, mode_product, principal_axes, spatial
 
@@ -96,7 +96,10 @@ def _whitened(details: Sequence[Array]) -> list[Array]:
 
 
 def _slide(small: Array, large: Array) -> Array:
-    """The sum of products of `small` with each window of `large`."""
+    """The sum of products of `small` with each window of `large`.
+
+    scipy.signal.fftconvolve takes nearly three times as long, since it pads more, and half a second to import.
+    """
     shape = [fft.next_fast_len(size, real=True) for size in large.shape[-2:]]
     spectrum = fft.rfft2(small, shape).conj() * fft.rfft2(large, shape)
     sums: Array = fft.irfft2(spectrum, shape)[..., : 2 * MOST_SHIFT + 1, : 2 * MOST_SHIFT + 1]
@@ -191,12 +194,12 @@ def _likeliest_step(equations: _Equations, nodes: Array, stiffnesses: Array) -> 
     """The nodes' moves, and the stiffness that gave them. The search ends when the evidence falls."""
     now, loose = nodes.ravel(), LOOSE_SHIFT / nodes[0].size
     order, band = _banded_layout(*nodes.shape[1:])
-    normal, roughness = equations.normal[band], _roughness(*nodes.shape[1:])[band]
+    normal, penalty = equations.normal[band], _banded_roughness(*nodes.shape[1:])
     normal[0] += loose
     pull = (equations.pull + equations.normal @ now + loose * now)[order]
     best = (-np.inf, now[order], float(stiffnesses[0]))
     for stiffness in stiffnesses:
-        factor = linalg.cholesky_banded(normal + stiffness * roughness, lower=True, check_finite=False)
+        factor = linalg.cholesky_banded(normal + stiffness * penalty, lower=True, check_finite=False)
         solution = linalg.cho_solve_banded((factor, True), pull, check_finite=False)
         complexity = 2 * np.log(factor[0]).sum() - (len(now) - 2) * np.log(stiffness)
         evidence = pull @ solution - complexity
@@ -230,11 +233,8 @@ def _node_products(weight: Array) -> Array:
     return products.reshape(down * across, -1)
 
 
-@lru_cache(maxsize=16)
 def _basis(size: int) -> Array:
-    """(HSI pixels, nodes) along one axis."""
-    spans = max(round(size / NODE_SPACING), 1)
-    return basis(1 + (np.arange(size) + 0.5) * spans / size, spans + 3).astype(float)
+    return spline_basis(size, NODE_SPACING)
 
 
 def _fitter(size: int) -> Array:
@@ -245,13 +245,19 @@ def _fitter(size: int) -> Array:
     return fitter
 
 
-@lru_cache(maxsize=4)
-def _roughness(rows: int, columns: int) -> Array:
-    """The thin-plate energy of both fields, and a little of their slopes, as a quadratic form."""
+def roughness(rows: int, columns: int) -> sparse.csr_array:
+    """The thin-plate energy of a field on this many nodes, and a little of its slopes, as a quadratic form."""
 
-    def energy(down: int, across: int) -> Array:
+    def energy(down: int, across: int) -> sparse.csr_array:
         steps = (np.diff(np.eye(size), order, axis=0) for size, order in ((rows, down), (columns, across)))
-        return np.kron(*(step.T @ step for step in steps))
+        return sparse.kron(*(sparse.csr_array(step.T @ step) for step in steps), format="csr")
 
     bending = energy(2, 0) + 2 * energy(1, 1) + energy(0, 2)
-    return np.kron(np.eye(2), bending + SLOPE_SHARE * (energy(1, 0) + energy(0, 1)))
+    return bending + SLOPE_SHARE * (energy(1, 0) + energy(0, 1))
+
+
+@lru_cache(maxsize=8)
+def _banded_roughness(rows: int, columns: int) -> Array:
+    """Of both fields: see `_banded_layout`."""
+    banded: Array = np.kron(np.eye(2), roughness(rows, columns).toarray())[_banded_layout(rows, columns)[1]]
+    return banded

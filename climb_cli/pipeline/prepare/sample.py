@@ -61,8 +61,8 @@ class Cell:
         return seen, Comparison(patch, subspace.project(patch.hsi), patch.comparable)
 
 
-def read_cell(pair: Pair, fine: Window) -> Cell:
-    coarse = pair.nominal(fine).grown(MARGIN)
+def read_cell(pair: Pair, fine: Window, margin: int = MARGIN) -> Cell:
+    coarse = pair.nominal(fine).grown(margin)
     hsi = pair.hsi.read(coarse)
     if np.isnan(hsi).all():  # spares reading the MSI
         msi = np.full((len(pair.msi.bands), *fine.shape), np.nan, np.float32)

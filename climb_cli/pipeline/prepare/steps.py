@@ -18,9 +18,10 @@ from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Progress, Settings, no_progress
 from climb_cli.pipeline.prepare import checks
 from climb_cli.pipeline.prepare.bands import without_blank_bands, without_foreign_layers, without_msi_flags
+from climb_cli.pipeline.prepare.displacement import with_geometry
 from climb_cli.pipeline.prepare.native_pixels import with_measured_hsi_pixels, with_sharp_msi_bands
 from climb_cli.pipeline.prepare.prepared import Prepared
-from climb_cli.pipeline.prepare.registration import better_orientation, with_geometry
+from climb_cli.pipeline.prepare.registration import better_orientation
 from climb_cli.pipeline.prepare.sample import draw_cells, too_few_pixels
 from climb_cli.pipeline.prepare.scene import Scene
 from climb_cli.pipeline.workers import core_count
