@@ -1,7 +1,7 @@
 """Smoothing, high-pass and hole filling, blind to masked pixels."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -117,6 +117,18 @@ def average_with_gaps(cube: Array, weights: Sequence[Array | None]) -> Array:
     present[present <= WHOLE_COVERAGE] = np.nan
     average: Array = multi_product(np.where(missing, 0, cube), weights) / present
     return average
+
+
+def running(combine: np.ufunc, image: Array, side: int) -> Array:
+    """np.minimum, np.maximum or np.add over the odd `side` × `side` window around each pixel.
+
+    scipy.ndimage's filters take five times as long on windows this small.
+    """
+    image = np.pad(image, side // 2, "edge")
+    for _ in range(2):
+        count = len(image) - side + 1
+        image = reduce(combine, (image[start : start + count] for start in range(side))).T
+    return image
 
 
 def windows_3x3(msi: Array) -> Array:

@@ -138,7 +138,7 @@ def _blocks(matrix: Array) -> list[_Block]:
     tops = range(0, new, height)
     has_weight = np.zeros((len(tops) * height, old), bool)
     np.not_equal(matrix, 0, out=has_weight[:new])
-    used = np.asarray(has_weight.reshape(len(tops), height, old).any(1))  # (blocks, old)
+    used = has_weight.view(np.uint8).reshape(len(tops), height, old).max(1)  # (blocks, old)
     firsts = used.argmax(1).tolist()
     ends = (old - used[:, ::-1].argmax(1)).tolist()
     return [

@@ -15,7 +15,7 @@ from scipy.optimize import nnls
 
 from climb_cli.engine.agreement import Agreement, learn_agreement
 from climb_cli.engine.effects.effect import BandNames, Correction, Effect, Scope, Turn
-from climb_cli.engine.filters import smooth
+from climb_cli.engine.filters import running, smooth
 from climb_cli.engine.patch import Comparison, leading, regress, values
 from climb_cli.engine.tensor import TINY, Array, mode_product
 
@@ -26,6 +26,7 @@ DETAIL_SIGMA = 1.0  # HSI pixels. A smoother mismatch is light, or has gone into
 WINDOW_SIGMA = 1.5  # HSI pixels, over which the evidence adds up
 AMPLE_PIXELS = 3000  # HSI pixels
 NOTABLE_SHARE = 0.02  # of those, that must have it for the user to be told
+NOTABLE_GLINT = 0.005  # of land's brightness, for a pixel to count among them
 DECISIVE_GAIN = 0.1  # the share by which the mismatch must fall without that detail, for all of it to go
 
 
@@ -71,9 +72,10 @@ class Glint(Effect):
         brightness = np.tensordot(self.weights, patch.msi_filled, 1) + np.float32(self.level)
         if brightness.min() > DARK_SHARE:
             return patch.msi, np.zeros_like(judged)
-        ground = ndimage.grey_opening(brightness, max(round(patch.rows.ratio) | 1, LEAST_SIDE))
+        side = max(round(patch.rows.ratio) | 1, LEAST_SIDE)
+        ground = running(np.maximum, running(np.minimum, brightness, side), side)  # an opening
         # Clear of shores and boats, which are too bright to be judged here.
-        dark = ndimage.maximum_filter(ndimage.uniform_filter(brightness, 3), 3) < DARK_SHARE
+        dark = running(np.maximum, running(np.add, brightness, 3) / 9, 3) < DARK_SHARE
         specks = ((brightness - ground) * dark)[None]
         if dark.sum() < LEAST_SIDE**2:
             return patch.msi, np.zeros_like(judged)
@@ -82,11 +84,12 @@ class Glint(Effect):
         ]
         colour = colour.astype(np.float32)
 
-        both = np.concatenate([patch.degrade(specks), (one.blurred - agreement.predict(one.coarse)) / units])
+        blurred_specks = patch.degrade(specks)
+        both = np.concatenate([blurred_specks, (one.blurred - agreement.predict(one.coarse)) / units])
         both = (both - smooth(both, DETAIL_SIGMA, judged)) * judged
         seen, mismatch = mode_product(both[:1], colour, 0) / units, both[1:]
         misfits = np.stack([(mismatch**2).mean(0), ((mismatch - seen) ** 2).mean(0)])
         if_real, if_glint = smooth(misfits, WINDOW_SIGMA) + TINY
         denied = np.clip((if_real / if_glint - 1) / DECISIVE_GAIN, 0, 1)
         glint = mode_product(specks * patch.geometry.interpolate(denied[None]), colour, 0)
-        return patch.msi - glint, (denied > 0.5) & (patch.degrade(dark[None] * np.float32(1))[0] > 0.5)
+        return patch.msi - glint, (denied > 0.5) & (blurred_specks[0] > NOTABLE_GLINT)

@@ -142,12 +142,12 @@ class SpectralMap:
         known = np.matmul(self.shared, shared, out=cube[: len(self.shared)])
         if self.classes:
             weights = np.concatenate([pixels(self.features.memberships(msi, one)) for one in self.classes])
-            maps = self.per_material.transpose(2, 0, 1).reshape(-1, len(weights))
+            maps = self.per_material.reshape(len(known), -1)
             affine = shared[: len(msi) + 1]
             for start in range(0, cube.shape[1], CHUNK_PIXELS):
                 part = slice(start, start + CHUNK_PIXELS)
-                blended = (maps @ weights[:, part]).reshape(len(affine), len(known), -1)
-                known[:, part] += np.einsum("akp,ap->kp", blended, affine[:, part])
+                features = weights[:, None, part] * affine[:, part]
+                known[:, part] += maps @ features.reshape(maps.shape[1], -1)
         return cube[:components].reshape(-1, *msi.shape[1:])
 
 
