@@ -13,6 +13,7 @@ from scipy import ndimage
 from wald import Experiment, displaced, in_parallel, physical, print_table, scene_paths
 
 from climb_cli.engine.deconvolution import Deconvolver, Residual
+from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.pca import band_noise
 from climb_cli.engine.tensor import Array
 
@@ -28,27 +29,31 @@ def one_noise_for_all(spectra: Array) -> Array:
 
 
 class AnalysingOnly(Deconvolver):
-    def __call__(self, residual: Residual) -> Array:
-        return np.zeros(1, np.float32)
+    def __call__(self, residual: Residual) -> tuple[Array, Array]:
+        return np.zeros(1, np.float32), np.zeros(1, np.float32)
 
 
-TWENTY_SWEEPS = {"max_sweeps": 20, "tolerance": 0}
+def no_local_fit(geometry: Geometry, residual: Residual, guides: Array) -> tuple[Array, Array]:
+    return np.zeros_like(guides[:1]), np.zeros((len(residual.axes), 1), np.float32)
+
+
+NOTHING_RESTORED = {"sharpening.residual.without_noise": lambda *_: None}
 VARIANTS = {
     "the default": Variant(),
-    "no noise per band": Variant(stand_ins={"subspace.band_noise": one_noise_for_all}),
+    "no noise per band": Variant(stand_ins={"pca.band_noise": one_noise_for_all}),
     "no registration": Variant({"register": False}),
-    "one shift, no field": Variant(stand_ins={"sensing.calibration.LEAST_DISPLACEMENT": np.inf}),
+    "one shift, no field": Variant(stand_ins={"calibration.turns.LEAST_DISPLACEMENT": np.inf}),
+    "any slight shift believed": Variant(stand_ins={"calibration.turns.SLIGHT_SHIFT": 0}),
     "no corrections": Variant({"corrections": False}),
-    "no fading of the MSI": Variant(stand_ins={"sensing.guide.FULL_TRUST": 1e-9}),
-    "no MSI denoising": Variant(stand_ins={"sharpening.denoise.Denoiser.__call__": lambda _, msi: msi}),
+    "no fading of the MSI": Variant(stand_ins={"calibration.observation.FULL_TRUST": 1e-9}),
+    "no MSI denoising": Variant(stand_ins={"calibration.msi_noise.Denoiser.__call__": lambda _, msi: msi}),
     "no materials in the map": Variant(stand_ins={"sharpening.spectral_map._affordable": lambda *_: []}),
-    "no local fit": Variant(stand_ins={"sharpening.learning.local_correction": lambda *_: 0}),
-    "no residual": Variant(stand_ins={"sharpening.learning.Interpolator": AnalysingOnly}),
-    "no lifting of dark pixels": Variant(stand_ins={"sharpening.darkness.Darkness.lift": lambda *_: 0}),
+    "no local fit": Variant(stand_ins={"sharpening.closed_form.local_correction": no_local_fit}),
+    "no residual in all bands": Variant(stand_ins=NOTHING_RESTORED),
+    "no residual at all": Variant(stand_ins={**NOTHING_RESTORED, "recipes.auto.Deconvolver": AnalysingOnly}),
+    "no positivity": Variant(stand_ins={"recipes.auto.make_positive": lambda *_: None}),
     "no CLIMB sweeps": Variant({"max_sweeps": 0}),
-    "20 sweeps, held to the start": Variant(TWENTY_SWEEPS),
-    "20 sweeps, free": Variant(TWENTY_SWEEPS, {"recipes.auto.PROXIMAL": 0}),
-    "--follow msi": Variant({"follow": "msi"}),
+    "20 sweeps, free": Variant({"max_sweeps": 20, "tolerance": 0}, {"recipes.auto.PROXIMAL": 0}),
 }
 
 

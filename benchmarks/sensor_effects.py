@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 from wald import Experiment, displaced, in_parallel, load, observe, operators, print_table, scene_paths
 
-from climb_cli.engine.psf import PSF
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.psf import FWHM_PER_SIGMA, PSF
+from climb_cli.engine.tensor import Array, pixels, spatial
 
 RATIO = 3  # EnMAP over Sentinel-2
 Rng = np.random.Generator
@@ -83,8 +83,47 @@ def enlarged(pair: Experiment, _: Rng) -> Experiment:
     return replace(pair, hsi=ndimage.zoom(pair.hsi, (1, 2, 2), order=1, grid_mode=True, mode="nearest"))
 
 
+def projected(pair: Experiment, _: Rng) -> Experiment:
+    """Flown 12° off the grid, and put on it by nearest neighbour."""
+    cos, sin = np.cos(np.radians(12)), np.sin(np.radians(12))
+    turn, shape = np.array([[cos, sin], [-sin, cos]]), pair.hsi.shape[1:]
+    measured = np.rint(turn @ (np.indices(shape).reshape(2, -1) + 0.5))
+    places = (turn.T @ measured * RATIO - 0.5).reshape(2, *shape)
+    blurred = ndimage.gaussian_filter(pair.truth, RATIO / FWHM_PER_SIGMA, axes=(1, 2))
+    _, first, copies = np.unique(measured, axis=1, return_index=True, return_inverse=True)
+    noise = pixels(pair.hsi - spatial(pair.truth, pair.operators["p1"], pair.operators["p2"]))[
+        :, first[copies]
+    ]
+    hsi = np.array([ndimage.map_coordinates(band, places, mode="reflect") for band in blurred])
+    return replace(pair, hsi=hsi + noise.reshape(hsi.shape))
+
+
+def spectrometer_offset(pair: Experiment, _: Rng) -> Experiment:
+    shape, first = pair.truth.shape[1:], len(pair.hsi) // 3
+    moved = displaced(pair, np.full(shape, 0.18 * RATIO), np.full(shape, 0.24 * RATIO)).hsi
+    return replace(pair, hsi=np.concatenate([pair.hsi[:first], moved[first:]]))
+
+
+def hsi_clouds(pair: Experiment, rng: Rng) -> Experiment:
+    """Only the ground that lies two HSI pixels clear of them is scored."""
+    field = ndimage.gaussian_filter(rng.standard_normal(pair.truth.shape[1:]), 8)
+    cover = np.clip((field - np.quantile(field, 0.8)) / field.std(), 0, 1)
+    white = np.linspace(1.5, 0.6, len(pair.truth))[:, None, None]
+    added = spatial(cover * (white - pair.truth), pair.operators["p1"], pair.operators["p2"])
+    return replace(pair, hsi=pair.hsi + added, scored=ndimage.distance_transform_edt(cover == 0) > 2 * RATIO)
+
+
+def glint(pair: Experiment, rng: Rng) -> Experiment:
+    """Only the water is scored. Where there is none, all is."""
+    light = pair.truth[len(pair.truth) // 3]
+    water = ndimage.binary_erosion(light < 0.15 * np.median(light), iterations=RATIO)
+    crests = np.maximum(rng.standard_normal(water.shape), 0) * water
+    return replace(
+        pair, msi=pair.msi + 0.15 * pair.msi.mean() * crests, scored=water if water.any() else None
+    )
+
+
 EFFECTS: dict[str, Callable[[Experiment, Rng], Experiment]] = {
-    "none": lambda pair, _: pair,
     "a warp of up to one HSI pixel": warp,
     "1 % stripes and five dead elements": striped(0),
     "the same at 12°": striped(12),
@@ -95,21 +134,28 @@ EFFECTS: dict[str, Callable[[Experiment, Rng], Experiment]] = {
     "65535 in one MSI pixel in 1000": flags,
     "one MSI band missing on its darkest 5 %": band_gaps,
     "the HSI enlarged twice, bilinearly": enlarged,
+    "the HSI projected by nearest neighbour": projected,
+    "a second spectrometer 0.3 pixels off": spectrometer_offset,
+    "clouds over a fifth of the HSI, on clear ground": hsi_clouds,
+    "glint in the MSI, on the water": glint,
 }
 
 
 def scores(path: Path, effect: str) -> list[float]:
-    pair = EFFECTS[effect](clean_pair(path), np.random.default_rng(1))
+    """The clean pair's score on the same pixels, then the scores with and without the corrections."""
+    clean = clean_pair(path)
+    pair = EFFECTS[effect](clean, np.random.default_rng(1))
     switched_off = {"register" if EFFECTS[effect] is warp else "corrections": False}
     # With --fill a flagged pixel gets a spectrum too, so all pixels are scored.
-    return [pair.rsnr(pair.fuse(fill=True, **settings)) for settings in ({}, switched_off)]
+    fused = [clean.fuse(), *(pair.fuse(fill=True, **settings) for settings in ({}, switched_off))]
+    return [pair.rsnr(one) for one in fused]
 
 
 if __name__ == "__main__":
     paths = scene_paths()
     table = in_parallel(scores, [(path, effect) for effect in EFFECTS for path in paths])
     table = table.reshape(len(EFFECTS), len(paths), -1)
-    losses = table[0, :, :1] - table
+    losses = table[..., :1] - table[..., 1:]
     summary = np.stack([losses.mean(1), losses.max(1)], -1).reshape(len(EFFECTS), -1)
     columns = ["mean", "worst", "uncorrected, mean", "uncorrected, worst"]
     print_table("loss of RSNR, dB", columns, zip(EFFECTS, summary, strict=True))

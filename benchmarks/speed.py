@@ -20,6 +20,7 @@ from wald import load, print_table, scene_named
 from climb_cli.raster.grid import compose
 
 SIDES, RATIO = (1152, 3648), 3
+FIELD = "418000 5981000 419000 5982000"  # in the mosaic's CRS. --area takes the same path
 DELIVERED_SIDE = 3600  # an EnMAP scene of 1200 × 1200 pixels, at 10 m
 
 Maker = Callable[[Path, Path, int], tuple[Path, Path]]  # (scene, folder, side) -> the HSI and the MSI
@@ -71,14 +72,14 @@ def resample(path: Path, output: Path) -> float:
     return seconds
 
 
-def measure(make: Maker, scene: Path, side: int) -> list[float]:
+def measure(make: Maker, scene: Path, side: int, *options: str) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         with get_context("spawn").Pool(1) as pool:  # else the command would inherit this peak of memory
             hsi, msi = pool.apply(make, (scene, Path(folder), side))
             image = next(hsi.glob("*SPECTRAL_IMAGE.TIF")) if hsi.is_dir() else hsi
             cubic = pool.apply(resample, (image, Path(folder, "cubic.tif")))
         started = time.perf_counter()
-        command = [sys.executable, "-m", "climb_cli", "fuse", str(hsi), str(msi), "-v"]
+        command = [sys.executable, "-m", "climb_cli", "fuse", str(hsi), str(msi), "-v", *options]
         with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as run:
             _, status, usage = os.wait4(run.pid, 0)
         seconds = time.perf_counter() - started
@@ -91,6 +92,10 @@ if __name__ == "__main__":
     jasper = scene_named("jasper")
     rows = [(f"{side} × {side}", measure(make_pair, jasper, side)) for side in SIDES]
     rows.append(("the same, warped and unevenly lit", measure(make_warped_pair, jasper, SIDES[-1])))
+    rows.append(
+        ("the same, with --resolution 20", measure(make_warped_pair, jasper, SIDES[-1], "--resolution", "20"))
+    )
+    rows.append(("a field of 1 km² in it", measure(make_warped_pair, jasper, SIDES[-1], "--bounds", FIELD)))
     label = f"{DELIVERED_SIDE} × {DELIVERED_SIDE}, EnMAP and Sentinel-2 as delivered"
     rows.append((label, measure(make_products, jasper, DELIVERED_SIDE)))
     print_table("MSI pixels", ["climb, s", "cubic, s", "ratio", "peak memory, GB"], rows)

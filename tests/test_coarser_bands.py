@@ -65,7 +65,7 @@ def test_upsampled_bands_in_a_stack_do_not_blur_the_result(climb, codes, method,
 def test_the_large_pixels_are_found(factor, method):
     band = upsampled(FINE[:1, :40, :40], factor, method)[0, 1:]
     band[20:30] = np.nan
-    assert find_upsampling([band]) == (factor, factor - 1, 0)
+    assert find_upsampling([band]) == (factor, factor - 1, 0, False)
 
 
 @pytest.mark.parametrize("method", ["nearest", "bilinear", "cubic"])

@@ -15,7 +15,7 @@ from climb_cli.engine.patch import (
     typical_size,
     values,
 )
-from climb_cli.engine.tensor import Array, mode_product
+from climb_cli.engine.tensor import TINY, Array, mode_product
 
 OUTLIER_FACTOR = 20.0  # times the typical squared mismatch: 4.5 standard deviations
 LEAST_SPREAD = 3e-3  # of a band's contrast. A smaller mismatch is no sign of change, even without noise
@@ -83,7 +83,7 @@ def _robust_fit(sample: Sequence[Comparison]) -> Agreement:
     hsi = np.vstack([values(sample, (explaining(one.coarse, count) for one in sample)), np.ones(count)])
     msi = values(sample, (one.blurred for one in sample))
     contrast = np.maximum(typical_size(msi - np.median(msi, 1)[:, None]), 1e-3 * msi.std(1))
-    least_spread = LEAST_SPREAD * contrast + 1e-30
+    least_spread = LEAST_SPREAD * contrast + TINY
 
     brightnesses = (hsi[0], (msi / least_spread[:, None]).sum(0))
     extremity = np.maximum(*(_rank(np.abs(level - np.median(level))) for level in brightnesses))
@@ -103,7 +103,7 @@ def with_tolerance(agreement: Agreement, sample: Sequence[Comparison]) -> Agreem
     judgements = [agreement.judge(one) for one in sample]
     mismatch, contrast = values(sample, (np.stack([one.mismatch, one.contrast]) for one in judgements))
     busy = contrast >= np.median(contrast)
-    slope = float(np.median(mismatch[busy] / np.maximum(contrast[busy], 1e-12)))
+    slope = float(np.median(mismatch[busy] / np.maximum(contrast[busy], TINY)))
     return replace(agreement, floor=max(float(np.median(mismatch)), 1.0), slope=slope)
 
 

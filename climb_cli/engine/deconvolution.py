@@ -9,6 +9,7 @@ from climb_cli.engine.filters import fill_holes
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.psf import Axis
 from climb_cli.engine.tensor import (
+    TINY,
     Array,
     contract,
     mode_product,
@@ -141,7 +142,7 @@ class Deconvolver:
         power = (
             pixels(spatial(fill_holes(cube, used), self._rows.modes.T, self._columns.modes.T))[:, finer] ** 2
         )
-        negative_log_likelihood = np.log(power @ (1 / variances).T + 1e-30) + np.log(variances).mean(1)
+        negative_log_likelihood = np.log(power @ (1 / variances).T + TINY) + np.log(variances).mean(1)
         negative_log_likelihood += (
             WHITE_EVIDENCE * (white > WHITE_SHARES[0]) / min(int(used.sum()), INDEPENDENT_PIXELS)
         )
@@ -160,14 +161,14 @@ def _conjugate_gradients(apply: Operator, precondition: Operator, target: Array)
         solved, residual = solved + step * direction, residual - step * image
         preconditioned = precondition(residual)
         product, previous = _dot(residual, preconditioned), product
-        if (product < SOLVED * first + 1e-25).all():
+        if (product < SOLVED * first + TINY).all():
             break
         direction = preconditioned + product / previous * direction
     return solved
 
 
 def _dot(left: Array, right: Array) -> Array:
-    products: Array = np.einsum("kp,kp->k", pixels(left), pixels(right))[:, None, None] + 1e-30
+    products: Array = np.einsum("kp,kp->k", pixels(left), pixels(right))[:, None, None] + TINY
     return products
 
 

@@ -6,7 +6,7 @@ from functools import lru_cache, reduce
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from climb_cli.engine.tensor import Array, multi_product, spatial
+from climb_cli.engine.tensor import TINY, Array, multi_product, spatial
 
 WHOLE_COVERAGE = 0.98  # of a footprint. What fills the rest then errs by less than the noise
 MOST_NEIGHBOURHOODS = 60_000  # some thousands for each class of the denoiser
@@ -42,7 +42,7 @@ def smooth(cube: Array, sigma: float, valid: Array | None = None) -> Array:
     if valid is None or valid.all():
         return spatial(cube, rows, columns)
     support = spatial(valid[None].astype(np.float32), rows, columns)
-    blurred: Array = spatial(np.where(valid, cube, 0), rows, columns) / np.maximum(support, 1e-12)
+    blurred: Array = spatial(np.where(valid, cube, 0), rows, columns) / np.maximum(support, TINY)
     return blurred
 
 

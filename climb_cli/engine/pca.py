@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from climb_cli.engine.patch import MOST_BANDS_MISSING, count_gaps
-from climb_cli.engine.tensor import Array, energy, pixels, principal_axes
+from climb_cli.engine.tensor import TINY, Array, energy, pixels, principal_axes
 
 MOST_PREDICTORS = 48  # neighbouring bands. Further ones lower the estimate by under 2 %
 PIXELS_PER_PREDICTOR = 6  # with fewer, the fit would follow the noise
@@ -68,7 +68,7 @@ def white_share(components: Array) -> float:
     finest = np.mean(np.diff(components, 4) ** 2) / 70  # the squared weights of a fourth difference
     coarser = np.mean((components[:, 4:] - 2 * components[:, 2:-2] + components[:, :-4]) ** 2) / 6
     white = (finest - ROUGHEST_GROUND * coarser) / (1 - ROUGHEST_GROUND)
-    return float(np.clip(white / max(np.mean(components**2), 1e-300), LEAST_WHITE_SHARE, 1))
+    return float(np.clip(white / max(np.mean(components**2), TINY), LEAST_WHITE_SHARE, 1))
 
 
 def junk_bands(spectra: Array, noise: Array) -> list[int]:
@@ -198,7 +198,7 @@ def without_gaps(spectra: Array) -> Array:
         return spectra if whole.all() else spectra[:, whole]
     filled = np.where(present, spectra, 0).astype(float)
     filled += ~present * (filled.sum(1) / np.maximum(present.sum(1), 1))[:, None]
-    spread = filled.std(1, keepdims=True) + 1e-30
+    spread = filled.std(1, keepdims=True) + TINY
     filled /= spread
     for rank in (3, 6, 10):  # a high rank at once would keep the first guess
         leading = principal_axes(filled @ filled.T)[1][:, :rank].T @ filled

@@ -17,7 +17,7 @@ from scipy import fft, linalg, sparse
 from climb_cli.engine.filters import smooth
 from climb_cli.engine.geometry import spline_basis
 from climb_cli.engine.patch import Comparison
-from climb_cli.engine.tensor import Array, mode_product, principal_axes, spatial
+from climb_cli.engine.tensor import TINY, Array, mode_product, principal_axes, spatial
 
 MOST_SHIFT = 11  # HSI pixels searched each way
 LEAST_OVERLAP = 36  # HSI pixels: fewer match by chance
@@ -70,7 +70,7 @@ def best_match(correlations: Sequence[Correlation], *, search: bool = True) -> M
     # (Wilson and Hilferty, 1931).
     score = np.cbrt((products**2).sum((0, 1)) / np.maximum(overlap, 1))
     low, middle = np.quantile(score[compared], [0.16, 0.5])  # the upper half holds the peak's shoulders
-    significance = (score - middle) / max(middle - low, 1e-12)
+    significance = (score - middle) / max(middle - low, TINY)
 
     unshifted = score[MOST_SHIFT, MOST_SHIFT]
     candidates = overlap >= max(LEAST_OVERLAP_SHARE * overlap.max(), LEAST_OVERLAP)
@@ -91,7 +91,7 @@ def _textures(cubes: Sequence[Array]) -> list[Array]:
 def _whitened(details: Sequence[Array]) -> list[Array]:
     sample = np.hstack([detail[:, np.isfinite(detail.sum(0))] for detail in details], dtype=float)
     power, axes = principal_axes(sample @ sample.T / max(sample.shape[1], 1))
-    whitener = (axes / np.sqrt(power + WHITENING_FLOOR * power[0] + 1e-300)).T[:TEXTURES]
+    whitener = (axes / np.sqrt(power + WHITENING_FLOOR * power[0] + TINY)).T[:TEXTURES]
     return [mode_product(detail, whitener, 0) for detail in details]
 
 
@@ -165,14 +165,14 @@ def _linearise(as_msi: Array, blurred: Array, slopes: Array, used: Array, sigma:
     finer = smooth(stacked, sigma, used) if sigma else stacked
     detail = (finer - smooth(stacked, sigma + DETAIL_SIGMA, used)) * used
     target, moving, down, across = np.split(detail, 4)
-    target_size, moving_size = (np.abs(part).sum((1, 2), keepdims=True) + 1e-30 for part in (target, moving))
+    target_size, moving_size = (np.abs(part).sum((1, 2), keepdims=True) + TINY for part in (target, moving))
     error = (target / target_size - moving / moving_size) * used.sum()
 
     weight = used.astype(np.float32)
     for _ in range(2):  # the outliers inflate the first covariance
         flat = (error * np.sqrt(weight))[:, used].astype(float)
         power, axes = principal_axes(flat @ flat.T / weight.sum())
-        whitener = (axes / np.sqrt(power + BAND_FLOOR * power.mean() + 1e-12)).T.astype(np.float32)
+        whitener = (axes / np.sqrt(power + BAND_FLOOR * power.mean() + TINY)).T.astype(np.float32)
         whitened = mode_product(error, whitener, 0)
         weight = used / (1 + (whitened**2).mean(0) / OUTLIER_SIGMAS**2)
     weight /= ALIKE_NEIGHBOURS * (1 + 4 * sigma**2)

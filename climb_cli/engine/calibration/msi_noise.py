@@ -13,10 +13,11 @@ import numpy as np
 from climb_cli.engine.clustering import Classes, colours, learn_classes
 from climb_cli.engine.filters import neighbourhoods, smooth, windows_3x3
 from climb_cli.engine.patch import Comparison, regress, values
-from climb_cli.engine.tensor import Array, principal_axes
+from climb_cli.engine.tensor import TINY, Array, principal_axes
 
 # Too low a figure costs more than too high a one: the map amplifies noise that is left, and the PSF widens.
 NOISE_MARGIN = 1.3
+LEAST_MSI_NOISE = 1e-12  # variance, at a peak of 1: single precision's rounding, with room for the fits
 EVEN_SHARE = 0.3  # of the neighbourhoods, those with the least slope
 HSI_NOISE_TRUST = 0.8  # real HSI noise is not quite white, so not all of it is taken off
 LEAST_SHARE = 0.3  # of a band's mismatch with the HSI, which is put down to the MSI in any case
@@ -45,7 +46,7 @@ def noise_on_even_ground(images: Sequence[Array], usable: Sequence[Array]) -> Ar
     bands = len(images[0])
     windows, _ = neighbourhoods(images, usable)
     patterns = _PATTERNS @ windows.reshape(-1, 9, bands)
-    units = np.sqrt(np.mean(patterns**2, (0, 1))) + 1e-30
+    units = np.sqrt(np.mean(patterns**2, (0, 1))) + TINY
     patterns /= units
 
     slopes = patterns[:, _SLOPES] ** 2

@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 from climb_cli.engine.filters import WHITE_DETAIL, detail_noise_gain
 from climb_cli.engine.patch import Comparison, count_agreeing, details, leading
 from climb_cli.engine.psf import PSF, Axis
-from climb_cli.engine.tensor import Array, mode_product
+from climb_cli.engine.tensor import TINY, Array, mode_product
 
 AMPLE_PIXELS = 5000  # HSI pixels that are plenty for five parameters
 # What two sensors do not share is systematic and does not average out: any sample counts as this many pixels
@@ -86,7 +86,7 @@ def estimate_psf(
         width, least = width + WIDTH_STEP, wider
     start = with_width(width)
     left, from_noise = mismatch.at(psfs_at(start))
-    other_error = max(float(left @ left) - from_noise, 1e-30)
+    other_error = max(float(left @ left) - from_noise, TINY)
     # Noise does average out.
     noise_share = min((from_noise + mismatch.from_hsi_noise) / (from_noise + other_error), 1.0)
     independent = 1 / ((1 - noise_share) / INDEPENDENT_PIXELS + noise_share / count_agreeing(sample))
@@ -117,11 +117,11 @@ class _Mismatch:
     def __init__(self, sample: Sequence[Comparison], srf: Array, noise: Array, hsi_noise: float) -> None:
         self._sample = sample
         expected = details(sample, (mode_product(one.coarse, srf, 0) for one in sample), 0)
-        self._expected = expected / np.maximum(np.linalg.norm(expected, axis=1, keepdims=True), 1e-300)
+        self._expected = expected / np.maximum(np.linalg.norm(expected, axis=1, keepdims=True), TINY)
         noise_in_detail = WHITE_DETAIL * hsi_noise * (srf**2).sum(1)
-        self.from_hsi_noise = float(np.mean(noise_in_detail / np.maximum(expected.var(1), 1e-30)))
+        self.from_hsi_noise = float(np.mean(noise_in_detail / np.maximum(expected.var(1), TINY)))
         contrast = details(sample, (one.blurred for one in sample), 0).std(1)
-        self._band_weights = 1 / np.maximum(contrast, 1e-30)
+        self._band_weights = 1 / np.maximum(contrast, TINY)
         self._noise_energy = count_agreeing(sample) * float(noise @ self._band_weights**2)
 
     def at(self, psfs: tuple[PSF, PSF]) -> tuple[Array, float]:
@@ -130,7 +130,7 @@ class _Mismatch:
         cubes = (g.degrade(one.patch.msi_filled) for g, one in zip(geometries, self._sample, strict=True))
         blurred = details(self._sample, cubes, 0) * self._band_weights[:, None]
         explained = (blurred * self._expected).sum(1, keepdims=True) * self._expected
-        norm = max(float(np.linalg.norm(blurred)), 1e-30)
+        norm = max(float(np.linalg.norm(blurred)), TINY)
         gain = detail_noise_gain(geometries[0].rows.matrix, geometries[0].columns.matrix)
         return (blurred - explained).ravel() / norm, self._noise_energy * gain / norm**2
 

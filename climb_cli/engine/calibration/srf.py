@@ -18,7 +18,7 @@ from climb_cli.engine.patch import (
     values,
 )
 from climb_cli.engine.pca import Subspace
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.tensor import TINY, Array
 
 SMOOTHNESS = 3.0  # the weight of a curve's steps, in noise standard deviations
 LEVEL_SHARE = 0.3  # of the images' smooth part, which is kept in the fit. Light and haze live there
@@ -77,12 +77,12 @@ def fit_radiometry(sample: Sequence[Comparison], subspace: Subspace, srf: Array)
     """Match each band's mean and contrast."""
     predicted = on_components(srf, subspace) @ values(sample, (one.coarse for one in sample))
     blurred = values(sample, (one.blurred for one in sample))
-    units = blurred.std(1) / np.maximum(predicted.std(1), 1e-300)
+    units = blurred.std(1) / np.maximum(predicted.std(1), TINY)
     units = np.where((units > 0) & (units < 1e100), units, 1.0)
     offset = blurred.mean(1) - units * predicted.mean(1)
     missed = (blurred - units[:, None] * predicted).var(1)
     gain = units / (np.abs(srf) @ subspace.units)
-    unexplained = missed / np.maximum(blurred.var(1), 1e-300)
+    unexplained = missed / np.maximum(blurred.var(1), TINY)
     return Radiometry(srf, gain, offset, units, missed / units**2, unexplained)
 
 
@@ -110,7 +110,7 @@ def _best_run(design: Array, target: Array) -> slice:
     running = np.cumsum(np.c_[np.zeros(len(design)), design], axis=1)
     gram = running.T @ running
     run_energies = np.add.outer(gram.diagonal(), gram.diagonal()) - 2 * gram
-    run_norms = np.sqrt(np.maximum(run_energies, 1e-12 * gram.max()) + 1e-300)
+    run_norms = np.sqrt(np.maximum(run_energies, 1e-12 * gram.max()) + TINY)
     along = target @ running
     likeness = np.triu((along - along[:, None]) / run_norms, 1)
     first, last = np.unravel_index(likeness.argmax(), gram.shape)
@@ -133,13 +133,13 @@ def shared_detail(sample: Sequence[Comparison]) -> Array:
     hsi = details(sample, map(np.concatenate, cubes), 0)
     msi = details(sample, (one.blurred for one in sample), 0)
 
-    typical = np.maximum(typical_size(msi), 1e-3 * msi.std(1) + 1e-300)
+    typical = np.maximum(typical_size(msi), 1e-3 * msi.std(1) + TINY)
     strength = ((msi / typical[:, None]) ** 2).mean(0)
     weight = 1 / np.sqrt(1 + (strength / STRONG_EDGE**2) ** 2)
     hsi, msi = hsi * weight, msi * weight
 
     energy = (msi**2).sum(1)
-    unexplained = ((msi - regress(msi, hsi) @ hsi) ** 2).sum(1) / np.maximum(energy, 1e-300)
+    unexplained = ((msi - regress(msi, hsi) @ hsi) ** 2).sum(1) / np.maximum(energy, TINY)
     chance = min(ALIKE_NEIGHBOURS * len(hsi) / count, MOST_CHANCE)
     shares: Array = np.clip(1 - unexplained / (1 - chance), 0, 1) * (energy > 0)
     return shares

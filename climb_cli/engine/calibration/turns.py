@@ -7,7 +7,7 @@ import numpy as np
 
 from climb_cli.engine.agreement import learn_agreement
 from climb_cli.engine.calibration.coregistration import fit_displacement
-from climb_cli.engine.calibration.msi_noise import NOISE_MARGIN, estimate_msi_noise
+from climb_cli.engine.calibration.msi_noise import LEAST_MSI_NOISE, NOISE_MARGIN, estimate_msi_noise
 from climb_cli.engine.calibration.observation import Calibration
 from climb_cli.engine.calibration.psf_fit import estimate_psf
 from climb_cli.engine.calibration.srf import estimate_srf, fit_radiometry, on_components, shared_detail
@@ -23,14 +23,13 @@ from climb_cli.engine.patch import (
     values,
 )
 from climb_cli.engine.pca import Subspace
-from climb_cli.engine.tensor import Array, mode_product
+from climb_cli.engine.tensor import TINY, Array, mode_product
 
 MOST_TURNS = 5  # each estimate spoils the others until it is right, so they take turns
 SETTLED = 0.9  # the turns end when one leaves this share of the mismatch
 LEAST_DISPLACEMENT = 0.025  # HSI pixels, RMS. A smaller field costs under 0.05 dB, and is not worth its time
 # Under this many HSI pixels, a shift must remove this share of the mismatch to be believed.
 SLIGHT_SHIFT, LEAST_SHIFT_GAIN = 0.1, 0.2
-LEAST_MSI_NOISE = 1e-12  # variance, at a peak of 1: single precision's rounding, with room for the fits
 
 
 def learn_calibration(
@@ -138,7 +137,7 @@ def _unexplained(sample: Sequence[Comparison]) -> float:
     """The share of the blurred MSI's detail that the HSI does not explain."""
     hsi = details(sample, (explaining(one.coarse, count_agreeing(sample)) for one in sample), 0)
     msi = details(sample, (one.blurred for one in sample), 0)
-    return float(np.mean((msi - regress(msi, hsi) @ hsi).var(1) / (msi.var(1) + 1e-300)))
+    return float(np.mean((msi - regress(msi, hsi) @ hsi).var(1) / (msi.var(1) + TINY)))
 
 
 def _with_best_psf(

@@ -8,7 +8,7 @@ import numpy as np
 from climb_cli.engine.effects.effect import Cuts, Effect, Scope
 from climb_cli.engine.filters import smooth
 from climb_cli.engine.pca import gap_patterns
-from climb_cli.engine.tensor import Array, pixels
+from climb_cli.engine.tensor import TINY, Array, pixels
 
 NEIGHBOUR_SIGMA = 1.0  # MSI pixels
 NEIGHBOUR_SUPPORT = 0.02  # share of whole pixels nearby, at which they count by half
@@ -33,7 +33,7 @@ class BandGaps(Effect):
             return None
         whole = whole[:, :: 1 + whole.shape[1] // AMPLE_PIXELS].astype(float)
         covariance = np.atleast_2d(np.cov(whole))
-        return cls(whole.mean(1), covariance + np.diag(RIDGE * covariance.diagonal() + 1e-30))
+        return cls(whole.mean(1), covariance + np.diag(RIDGE * covariance.diagonal() + TINY))
 
     def on_msi(self, msi: Array) -> Array:
         """Regress each missing band on the pixel's other bands. A pixel that has none stays NaN.

@@ -8,7 +8,7 @@ import numpy as np
 from climb_cli.engine.effects.effect import BandNames, Correction, Cuts, Effect
 from climb_cli.engine.patch import typical_size
 from climb_cli.engine.pca import valid_spectra, without_gaps
-from climb_cli.engine.tensor import Array, pixels
+from climb_cli.engine.tensor import TINY, Array, pixels
 
 LEAST_BANDS = 16  # with fewer, a band need not look like its neighbours
 REACH = 2  # bands on each side, so that two dead ones may lie side by side
@@ -69,7 +69,7 @@ class DeadElements(Effect):
 def _finder(spectra: Array) -> DeadElements:
     """From (bands, pixels) without gaps."""
     spectra = spectra[:, :: 1 + spectra.shape[1] // AMPLE_PIXELS]
-    level = np.abs(spectra).mean(1, keepdims=True) + 1e-30
+    level = np.abs(spectra).mean(1, keepdims=True) + TINY
     padded = np.pad(spectra / level, ((1, 1), (0, 0)), "reflect")
     departures = [typical_size(padded[1:-1] - side) for side in (padded[:-2], padded[2:])]
     finder = DeadElements(level.astype(np.float32), np.minimum(*departures).astype(np.float32)[:, None])

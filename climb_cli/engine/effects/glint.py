@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
 from scipy.optimize import nnls
 
 from climb_cli.engine.agreement import Agreement, learn_agreement

@@ -14,7 +14,7 @@ from scipy import fft, ndimage, sparse
 from climb_cli.engine.effects.effect import BandNames, Correction, Cuts, Effect
 from climb_cli.engine.patch import typical_size
 from climb_cli.engine.pca import Subspace, learn_pca, valid_spectra
-from climb_cli.engine.tensor import Array, pixels
+from climb_cli.engine.tensor import TINY, Array, pixels
 
 LEAST_BANDS, LEAST_SIDE = 16, 12  # with fewer, stripes cannot be told from the ground
 MOST_BANDS = 48  # that are searched for the angle
@@ -75,7 +75,7 @@ def roughness(hsi: Array) -> Array:
     band, neighbours = groups[:, :1], groups[:, 1:]
     weights = band @ neighbours.mT @ np.linalg.pinv(neighbours @ neighbours.mT, hermitian=True)
     left = (band - weights @ neighbours)[:, 0]
-    size = np.abs(left).sum(1, keepdims=True) / np.maximum(valid.sum(2), 1) + 1e-300
+    size = np.abs(left).sum(1, keepdims=True) / np.maximum(valid.sum(2), 1) + TINY
     clipped: Array = np.clip(left / size, -CLIP_SIGMAS, CLIP_SIGMAS)
     return clipped.reshape(-1, *shape).astype(np.float32)
 
@@ -93,7 +93,7 @@ def find_angle(images: Sequence[Array], near: float | None = None) -> float | No
     across = np.stack([-np.sin(np.radians(angles)), np.cos(np.radians(angles))])
     places = across[:, :, None] * FREQUENCIES * PADDED_SIDE + np.array([PADDED_SIDE // 2, 0])[:, None, None]
     rays = ndimage.map_coordinates(fft.fftshift(power, 0), places, order=1, mode="nearest")
-    contrast = (rays / (np.median(rays, 0) + 1e-30)).mean(1)
+    contrast = (rays / (np.median(rays, 0) + TINY)).mean(1)
     if near is not None:
         contrast[np.abs((angles - near + 90) % 180 - 90) > ANGLE_SLACK] = 0
     elif contrast.max() < LEAST_CONTRAST:
@@ -152,7 +152,7 @@ def destripe(hsi: Array, angle: float, subspace: Subspace) -> Array:
     stripe_power = np.maximum(np.mean(means**2 - noise / counts, 1, keepdims=True), 1e-3 * noise)
     offsets = means * stripe_power / (stripe_power + noise / counts)
     # If the stripes are gains, their size follows from the offsets that they give at the mean level.
-    gain_power = stripe_power / (np.mean(levels**2, 1, keepdims=True) + 1e-30)
+    gain_power = stripe_power / (np.mean(levels**2, 1, keepdims=True) + TINY)
     gains = lines.sums(contrast * left) / (lines.sums(contrast**2) + noise / gain_power)
     stripes = (offsets[:, lines.of_pixel] + gains[:, lines.of_pixel] * contrast) * units
     destriped: Array = (hsi - stripes.reshape(hsi.shape)).astype(np.float32)
@@ -161,7 +161,7 @@ def destripe(hsi: Array, angle: float, subspace: Subspace) -> Array:
 
 def _shared_by_bands(means: Array) -> Array:
     """The part of (bands, lines) means that is of too low a rank for elements that err each for itself."""
-    size = np.sqrt(np.mean(means**2, 1, keepdims=True)) + 1e-30
+    size = np.sqrt(np.mean(means**2, 1, keepdims=True)) + TINY
     left, strengths, right = np.linalg.svd(means / size, full_matrices=False)
     by_chance = sum(np.sqrt(means.shape))  # Marchenko and Pastur, 1967
     kept = np.maximum(strengths**2 - by_chance**2, 0) ** 0.5

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 
 from climb_cli.engine.effects.effect import BandNames, Correction, Effect, Turn
 from climb_cli.engine.patch import details, leading
-from climb_cli.engine.tensor import Array, mode_product
+from climb_cli.engine.tensor import TINY, Array, mode_product
 
 DEGREE = 4  # follows a gamma of 2.2, sRGB or an S-curve to about 0.3 % of the range
 RANGE_QUANTILES = (0.001, 0.999)  # beyond these the curve runs on straight
@@ -73,8 +73,8 @@ class ToneCurves(Effect):
 def _fit_band(ramps: Array, target: Array) -> tuple[Array, float]:
     """The rises, and their mismatch over a straight line's. `ramps` is (DEGREE, pixels)."""
     straight = ramps.mean(0)
-    error = target - straight * (straight @ target) / max(straight @ straight, 1e-300)
-    weight = 1 / np.sqrt(1 + error**2 / max(OUTLIER_SIGMAS**2 * np.mean(error**2), 1e-300))
+    error = target - straight * (straight @ target) / max(straight @ straight, TINY)
+    weight = 1 / np.sqrt(1 + error**2 / max(OUTLIER_SIGMAS**2 * np.mean(error**2), TINY))
     design, wanted = ((ramps + LEAST_SLOPE * straight) * weight).T, target * weight
     rises, misfit = nnls(design, wanted)
     if not rises.any():
@@ -82,7 +82,7 @@ def _fit_band(ramps: Array, target: Array) -> tuple[Array, float]:
     # The more is left unexplained, the less a wiggle in the curve is believed.
     wiggles = np.diff(np.eye(DEGREE), 2, axis=0) * WIGGLE_COST * misfit / rises.sum()
     rises = nnls(np.vstack([design, wiggles]), np.r_[wanted, np.zeros(len(wiggles))])[0]
-    share_left = ((design @ rises - wanted) ** 2).sum() / max(((error * weight) ** 2).sum(), 1e-300)
+    share_left = ((design @ rises - wanted) ** 2).sum() / max(((error * weight) ** 2).sum(), TINY)
     rises += LEAST_SLOPE * rises.mean()
     # A curve that explains little is followed only part of the way, since it may wipe out dark detail.
     doubt = min(float(share_left), 1.0)

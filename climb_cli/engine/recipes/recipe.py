@@ -76,7 +76,7 @@ def observed_sam(recipe: Recipe, seen: Observation, on_sweep: SweepCallback | No
     observed = np.nan_to_num(seen.patch.hsi[:, seen.used]).astype(float)  # (bands, pixels)
     products = (fitted * (seen.subspace.basis.T @ observed)).sum(0)
     norms = np.linalg.norm(fitted, axis=0) * np.linalg.norm(observed, axis=0)
-    cosines = products / np.maximum(norms, np.finfo(float).tiny)
+    cosines = products / np.maximum(norms, TINY)
     return float(np.arccos(np.clip(cosines, -1, 1)).mean())
 
 

@@ -8,17 +8,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from climb_cli.engine.calibration.msi_noise import noise_on_even_ground
+from climb_cli.engine.calibration.msi_noise import LEAST_MSI_NOISE, noise_on_even_ground
 from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.filters import fill_holes
 from climb_cli.engine.patch import Comparison, Patch, count_agreeing, details, regress, values
 from climb_cli.engine.psf import PSF
 from climb_cli.engine.sharpening.closed_form import Sharpening, learn_sharpening
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.tensor import TINY, Array
 
 PSFS = (PSF(1.0, shape=8.0), PSF(1.1), PSF(1.3), PSF(1.6))  # from a plain average to an interpolated one
 MATERIAL_COUNTS = (6, 12)  # fewer to choose from than in the fusion itself, for speed
 LEAST_PIXELS = 100  # complete ones, to learn from
+# Bands that were reprojected lost the grid of their pixels. Their places are then as unsure as under a
+# nearest-neighbour projection, and the interpolation hides most of their noise at the finest scale.
+REPROJECTED_PLACE_VARIANCE, REPROJECTED_NOISE_FACTOR = 1 / 12, 8.0
 GUIDE_CONTRAST = 0.1  # the standard deviation of a reflectance, which the engine's floors expect
 
 
@@ -40,19 +43,24 @@ class BandSharpener:
     band_units: Units  # in which the noise has a variance of 1
     guide_units: Units
     sharpening: Sharpening
+    place_variance: float  # see Geometry
 
     def __call__(self, patch: Patch) -> Array:
         """(bands, rows, columns) on the guides' grid, for a patch with this PSF."""
         fine = self.sharpening.denoiser(self.guide_units.enter(patch.msi_filled))
         coarse = np.nan_to_num(self.band_units.enter(patch.hsi))
         cube, _ = self.sharpening.closed_form(
-            Deconvolver(patch.geometry), fine, coarse, patch.complete, noise=1.0
+            Deconvolver(replace(patch.geometry, place_variance=self.place_variance)),
+            fine,
+            coarse,
+            patch.complete,
+            noise=1.0,
         )
         sharpened: Array = (self.band_units.zero + self.band_units.step * cube).astype(np.float32)
         return sharpened
 
 
-def learn_band_sharpener(patches: Sequence[Patch], seed: int) -> BandSharpener:
+def learn_band_sharpener(patches: Sequence[Patch], seed: int, *, reprojected: bool) -> BandSharpener:
     """Every band of the patches must vary."""
     psf = min(PSFS, key=lambda psf: _misfit(_compared(patches, psf)))
     sample = _compared(patches, psf)
@@ -68,12 +76,12 @@ def learn_band_sharpener(patches: Sequence[Patch], seed: int) -> BandSharpener:
     # Beside the blurred guides, a band's texture is not taken for noise.
     side_by_side = [np.concatenate([one.coarse, one.blurred]) for one in sample]
     noise = noise_on_even_ground(side_by_side, [one.agreeing for one in sample])[: len(bands)]
-    noise = np.maximum(noise, 1e-6 * bands.var(1) + 1e-60)
+    noise = np.maximum(noise * (REPROJECTED_NOISE_FACTOR if reprojected else 1), 1e-6 * bands.var(1) + TINY)
     band_units = Units(bands.mean(1)[:, None, None], np.sqrt(noise)[:, None, None])
     sample = [replace(one, coarse=band_units.enter(one.coarse)) for one in sample]
 
-    sharpening = learn_sharpening(sample, np.maximum(guide_noise, 1e-12), seed, MATERIAL_COUNTS)
-    return BandSharpener(psf, band_units, guide_units, sharpening)
+    sharpening = learn_sharpening(sample, np.maximum(guide_noise, LEAST_MSI_NOISE), seed, MATERIAL_COUNTS)
+    return BandSharpener(psf, band_units, guide_units, sharpening, REPROJECTED_PLACE_VARIANCE * reprojected)
 
 
 def _compared(patches: Sequence[Patch], psf: PSF) -> list[Comparison]:
@@ -86,7 +94,7 @@ def _misfit(sample: Sequence[Comparison]) -> float:
     if count_agreeing(sample) < LEAST_PIXELS:
         return np.inf
     guides = details(sample, (one.blurred for one in sample), 0)
-    guides /= np.linalg.norm(guides, axis=1, keepdims=True) + 1e-300
+    guides /= np.linalg.norm(guides, axis=1, keepdims=True) + TINY
     bands = details(sample, (one.coarse for one in sample), 0)
     left = bands - regress(bands, guides) @ guides
-    return float(np.log((left**2).sum(1) / ((bands**2).sum(1) + 1e-300) + 1e-12).sum())
+    return float(np.log((left**2).sum(1) / ((bands**2).sum(1) + TINY) + TINY).sum())

@@ -19,6 +19,7 @@ class Upsampling(NamedTuple):
     factor: int
     first_row: int  # of the first whole large pixel
     first_column: int
+    reprojected: bool = False  # off the grid of those pixels, which is then unknown
 
 
 class _Trace(NamedTuple):
@@ -65,7 +66,7 @@ def _border_phase(images: Sequence[Array], axis: int, trace: _Trace) -> int | No
 LEAST_PIXELS, LEAST_CHANGES = 900, 200  # with fewer, chance moves a band's sharpness by decibels
 STEEP_QUANTA = 4  # times the least step. Coarse quantisation makes flat steps too, but seldom beside such
 REPEATING = 0.7  # the share of steep steps that a flat one follows, where pixels are repeated
-SOFT_DB, GAP_DB = -13.0, 7.0  # an interpolated band's sharpness, and how far under the measured ones it lies
+SOFT_DB, GAP_DB = -11.0, 6.0  # an interpolated band's sharpness, and how far under the measured ones it lies
 DETAIL_OVER_NOISE = 2.0  # the finest detail at edges over that on even ground, for it to be more than noise
 EVEN_SHARE, EDGE_SHARE = 0.3, 0.2  # of the pixels, by contrast
 FINEST_SIGMA, MIDDLE_SIGMAS, DETAIL_SIGMA = 0.6, (1, 2), 3  # pixels: the scales that are compared

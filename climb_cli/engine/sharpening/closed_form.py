@@ -17,7 +17,7 @@ from climb_cli.engine.filters import WHITE_DETAIL, gaussian_weights, high_pass, 
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.patch import Comparison, Mapper, details
 from climb_cli.engine.sharpening.spectral_map import MATERIAL_COUNTS, SpectralMap, learn_features, learn_map
-from climb_cli.engine.tensor import Array, mode_product, principal_axes, spatial
+from climb_cli.engine.tensor import TINY, Array, mode_product, principal_axes, spatial
 
 AMPLE_PIXELS = 40_000  # MSI pixels, for the statistics of its colours
 DARK_QUANTILE = 0.001  # the scene's darkest, but for noise
@@ -101,7 +101,7 @@ def learn_whitener(sample: Sequence[Comparison]) -> Array:
     """(guides, MSI bands): turns the MSI into guides whose detail, at the HSI's scale, has unit variance."""
     detail = details(sample, (one.blurred for one in sample), 0)
     power, axes = principal_axes(detail @ detail.T / detail.shape[1])
-    whitener: Array = (axes / np.sqrt(power + WHITENING_FLOOR * power[0] + 1e-20)).T[:MOST_GUIDES]
+    whitener: Array = (axes / np.sqrt(power + WHITENING_FLOOR * power[0] + TINY)).T[:MOST_GUIDES]
     return whitener.astype(np.float32)
 
 

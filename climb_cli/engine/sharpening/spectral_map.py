@@ -12,7 +12,7 @@ import numpy as np
 from climb_cli.engine.clustering import Classes, colours, learn_classes
 from climb_cli.engine.filters import HIGH_PASS_KEEP, gradients, high_pass, smooth
 from climb_cli.engine.patch import Comparison, Mapper
-from climb_cli.engine.tensor import Array, mode_product, pixels, principal_axes
+from climb_cli.engine.tensor import TINY, Array, mode_product, pixels, principal_axes
 
 SOFTNESS = 4.0  # of the memberships, in class variances. Harder ones would draw the classes' borders
 CURVATURE_SIGMA = 1.5  # MSI pixels
@@ -70,7 +70,7 @@ def learn_features(sample: Array, dark: Array) -> Features:
     mean = sample.mean(1, dtype=float)
     centred = sample - mean[:, None]
     power, axes = principal_axes(centred @ centred.T / sample.shape[1])
-    top = max(float(power[0]), 1e-12)
+    top = max(float(power[0]), TINY)
     scaled = axes * (power / top + WHITENING_FLOOR) ** -WHITENING_POWER / np.sqrt(top)
     return Features(dark, mean.astype(np.float32), scaled.T.astype(np.float32))
 
@@ -107,7 +107,7 @@ def fit_ridge(features: Array, targets: Array, ridge: Array, strengths: Array) -
     for error, inverse, leverage in zip(errors, inverses, leverages, strict=True):
         error[:] = (targets - (moments * inverse).astype(np.float32) @ rotated) / (1 - leverage)
 
-    scores = np.einsum("skp,skp->sk", errors, errors).astype(float) + 1e-30
+    scores = np.einsum("skp,skp->sk", errors, errors).astype(float) + TINY
     blend = (scores.min(0) / scores) ** BLEND_POWER
     blend /= blend.sum(0)
     weights = (moments * (blend.T @ inverses)) @ axes.T * scale
@@ -171,7 +171,7 @@ def learn_map(
     and the best by held-out error are averaged.
     """
     targets = _detail(sample, (one.coarse for one in sample))
-    count, total = targets.shape[1], max(float((targets.astype(float) ** 2).sum()), 1e-30)
+    count, total = targets.shape[1], max(float((targets.astype(float) ** 2).sum()), TINY)
     shared = _detail(
         sample, (one.patch.degrade(features.shared(features.standardise(one.patch.msi))) for one in sample)
     )

@@ -63,43 +63,53 @@ def at_native_size(pair: Pair, enlargement: Enlargement) -> Pair:
         max(round(a.coarse / factor), 1) for a, factor in zip(pair.axes, enlargement.factors, strict=True)
     ]
     rows, columns = map(Axis.resized, pair.axes, sizes)
-    shape = (rows.coarse, columns.coarse)
-    hsi = _Reduced(pair.hsi, shape, enlargement.repeated)
-    offsets = _ReducedOffsets(pair.offsets, shape, enlargement.repeated) if pair.offsets else None
+    grid = pair.hsi.grid.resized(rows.coarse, columns.coarse)
+    over_stored = [
+        Axis(0, old.coarse / size, size, old.coarse) for old, size in zip(pair.axes, sizes, strict=True)
+    ]
+    hsi = _Reduced(pair.hsi, grid, *over_stored, nearest=enlargement.repeated)
+    offsets = pair.offsets and _ReducedOffsets(pair.offsets, grid, *over_stored, nearest=enlargement.repeated)
     return replace(pair, hsi=hsi, rows=rows, columns=columns, offsets=offsets)
 
 
 class _Reduced(Source):
-    def __init__(self, source: Source, shape: tuple[int, int], nearest: bool) -> None:
-        super().__init__(source.name, source.grid.resized(*shape), source.bands)
-        self._source, self._nearest = source, nearest
-        self._factors = np.divide(source.grid.window.shape, shape)
+    """On larger pixels: the mean of the data under each, or the nearest small pixel.
+
+    GDAL's average takes over three times as long on a cube of many bands, and needs a CRS.
+    """
+
+    def __init__(
+        self, source: Source, grid: Grid, rows: Axis, columns: Axis, *, nearest: bool = False
+    ) -> None:
+        """The axes lay the large pixels over the source's."""
+        super().__init__(source.name, grid, source.bands)
+        self._source, self._axes, self._nearest = source, (rows, columns), nearest
 
     def _read(self, window: Window) -> Array:
-        (rows, row_weights), (columns, column_weights) = map(self._weights, window, self._factors)
+        (rows, row_weights), (columns, column_weights) = map(self._weights, window, self._axes)
         cube = self._source.read(Window(rows, columns))
         present = np.isfinite(cube)
         coverage = spatial(present.astype(np.float32), row_weights, column_weights)
         total = spatial(np.where(present, cube, 0), row_weights, column_weights)
-        mean: Array = total / np.where(coverage > LEAST_COVERAGE, coverage, np.float32(np.nan))
+        mean: Array = total / np.where(coverage >= LEAST_COVERAGE, coverage, np.float32(np.nan))
         return mean
 
-    def _weights(self, part: slice, factor: float) -> tuple[slice, Array]:
+    def _weights(self, part: slice, axis: Axis) -> tuple[slice, Array]:
         """The small pixels under a stretch of large ones, and each one's share: (large, small)."""
-        starts = np.arange(part.start, part.stop)[:, None] * factor
-        small = np.arange(int(starts[0, 0]), int(np.ceil(starts[-1, 0] + factor)))
+        starts, width = axis.origin + np.arange(part.start, part.stop)[:, None] * axis.step, axis.step
+        small = np.arange(int(np.floor(starts[0, 0])), int(np.ceil(starts[-1, 0] + width)))
         if self._nearest:
-            weights = small == np.floor(starts + factor / 2 - 1e-6)
+            weights = small == np.floor(starts + width / 2 - 1e-6)
         else:
-            weights = (
-                np.clip(np.minimum(small + 1, starts + factor) - np.maximum(small, starts), 0, 1) / factor
-            )
+            weights = np.clip(np.minimum(small + 1, starts + width) - np.maximum(small, starts), 0, 1) / width
         return slice(int(small[0]), int(small[-1]) + 1), weights.astype(np.float32)
 
 
 class _ReducedOffsets(_Reduced):
     def _read(self, window: Window) -> Array:
-        in_large_pixels: Array = super()._read(window) / self._factors.astype(np.float32)[:, None, None]
+        in_large_pixels: Array = (
+            super()._read(window) / np.array([axis.step for axis in self._axes], np.float32)[:, None, None]
+        )
         return in_large_pixels
 
 
@@ -135,7 +145,9 @@ def with_finest_detail(fine: Source, coarser: Sequence[Source], area: Window, se
             f"about {kind.factor} times as wide, and take their finest detail from the other bands.",
         )
         plain = subset(fine, bands)
-        parts.append(_sharpened(_downsampled(plain, kind, guides), plain, windows, seed))
+        parts.append(
+            _sharpened(_downsampled(plain, kind, guides), plain, windows, seed, reprojected=kind.reprojected)
+        )
         order += bands
     parts += [
         _sharpened(overlay(source, guides), on_grid(source, fine.grid), windows, seed) for source in coarser
@@ -148,10 +160,10 @@ def _upsampled(cubes: Sequence[Array], live: Sequence[int]) -> dict[int, Upsampl
     found = {band: kind for band in live if (kind := find_upsampling([cube[band] for cube in cubes]))}
     if rest := [band for band in live if band not in found]:
         warped = find_warped_bands([cube[rest] for cube in cubes])
-        found |= {rest[place]: Upsampling(factor, 0, 0) for place, factor in warped.items()}
+        found |= {rest[place]: Upsampling(factor, 0, 0, reprojected=True) for place, factor in warped.items()}
     doubled = [band for band, kind in found.items() if kind.factor == 2]
     if doubled and (guides := [band for band in live if band not in found]):
-        found |= dict.fromkeys(much_coarser(cubes, doubled, guides), Upsampling(6, 0, 0))
+        found |= dict.fromkeys(much_coarser(cubes, doubled, guides), Upsampling(6, 0, 0, reprojected=True))
     return dict(sorted(found.items()))
 
 
@@ -168,7 +180,9 @@ def cells_with_data(source: Source, area: Window) -> list[tuple[Window, Array]]:
     return cells
 
 
-def _sharpened(pair: Pair, plain: Source, windows: Sequence[Window], seed: int) -> Source:
+def _sharpened(
+    pair: Pair, plain: Source, windows: Sequence[Window], seed: int, *, reprojected: bool = False
+) -> Source:
     """The coarser side of `pair` on its finer side's grid; as `plain` has it where nothing can be learned."""
     sample = [patch for window in windows if (patch := _patch(pair, window)) and patch.msi_valid.any()]
     if not sample or not pair.msi.bands:
@@ -179,7 +193,9 @@ def _sharpened(pair: Pair, plain: Source, windows: Sequence[Window], seed: int) 
     if not (live and sample and all(_varies(cubes) for cubes in zip(*map(_shown, sample), strict=True))):
         return plain
     blank = [band for band in range(len(plain.bands)) if band not in live]
-    sharp = _Sharpened(replace(pair, hsi=subset(pair.hsi, live)), learn_band_sharpener(sample, seed))
+    sharp = _Sharpened(
+        replace(pair, hsi=subset(pair.hsi, live)), learn_band_sharpener(sample, seed, reprojected=reprojected)
+    )
     return arranged([sharp, subset(plain, blank)], live + blank) if blank else sharp
 
 
@@ -218,28 +234,14 @@ class _Sharpened(Source):
         return cube
 
 
-class _Downsampled(Source):
-    """The mean of each large pixel's data. The first row and column may hang over the edge."""
-
-    def __init__(self, source: Source, factor: int, corner: tuple[int, int]) -> None:
-        height, width = (
-            math.ceil((n - c) / factor) for n, c in zip(source.grid.window.shape, corner, strict=True)
-        )
-        super().__init__(source.name, Grid(height, width), source.bands)
-        self._source, self._factor, self._corner = source, factor, corner
-
-    def _read(self, window: Window) -> Array:
-        factor, (rows, columns) = self._factor, window.shape
-        fine = Window(*(slice(part.start * factor, part.stop * factor) for part in window))
-        blocks = self._source.read(fine.moved(*self._corner)).reshape(-1, rows, factor, columns, factor)
-        counts = np.isfinite(blocks).sum((2, 4), dtype=np.float32)
-        means: Array = np.nansum(blocks, (2, 4)) / np.where(counts > 0, counts, np.nan)
-        return means
-
-
 def _downsampled(source: Source, upsampling: Upsampling, guides: Source) -> Pair:
-    factor, grid = upsampling.factor, guides.grid
-    top, left = -(-upsampling.first_row % factor), -(-upsampling.first_column % factor)
-    coarse = _Downsampled(source, factor, (top, left))
-    rows = Axis(top, factor, coarse.grid.height, grid.height)
-    return Pair(coarse, guides, rows, Axis(left, factor, coarse.grid.width, grid.width), grid.window)
+    """The first large row and column may hang over the edge."""
+    factor, window = upsampling.factor, guides.grid.window
+    origins = (-(-first % factor) for first in (upsampling.first_row, upsampling.first_column))
+    rows, columns = (
+        Axis(origin, factor, math.ceil((size - origin) / factor), size)
+        for origin, size in zip(origins, window.shape, strict=True)
+    )
+    return Pair(
+        _Reduced(source, Grid(rows.coarse, columns.coarse), rows, columns), guides, rows, columns, window
+    )
