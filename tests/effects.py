@@ -68,3 +68,24 @@ def aerosol_layer(pair):
 
 def enlarged(pair, order=1):
     pair.hsi = ndimage.zoom(pair.hsi, (1, 2, 2), order=order, grid_mode=True, mode="nearest")
+
+
+def projected(pair):
+    """Two nearest-neighbour passes: onto a grid with other pixels, and back."""
+    rows, columns = np.indices(pair.hsi.shape[1:]) + 0.5
+    rows, columns = ((np.floor(index / step) + 0.5) * step for index, step in ((rows, 1.15), (columns, 1.1)))
+    last = len(rows) - 1
+    pair.hsi = pair.hsi[:, rows.astype(int).clip(0, last), columns.astype(int).clip(0, last)]
+
+
+def spectrometer_offset(pair, bands=slice(15, None)):
+    pair.hsi[bands] = observe(pair.truth, pair.ratio, shift=(0.2, -0.25)).hsi[bands]
+
+
+def hsi_clouds(pair):
+    """They join the truth, since they were measured. Returns their cover."""
+    field = ndimage.gaussian_filter(np.random.default_rng(5).standard_normal(pair.truth.shape[1:]), 9)
+    cover = np.clip((field - np.quantile(field, 0.8)) / field.std(), 0, 1)
+    pair.truth = pair.truth + cover * (np.linspace(9000, 4000, len(pair.truth))[:, None, None] - pair.truth)
+    pair.hsi = observe(pair.truth, pair.ratio).hsi
+    return cover

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from scenes import NM, ROOT, bands_last
 
-from climb_cli.pipeline.fusion import paper_parameters
+from climb_cli.pipeline.fusion import parameters
 from climb_cli.sensors.catalogue import load_sensor
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -41,7 +41,7 @@ def test_every_warning_is_listed():
 
 
 def test_the_api_examples_run(pair, monkeypatch):
-    monkeypatch.setattr(paper_parameters, "TRIAL_SWEEPS", 2)
+    monkeypatch.setattr(parameters, "TRIAL_SWEEPS", 2)
     pair.write()
     names = {name: bands_last(getattr(pair, name)) for name in ("hsi", "msi", "truth")}
     names["wavelengths"] = NM

@@ -65,3 +65,10 @@ def test_no_layer_imports_one_above_it():
 def test_no_folder_is_crowded():
     for package in ROOT.glob("climb_cli/**/__init__.py"):
         assert len(list(package.parent.glob("[!_]*.py"))) <= MOST_MODULES, package.parent
+
+
+def test_no_two_modules_of_the_engine_and_the_pipeline_share_a_name():
+    names = [
+        path.name for top in ("engine", "pipeline") for path in ROOT.glob(f"climb_cli/{top}/**/[!_]*.py")
+    ]
+    assert sorted(names) == sorted(set(names))

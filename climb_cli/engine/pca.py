@@ -6,10 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.patch import MOST_BANDS_MISSING, count_gaps
+from climb_cli.engine.patch import MOST_BANDS_MISSING, count_gaps, typical_size
 from climb_cli.engine.tensor import TINY, Array, energy, pixels, principal_axes
 
 MOST_PREDICTORS = 48  # neighbouring bands. Further ones lower the estimate by under 2 %
+ROBUST_PIXELS, ROBUST_MARGIN = (
+    2000,
+    1.15,
+)  # for that median, and the factor by which it may fall short by chance
 PIXELS_PER_PREDICTOR = 6  # with fewer, the fit would follow the noise
 # A band that was interpolated from its neighbours, or is nearly constant, would seem free of noise and rule
 # every fit. No band's signal-to-noise ratio is taken to be more than this many times the median one.
@@ -49,6 +53,11 @@ def band_noise(spectra: Array) -> Array:
     # A diagonal entry of the inverse correlation is one over the share that the other bands leave.
     inverse = np.linalg.solve(correlation[groups[:, :, None], groups[:, None, :]], itself[..., None])
     left = 1 / (inverse[..., 0] * itself).sum(1)
+    # A rare feature in one band is as unpredictable as noise, but leaves the median as it is.
+    weights = np.zeros((bands, bands), np.float32)
+    np.put_along_axis(weights, groups, inverse[..., 0] * left[:, None], 1)
+    some = centred[:, :: 1 + count // ROBUST_PIXELS].astype(np.float32)
+    left = np.minimum(left, (ROBUST_MARGIN * typical_size(weights @ some)) ** 2)
     noise = spread * np.sqrt(left * count / max(count - predictors - 1, 1))
 
     relative = noise / level

@@ -5,7 +5,7 @@ import pytest
 from scenes import NM, bands_last, box_response, grid, landscape, observe, read, rsnr, write
 
 from climb_cli import ClimbError, degrade, estimate_ranks
-from climb_cli.pipeline.fusion import paper_parameters
+from climb_cli.pipeline.fusion import parameters
 
 
 @pytest.mark.parametrize("protocol", ["physical", "paper"])
@@ -56,7 +56,7 @@ def test_degrade_refuses_bad_requests(arguments, saying):
 
 
 def test_estimate_ranks_gives_the_commands_advice(climb, monkeypatch):
-    monkeypatch.setattr(paper_parameters, "TRIAL_SWEEPS", 2)
+    monkeypatch.setattr(parameters, "TRIAL_SWEEPS", 2)
     pair = observe(landscape(48, 48))
     np.savez("known.npz", **pair.operators)
     report = climb.json("estimate-ranks", *pair.write(), "--operators", "known.npz")

@@ -6,7 +6,7 @@ from scenes import bands_last, landscape, observe, read, rsnr
 
 from climb_cli import Settings, fuse, load_model
 from climb_cli.engine.recipes.paper import vertex_components
-from climb_cli.pipeline.fusion import paper_parameters
+from climb_cli.pipeline.fusion import parameters
 
 PAPER = ("--recipe", "paper", "--lambda", 1e-3)
 
@@ -18,7 +18,7 @@ def pair():
 
 @pytest.fixture(autouse=True)
 def _short_trials(monkeypatch):
-    monkeypatch.setattr(paper_parameters, "TRIAL_SWEEPS", 8)
+    monkeypatch.setattr(parameters, "TRIAL_SWEEPS", 8)
 
 
 @pytest.mark.parametrize(
@@ -138,10 +138,8 @@ def test_estimate_ranks_gives_what_fuse_chooses(climb, pair):
 
 @pytest.mark.parametrize("rule", ["held-out", "sam"])
 def test_a_selection_rule_takes_its_best_trial(climb, pair, monkeypatch, rule):
-    tried, try_candidates = [], paper_parameters.try_candidates
-    monkeypatch.setattr(
-        paper_parameters, "try_candidates", lambda *a: tried.extend(try_candidates(*a)) or tried
-    )
+    tried, try_candidates = [], parameters.try_candidates
+    monkeypatch.setattr(parameters, "try_candidates", lambda *a: tried.extend(try_candidates(*a)) or tried)
     model = climb.fuse(*pair.write(), "--recipe", "paper", "--selection", rule, "--max-sweeps", 2)["model"]
     best = min(tried, key=lambda trial: trial.score).parameters
     assert len({trial.score for trial in tried}) == 5

@@ -27,9 +27,9 @@ ALIKE_PIXELS = 8  # share their errors after that smoothing
 # Of what two blocks of bands differ by beyond their noise, the share that a step must explain. Across the red
 # edge, shadows pass for an offset, but explain under a tenth.
 LEAST_SHARE = 0.4
-# Weak bands lag behind the scan in some sensors, each by its own amount. A spectrometer's step is the same
-# between near bands and between far ones, to within this share of its size.
-MOST_DRIFT = 0.35
+# Weak bands lag behind the scan in some sensors, each by its own amount. Beside a spectrometer's step, the
+# bands stay in one place to within this share of its size.
+MOST_DRIFT = 0.3
 MOST_NOISE = 0.15  # of a band's detail. Noisier bands, as in a water-vapour window, go with their neighbours
 BLOCK_BANDS, BANDS_PER_BLOCK_BAND = 5, 20  # that are averaged, in an HSI with bands enough
 
@@ -96,8 +96,15 @@ def _displaced_groups(cubes: Sequence[Array]) -> tuple[Spectrometer, ...]:
     clear = np.flatnonzero(noise < MOST_NOISE)
 
     width = int(np.clip(len(clear) // BANDS_PER_BLOCK_BAND, 1, BLOCK_BANDS))
-    splits = range(3 * width, len(clear) - 3 * width + 1)
-    steps = [_step(detail, slopes, noise, clear[split - 3 * width : split + 3 * width]) for split in splits]
+    # (bands - 1, 2): from each band to the next
+    hops = np.array([_offset(detail, slopes, clear[[i]], clear[[i + 1]])[0] for i in range(len(clear) - 1)])
+    splits, steps = range(3 * width, len(clear) - 3 * width + 1), []
+    for split in splits:
+        bands, halves = clear[split - 3 * width : split + 3 * width], np.arange(6 * width) >= 3 * width
+        in_turns = _taking_turns(hops[split - 3 * width : split + 3 * width - 1])
+        steps.append(
+            _step(detail, slopes, noise, bands, halves) or _step(detail, slopes, noise, bands, in_turns)
+        )
 
     # The clearest steps first. Those beside them see the same one.
     offsets, taken = np.zeros((len(detail), 2)), list[int]()
@@ -123,26 +130,42 @@ class _Step(NamedTuple):
     share: float  # of the difference across it, that the offset explains
 
 
-def _step(detail: Array, slopes: Array, noise: Array, bands: Array) -> _Step | None:
-    """The step in the middle of six blocks of bands, if there is one.
+def _taking_turns(hops: Array) -> Array:
+    """Which bands belong to the second spectrometer, if the two overlap and the (bands - 1, 2) hops go to and fro."""
+    longest = hops[np.hypot(*hops.T).argmax()]
+    along = hops @ longest / (longest @ longest + TINY)
+    turns = np.sign(along) * (np.abs(along) > 0.5)
+    sides = np.cumsum(np.r_[0, turns])
+    beyond: Array = (sides != 0) & (np.ptp(sides) == 1) & (sides[-1] != 0) & (np.abs(turns).sum() > 1)
+    return beyond
 
-    In the two middle blocks, the spectrometers may overlap and take turns, so each band there is placed alone.
-    """
-    far_before, before, *middle, after, far_after = np.split(bands, 6)
-    offset, explained, left = _offset(detail, slopes, before, after)
-    size = float(np.hypot(*offset))
-    from_noise = (noise[before].mean() + noise[after].mean()) / len(before)
-    clear = explained * detail.shape[1] / ALIKE_PIXELS > LEAST_Z**2 * left
-    if not (clear and size > LEAST_OFFSET and explained > LEAST_SHARE * (explained + left - from_noise)):
+
+def _step(detail: Array, slopes: Array, noise: Array, bands: Array, beyond: Array) -> _Step | None:
+    """The step from some neighbouring bands to the rest of them, those `beyond`; None if there is none."""
+    width = len(bands) // 6
+    if min(beyond.sum(), (~beyond).sum()) < 2 * width:
         return None
-    beyond = np.isin(bands, [after, far_after])
-    for band in np.concatenate(middle):
-        beyond[bands == band] = _offset(detail, slopes, before, [band])[0] @ offset > size**2 / 2
-    near = _offset(detail, slopes, bands[~beyond][-len(before) :], bands[beyond][: len(after)])[0]
-    far = _offset(detail, slopes, far_before, far_after)[0]
-    if max(np.hypot(*(near - offset)), np.hypot(*(far - offset))) > MOST_DRIFT * size:
+    (earlier, first), (second, later) = (
+        np.split(bands[~beyond][-2 * width :], 2),
+        np.split(bands[beyond][: 2 * width], 2),
+    )
+    offset, explained, left = _offset(detail, slopes, first, second)
+    size, from_noise = np.hypot(*offset), (noise[first].mean() + noise[second].mean()) / width
+    significant = explained * detail.shape[1] / ALIKE_PIXELS > LEAST_Z**2 * left
+    if not (
+        significant and size > LEAST_OFFSET and explained > LEAST_SHARE * (explained + left - from_noise)
+    ):
         return None
-    return _Step(bands, beyond, near, explained / (explained + left))
+    drifts = [_offset(detail, slopes, *blocks)[0] for blocks in ((earlier, first), (second, later))]
+    # A block with bands of both would give any offset at all. Single bands are twice as unsure as blocks.
+    drifts += [
+        _offset(detail, slopes, block[:1], band[None])[0] / 2
+        for block in (first, second)
+        for band in block[1:]
+    ]
+    if np.linalg.norm(drifts, axis=1).max() > MOST_DRIFT * size:
+        return None
+    return _Step(bands, beyond, offset, explained / (explained + left))
 
 
 def _offset(

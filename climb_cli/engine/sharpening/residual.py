@@ -27,7 +27,9 @@ FILTER_STRIDE = 1.5  # sigmas from one filter to the next
 VALUES_PER_FALSE_ALARM = 5e6
 # Where a feature is sure in one band, its weaker lines need only this many standard deviations.
 WEAKER_LINE_Z = 3.0
-LEAST_ENERGY = 50  # noise variances. A direction with less holds nothing but the noise around a detection
+MEAN_TO_SIGMA = 1.3  # of absolute values: 1.25 for a normal distribution, and a margin for chance
+LEAST_NOISE_LEFT = 0.4  # of its standard deviation
+LEAST_ENERGY = 40  # noise variances. A direction with less holds nothing but the noise around a detection
 FLANK_SIGMAS = 2.0  # around a detection, where a feature's flanks lie under the noise
 LOW_PASS_SHARE = 0.7  # of the scale of a detection: what is kept around it is smoothed this much
 
@@ -79,13 +81,15 @@ def _detect(residual: Array, across: float, noise: float) -> _Detections | None:
     }
     footprint = np.zeros(smoothed.shape[1:], bool)
     for along, values in filtered.items():
+        # The model has taken up part of the noise in some bands, and as much of any feature there.
+        left = MEAN_TO_SIGMA * np.abs(values[:, ::2, ::2]).mean((1, 2), keepdims=True)
+        filtered[along] = z_scores = np.abs(values)
+        z_scores *= 1 / np.clip(left, LEAST_NOISE_LEFT * noise**0.5, noise**0.5)
         tests = VALUES_PER_FALSE_ALARM / (_stride(along) * _stride(across) ** 2)
-        footprint |= np.maximum(values.max(0), -values.min(0)) > -ndtri(0.5 / tests) * noise**0.5
+        footprint |= z_scores.max(0) > -ndtri(0.5 / tests)
     if not footprint.any():
         return None
-    lines = {
-        along: np.abs(values[:, footprint]) > WEAKER_LINE_Z * noise**0.5 for along, values in filtered.items()
-    }
+    lines = {along: z_scores[:, footprint] > WEAKER_LINE_Z for along, z_scores in filtered.items()}
     return _Detections(across, footprint, lines)
 
 

@@ -118,7 +118,7 @@ MATERIAL_COUNTS = (3, 6, 12, 24)
 STRENGTHS = np.logspace(-1.5, 3, 10)
 # The more a linear map misses, the likelier a richer one is to fit what holds at the HSI's scale alone.
 # Held-out HSI pixels cannot show that, so it sets a least strength.
-WEAK_MSI_STRENGTH, FEW_PIXELS_STRENGTH = 1200.0, 1e4
+WEAK_MSI_STRENGTH = 1200.0
 PIXELS_PER_FEATURE = 3
 PAYING_SPLIT = 0.98  # share of the error that more materials must fall under, for still more to count
 MOST_AVERAGED, NEAR_BEST = 3, 1.15  # fits that are averaged, and how much worse than the best they may be
@@ -176,7 +176,7 @@ def learn_map(
         sample, (one.patch.degrade(features.shared(features.standardise(one.patch.msi))) for one in sample)
     )
     missed = fit_ridge(shared, targets, features.shared_ridge(), STRENGTHS).error / total
-    strengths = STRENGTHS + missed * (WEAK_MSI_STRENGTH * missed + FEW_PIXELS_STRENGTH / count)
+    strengths = STRENGTHS + WEAK_MSI_STRENGTH * missed**2
 
     def fit_with(materials: int) -> _Candidate:
         classes = learn_classes(shades, materials, seed)
