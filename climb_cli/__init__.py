@@ -13,7 +13,7 @@ from climb_cli.version import __version__
 if TYPE_CHECKING:
     from climb_cli.api.arrays import Degraded, Fused, degrade, estimate_ranks, evaluate, fuse
     from climb_cli.pipeline.fusion.model_file import Model, load_model
-    from climb_cli.runs.fuse import fuse_files
+    from climb_cli.runs.files import fuse_files
 
 __all__ = [
     "ClimbError",
@@ -39,7 +39,7 @@ _HOMES = {
     "estimate_ranks": "api.arrays",
     "evaluate": "api.arrays",
     "fuse": "api.arrays",
-    "fuse_files": "runs.fuse",
+    "fuse_files": "runs.files",
     "Model": "pipeline.fusion.model_file",
     "load_model": "pipeline.fusion.model_file",
 }

@@ -17,8 +17,8 @@ from climb_cli.pipeline.scoring import preview as previews
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Window
 from climb_cli.report.figures import BandAxis
-from climb_cli.report.packed_spectra import pack_spectra
 from climb_cli.report.page import write_page
+from climb_cli.report.viewer import pack_spectra
 
 INPUTS = ("--hsi", "hsi.tif", "--msi", "msi.tif")
 

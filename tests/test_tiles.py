@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scenes import NM, grid, landscape, observe, read, rsnr, write
 
-from climb_cli.commands import progress
+from climb_cli.commands import terminal
 from climb_cli.pipeline.prepare import sample
 
 
@@ -107,8 +107,8 @@ def test_too_little_disk_is_refused_before_the_work(climb, pair, monkeypatch):
 
 def test_plain_progress_gives_the_time_remaining(monkeypatch, capsys):
     clock = iter([0, 0, 1, 20])
-    monkeypatch.setattr(progress, "monotonic", lambda: next(clock))
-    report = progress.PlainProgress(every_stage=False)
+    monkeypatch.setattr(terminal, "monotonic", lambda: next(clock))
+    report = terminal.PlainProgress(every_stage=False)
     for done in (0, 0.01, 0.25):
         report("Fusing", done)
     assert capsys.readouterr().err == "[0:20.0] Fusing: 25%, 1:00.0 remaining\n"

@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 from climb_cli.api.labelled import LabelledPixels, is_labelled, to_data_array
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
-from climb_cli.pipeline.fusion.in_memory import fuse_in_memory
+from climb_cli.pipeline.fusion.in_memory import Fusion, fuse_in_memory
 from climb_cli.pipeline.fusion.model_file import Model
-from climb_cli.pipeline.fusion.outcome import Fusion
 from climb_cli.pipeline.fusion.parameters import advise
 from climb_cli.pipeline.inputs.area import read_area
 from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over
@@ -33,15 +32,14 @@ from climb_cli.pipeline.options import (
     no_progress,
 )
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
-from climb_cli.pipeline.scoring.trust import assess
+from climb_cli.pipeline.scoring.verdict import assess
 from climb_cli.pipeline.simulation.degrade import degrade_in_memory
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.source import InMemory, Source
-from climb_cli.report.documents import fusion_body
+from climb_cli.report.documents import Report, envelope, fusion_body, scores_section
 from climb_cli.report.ranks import ranks_body
-from climb_cli.report.sections import Report, envelope, scores_section
-from climb_cli.runs.task import task
+from climb_cli.runs.files import task
 from climb_cli.sensors.sensor import Sensor, SensorBand
 from climb_cli.text.units import unit_factor
 

@@ -90,7 +90,7 @@ def degrade(
             nodata=nodata,
             co=shared.parse_creation_options(co),
         )
-        from climb_cli.runs.degrade import degrade_files
+        from climb_cli.runs.files import degrade_files
 
         report = degrade_files(reference, (hsi, msi), save_operators, wald, reading, storage, progress)
     finish(report, as_json, lambda report: "\n".join(raster_line(report[name]) for name in ("hsi", "msi")))

@@ -79,7 +79,7 @@ def evaluate(
             product_masks=not no_product_masks, area=shared.parse_area(area),
         )  # fmt: skip
         settings = Settings(register=not no_register, threads=threads)
-        from climb_cli.runs.evaluate import evaluate_files
+        from climb_cli.runs.files import evaluate_files
 
         report = evaluate_files(fused, reference, reading, ratio, settings, html, overwrite, progress)
     finish(report, as_json, partial(evaluation_text, per_band=per_band), strict)

@@ -198,7 +198,7 @@ def fuse(
             selection=selection, register=not no_register, seed=seed, tile_size=tile_size, threads=threads,
             scheduler=scheduler, follow=follow, fill=fill, corrections=not no_corrections,
         )  # fmt: skip
-        from climb_cli.runs.fuse import fuse_files, plan_fusion
+        from climb_cli.runs.files import fuse_files, plan_fusion
 
         report = (
             plan_fusion(inputs, outputs, settings)

@@ -7,14 +7,34 @@ import platform
 import signal
 import sys
 from types import FrameType
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from climb_cli.commands import degrade, estimate_ranks, evaluate, fuse, sensors
-from climb_cli.commands.help import GroupedHelp
 from climb_cli.commands.options import Quiet, Verbose
 from climb_cli.version import __version__
+
+
+class GroupedHelp(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                usual = "Options"
+                if parameter.param_type_name == "argument":  # Typer would add its Python type
+                    usual, record = "Arguments", (parameter.metavar or record[0], record[1])
+                groups.setdefault(getattr(parameter, "rich_help_panel", None) or usual, []).append(record)
+        for title, records in groups.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
+
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        with formatter.section("Examples"):
+            for line in (self.epilog or "").splitlines():  # unwrapped, so that they can be pasted
+                formatter.write(f"  {line}\n")
+
 
 app = typer.Typer(
     name="climb",

@@ -22,7 +22,7 @@ def sensors(
 ) -> None:
     """List the sensors that ship, or show how one is read."""
     with talking(context, 0), collect_notices() as notices:
-        from climb_cli.report.sections import envelope
+        from climb_cli.report.documents import envelope
         from climb_cli.report.sensors import bands_text, catalogue_text, sensors_body
 
         report = envelope("sensors", sensors_body(name), notices)

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from climb_cli.engine.tensor import Array
 from climb_cli.raster.bands import Band
 from climb_cli.report import markup
+from climb_cli.report.documents import Report
 from climb_cli.report.markup import Html
-from climb_cli.report.sections import Report
 
 WIDTH, HEIGHT = 3.9, 2.7  # inches
 DOTS_PER_INCH = 180  # sharp on a phone's dense screen

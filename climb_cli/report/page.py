@@ -8,10 +8,10 @@ from pathlib import Path
 from climb_cli.engine.lmn.model import MaterialSums
 from climb_cli.pipeline.scoring.preview import Layers, Preview
 from climb_cli.report import figures, maps, markup, text
+from climb_cli.report.documents import Report
 from climb_cli.report.figures import BandAxis
 from climb_cli.report.maps import Scale
 from climb_cli.report.markup import Html, facts, note, panels, section, tag
-from climb_cli.report.sections import Report
 from climb_cli.report.sources import Card, days_apart, file_cards
 from climb_cli.report.verdict import advice, verdict_sentences
 from climb_cli.report.viewer import viewer

@@ -9,7 +9,7 @@ from climb_cli.engine.lmn.model import Ranks
 from climb_cli.engine.tensor import Array
 from climb_cli.pipeline.fusion.parameters import Advice, RankAdvice, Trial
 from climb_cli.pipeline.options import Settings
-from climb_cli.report.sections import Report, noise_section, penalties_section
+from climb_cli.report.documents import Report, noise_section, penalties_section
 from climb_cli.report.text import table
 
 THEOREMS: dict[str, tuple[Theorem, str]] = {

@@ -7,7 +7,7 @@ from datetime import date
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
-from climb_cli.report.sections import Report
+from climb_cli.report.documents import Report
 
 DATE_LENGTH = len("2024-05-01")
 

@@ -1,1 +1,1 @@
-"""One module per command. Each function shows its whole run from top to bottom, and returns its report."""
+"""What the commands do, without their options and messages."""

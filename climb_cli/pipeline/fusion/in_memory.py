@@ -1,17 +1,31 @@
-"""Fusion into an array."""
+"""Fusion into an array, and Wald's protocol on the user's own pair, which uses it.
 
-from dataclasses import dataclass
+That protocol fuses one scale down, where the HSI is the truth.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
+from rasterio.warp import Resampling
 
+from climb_cli.engine.filters import average_with_gaps
+from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import Array
+from climb_cli.errors import ClimbError, collect_notices, warn
+from climb_cli.metrics.reference import Scores
 from climb_cli.pipeline.fusion.model_file import Model, model_header, model_tile
 from climb_cli.pipeline.fusion.parameters import Choice, choose_recipe
 from climb_cli.pipeline.fusion.tiles import Extras, FusedTile, Totals, fuse_scene
-from climb_cli.pipeline.inputs.pair import Pair
-from climb_cli.pipeline.options import Progress, Settings
+from climb_cli.pipeline.inputs.pair import Pair, align
+from climb_cli.pipeline.options import Progress, Settings, no_progress
+from climb_cli.pipeline.prepare.sample import sampled_area
+from climb_cli.pipeline.prepare.scene import TILE_SIDE, Scene, read_tile
 from climb_cli.pipeline.prepare.steps import calibrate
+from climb_cli.pipeline.scoring.evaluation import score_against_reference
+from climb_cli.pipeline.scoring.verdict import Trust
 from climb_cli.raster.encoding import Encoding
+from climb_cli.raster.grid import Window
+from climb_cli.raster.source import InMemory, Placed, Warped, in_any_frame
 
 
 @dataclass(frozen=True)
@@ -39,3 +53,93 @@ def fuse_in_memory(pair: Pair, settings: Settings, progress: Progress) -> InMemo
     return InMemoryResult(
         cube, Model(tiles=tiles, **model_header(scene, choice.recipe.parameters.terms)), choice, totals
     )
+
+
+MOST_SIDE, MOST_FINE_SIDE = 240, 4096  # HSI and MSI pixels, which bound the time and the memory
+LEAST_GAIN = 0.1  # dB over cubic resampling
+LEAST_SIDE = 6  # pixels that must be left one scale down
+
+
+@dataclass(frozen=True)
+class Validation:
+    ratio: int
+    shape: tuple[int, int]  # HSI pixels
+    fused: Scores
+    cubic: Scores
+
+
+def validate(scene: Scene, settings: Settings, progress: Progress) -> Validation | None:
+    """None, with a warning, if the scene is too small to go down a scale."""
+    progress("Validating", None)
+    truth, msi = _at_hsi_scale(scene)
+    ratio = min(max(round(scene.pair.ratio), 2), min(truth.shape[1:]) // LEAST_SIDE)
+    try:
+        if ratio < 2:
+            raise ClimbError(f"it needs {2 * LEAST_SIDE} HSI pixels each way")
+        rows, columns = (size // ratio * ratio for size in truth.shape[1:])
+        truth, msi = truth[:, :rows, :columns], msi[:, :rows, :columns]
+        p1, p2 = (
+            Axis(0, ratio, size // ratio, size, PSF(psf.fwhm, 0, psf.shape)).matrix
+            for size, psf in zip((rows, columns), scene.calibration.psfs, strict=True)
+        )
+        coarse = average_with_gaps(truth, (None, p1, p2))
+        hsi = InMemory("the HSI one scale down", coarse, bands=scene.pair.hsi.bands)
+        pair = replace(align(hsi, InMemory("the MSI one scale down", msi)), srf=scene.pair.srf)
+        with collect_notices(quiet=True):
+            fused = fuse_in_memory(
+                pair, replace(settings, register=False, scheduler=None, tile_size=None), no_progress
+            ).cube
+    except ClimbError as error:
+        warn("no-validation", f"{scene.pair.hsi.name}: cannot be validated one scale down: {error}")
+        return None
+
+    result = InMemory("the result", fused)
+    cubic = Placed(Warped(in_any_frame(hsi), in_any_frame(result).grid, Resampling.cubic), result.grid)
+    both = np.isfinite(fused) & np.isfinite(cubic.read(cubic.grid.window))
+    reference = InMemory(scene.pair.hsi.name, np.where(both, truth, np.nan))
+    scores = [
+        score_against_reference(s, reference, ratio, settings.threads, no_progress) for s in (result, cubic)
+    ]
+    if scores[0].rsnr < scores[1].rsnr + LEAST_GAIN:
+        warn(
+            "no-gain",
+            f"{scene.pair.names}: one scale down, fusion scores {scores[0].rsnr:.1f} dB and cubic resampling "
+            f"{scores[1].rsnr:.1f} dB, so the result is no better than resampling.",
+        )
+    return Validation(ratio, (rows, columns), *scores)
+
+
+def _at_hsi_scale(scene: Scene) -> tuple[Array, Array]:
+    """The HSI around the scene's focus, and the MSI blurred to its pixels. A small area is widened."""
+    pair = scene.pair
+    area = sampled_area(pair).around(scene.focus, int(min(MOST_SIDE * pair.ratio, MOST_FINE_SIDE)))
+    centres = [np.round(axis.centres, 6) for axis in (pair.rows, pair.columns)]
+
+    def centred_in(window: Window) -> list[Array]:
+        return [
+            np.flatnonzero((c >= part.start) & (c < part.stop))
+            for c, part in zip(centres, window, strict=True)
+        ]
+
+    coarse = Window(*(slice(int(found[0]), int(found[-1]) + 1) for found in centred_in(area)))
+    msi = np.full((len(pair.msi.bands), *coarse.shape), np.nan, np.float32)
+    for window in area.tiles(TILE_SIDE):
+        tile = read_tile(scene, window)
+        patch = scene.calibration.observe(tile.patch).patch
+        rows, columns = np.nonzero(tile.owned() & patch.comparable)
+        corner = tile.coarse.within(coarse)
+        places = np.stack([rows + corner.rows.start, columns + corner.columns.start])
+        inside = ((places >= 0) & (places < np.array(coarse.shape)[:, None])).all(
+            0
+        )  # unless they are displaced
+        msi[:, *places[:, inside]] = patch.degrade(patch.msi_filled)[:, rows[inside], columns[inside]]
+    return pair.hsi.read(coarse), msi
+
+
+@dataclass(frozen=True)
+class Fusion:
+    choice: Choice
+    totals: Totals
+    trust: Trust
+    scores: Scores | None = None
+    validation: Validation | None = None

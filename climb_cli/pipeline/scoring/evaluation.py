@@ -26,9 +26,8 @@ from climb_cli.metrics.reference import SSIM_MARGIN, ReferenceSums, Scores, refe
 from climb_cli.pipeline.inputs.comparison import ScoredUnits
 from climb_cli.pipeline.options import Progress
 from climb_cli.pipeline.prepare.scene import Scene, Tile, read_tile
-from climb_cli.pipeline.scoring.agreement import AgreementSums, agreement_sums
-from climb_cli.pipeline.scoring.layers import ShownBands, input_layers, quality_layer
-from climb_cli.pipeline.scoring.preview import Layers, Preview
+from climb_cli.pipeline.scoring.evidence import AgreementSums, agreement_sums
+from climb_cli.pipeline.scoring.preview import Layers, Preview, ShownBands, input_layers, quality_layer
 from climb_cli.pipeline.workers import Heartbeat, run_jobs
 from climb_cli.raster.grid import Window
 from climb_cli.raster.source import Source

@@ -1,6 +1,7 @@
-"""A whole evaluation of a fused file, against a reference, its inputs, or both."""
+"""Scoring a fused file as it is stored: any tool's for `evaluate`, and the one that `fuse` just wrote."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from climb_cli.errors import warn
 from climb_cli.metrics.no_reference import NoReferenceScores
@@ -9,19 +10,19 @@ from climb_cli.pipeline.inputs.area import Clipped
 from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over, require_same_bands
 from climb_cli.pipeline.inputs.framing import open_pair, within_area
 from climb_cli.pipeline.inputs.opening import Opener, chosen_bands, fill_rules
+from climb_cli.pipeline.inputs.output_grid import Averaged
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Inputs, PathLike, Progress, Reading, Settings
 from climb_cli.pipeline.prepare.scene import Scene
 from climb_cli.pipeline.prepare.steps import calibrate
 from climb_cli.pipeline.scoring.evaluation import score_against_inputs, score_against_reference
-from climb_cli.pipeline.scoring.layers import start_preview
-from climb_cli.pipeline.scoring.preview import CROP_SIDE, Preview, colour_bands
-from climb_cli.pipeline.scoring.spectra import add_spectra
-from climb_cli.pipeline.scoring.trust import Trust, assess
+from climb_cli.pipeline.scoring.preview import CROP_SIDE, Preview, add_spectra, colour_bands, start_preview
+from climb_cli.pipeline.scoring.verdict import Trust, assess
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Window
-from climb_cli.raster.reader import RasterFile
-from climb_cli.raster.source import Placed, Source, subset
+from climb_cli.raster.reader import FillRules, RasterFile
+from climb_cli.raster.source import Placed, Source, in_units, subset
+from climb_cli.raster.writer import RasterOutput
 from climb_cli.text.decoding import to_number
 
 USUAL_RATIO = 4.0
@@ -127,3 +128,51 @@ def _plain_preview(area: Window, bands: list[Band]) -> Preview:
     return Preview(
         area, crop, bands, [good[i] for i in colour_bands([bands[index].wavelength for index in good])]
     )
+
+
+def open_reference(
+    opener: Opener, path: PathLike | None, inputs: Inputs, pair: Pair, hsi: Source
+) -> Source | None:
+    """Checked against the pair before any work is done. `hsi` has all the file's bands."""
+    if path is None:
+        return None
+    reference: Source = opener.raster(path, FillRules(tuple(inputs.src_nodata), keep_zeros=True))
+    if len(reference.bands) == len(hsi.bands):
+        reference = subset(reference, chosen_bands(inputs.hsi_bands, hsi))
+    require_same_bands(reference.name, reference.bands, hsi.name, pair.hsi.bands)
+    _on_output(reference, pair)
+    return reference
+
+
+def read_back(
+    path: Path,
+    output: RasterOutput,
+    scene: Scene,
+    reference: Source | None,
+    preview: Preview | None,
+    settings: Settings,
+    progress: Progress,
+) -> Scores | None:
+    """Score the cube against the reference, and give the preview its spectra. It still lies at `path`."""
+    ratio, scores = scene.stored_ratio / scene.output.lattice.factor, None
+    with Opener() as opener:
+        stored: Source = opener.raster(path, FillRules(keep_zeros=True))
+        if output.encoding.gain != 1:
+            stored = in_units(stored, scene.bands)
+        fused: Source = Placed(stored, scene.output.grid)
+        fused.name = str(output.path)
+        if reference:
+            reference = _on_output(reference, scene.pair)
+            fused = in_units_of(fused, reference)
+            scores = score_against_reference(fused, reference, ratio, settings.threads, progress, preview)
+        if preview:
+            add_spectra(preview, fused, reference, scene)
+    return scores
+
+
+def _on_output(reference: Source, pair: Pair) -> Source:
+    """A truth on the MSI's grid is averaged as the cube was. One on the output's grid is taken as it is."""
+    output = pair.output
+    if not output.lattice.averages or reference.grid.offset_of(output.grid) is not None:
+        return lay_over(reference, pair.msi.name, output.grid, pair.ratio)
+    return Averaged(lay_over(reference, pair.msi.name, pair.msi.grid.crop(output.ground), pair.ratio), output)

@@ -1,4 +1,4 @@
-"""Small pictures of a scene, gathered while its tiles stream by. Their size is bounded."""
+"""Small pictures and spectra of a scene, gathered while its tiles stream by. Their size is bounded."""
 
 import math
 from collections.abc import Sequence
@@ -6,9 +6,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from climb_cli.engine.calibration.observation import Calibration, Observation
+from climb_cli.engine.sharpening.closed_form import Sharpening
+from climb_cli.engine.sharpening.uncertainty import Expectation, error_map
 from climb_cli.engine.tensor import Array
+from climb_cli.pipeline.prepare.scene import Scene, Tile
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Window
+from climb_cli.raster.source import Source
 
 OVERVIEW_SIDE = 560  # pixels; as wide as the page shows it
 CROP_SIDE = 160  # pixels; shown three times as large, so that single ones can be seen and clicked
@@ -111,3 +116,100 @@ def colour_bands(wavelengths: Sequence[float | None], reach: float | None = None
     has_swir = (reach or known.max()) > SWIR_START
     targets = TRUE_COLOUR + (FALSE_COLOUR if has_swir else NEAR_INFRARED)
     return [int(np.abs(known - target).argmin()) for target in targets]
+
+
+@dataclass(frozen=True)
+class ShownBands:
+    hsi: list[int]  # among the live bands
+    msi: list[int]
+
+
+def start_preview(scene: Scene) -> tuple[Preview, ShownBands]:
+    """The MSI's bands are matched by their response, so they need no wavelengths of their own."""
+    hsi, srf = scene.pair.hsi.bands, scene.calibration.radiometry.srf
+    places = np.array(
+        [band.wavelength for band in hsi] if all(b.wavelength for b in hsi) else range(len(hsi)), float
+    )
+    centres = srf @ places
+    wanted = colour_bands([band.wavelength for band in hsi], float(centres.max()))
+    in_msi = [int(np.abs(centres - places[index]).argmin()) for index in wanted]
+    # Show the cubes where the MSI's bands lie, so that the colours compare; unless it has too few.
+    in_hsi = (
+        [int(np.abs(places - centres[i]).argmin()) for i in in_msi] if len(set(in_msi[:3])) == 3 else wanted
+    )
+    crop = scene.output.around(scene.focus, CROP_SIDE)
+    preview = Preview(scene.output.window, crop, scene.bands, [scene.live[i] for i in in_hsi])
+    return preview, ShownBands(in_hsi, in_msi)
+
+
+def input_layers(tile: Tile, seen: Observation, calibration: Calibration, shown: ShownBands) -> Layers:
+    """Both inputs in the HSI's units, and the HSI's displacement in its own pixels."""
+    patch, geometry, radiometry = seen.patch, seen.patch.geometry, calibration.radiometry
+    in_hsi_units = radiometry.harmonise(patch.msi) * (radiometry.units / radiometry.gain)[:, None, None]
+    displacement = np.zeros((2, *geometry.shape), np.float32) + np.array(tile.shift)[:, None, None]
+    if geometry.displacement is not None:
+        displacement += geometry.displacement
+    on_hsi = {
+        "hsi": geometry.spread(tile.patch.hsi[shown.hsi]),
+        "displacement": geometry.interpolate(displacement),
+    }
+    layers = {name: np.where(tile.has_hsi(), layer[:, *tile.core], np.nan) for name, layer in on_hsi.items()}
+    return {**layers, "msi": in_hsi_units[shown.msi][:, *tile.core]}
+
+
+def quality_layer(
+    tile: Tile, seen: Observation, sharpening: Sharpening, expectation: Expectation, valid: Array
+) -> Array:
+    """(3, rows, columns): the expected error, 1 where the inputs disagree, and 1 where there is no MSI."""
+    error = error_map(seen, sharpening, expectation)[tile.core]
+    disagreeing = seen.patch.geometry.spread(seen.disagreeing)[tile.core] & tile.has_msi()
+    return np.where(valid, np.stack([error, disagreeing, ~tile.has_msi()], dtype=np.float32), np.nan)
+
+
+READ_SIDE = 256  # pixels read at once; a GeoTIFF's usual block, and some 60 MB of 224 bands
+
+
+def add_spectra(preview: Preview, fused: Source, reference: Source | None, scene: Scene | None) -> None:
+    """`fused` and `reference` lie on the preview's area, and are both in the stored units of `fused`."""
+    gain, offset = preview.unit_change(fused.bands)
+    for view in preview.views.values():
+        rows, columns = view.spectrum_places(preview.area)
+        for name, source in (("fused", fused), ("reference", reference)):
+            if source:
+                cube = _read_at(source, rows, columns) * gain + offset
+                view.spectra[name] = SpectraGrid(cube, np.arange(len(rows)), np.arange(len(columns)))
+        if scene:
+            view.spectra["hsi"] = _hsi_spectra(scene, rows, columns)
+
+
+def _hsi_spectra(scene: Scene, rows: Array, columns: Array) -> SpectraGrid:
+    """Of the HSI pixels over these rows and columns of the output. Each is kept once."""
+    pair = scene.pair
+    rows, columns = scene.output.centres(rows, columns)
+    hsi_rows, row_index = np.unique(pair.rows.owners()[rows], return_inverse=True)
+    hsi_columns, column_index = np.unique(pair.columns.owners()[columns], return_inverse=True)
+    cube = np.full((len(scene.bands), len(hsi_rows), len(hsi_columns)), np.nan, np.float32)
+    cube[scene.live] = _read_at(pair.hsi, hsi_rows, hsi_columns)
+    return SpectraGrid(cube, row_index, column_index)
+
+
+def _read_at(source: Source, rows: Array, columns: Array) -> Array:
+    """(bands, rows, columns) where these ascending rows and columns cross."""
+    cube = np.empty((len(source.bands), len(rows), len(columns)), np.float32)
+    for row_part in _by_block(rows):
+        for column_part in _by_block(columns):
+            some_rows, some_columns = rows[row_part], columns[column_part]
+            block = source.read(Window(_span(some_rows), _span(some_columns)))
+            picked = block[:, some_rows - some_rows[0]][:, :, some_columns - some_columns[0]]
+            cube[:, row_part, column_part] = picked
+    return cube
+
+
+def _by_block(places: Array) -> list[slice]:
+    """The runs of `places` that lie in one block."""
+    _, starts, counts = np.unique(places // READ_SIDE, return_index=True, return_counts=True)
+    return [slice(start, start + count) for start, count in zip(starts, counts, strict=True)]
+
+
+def _span(places: Array) -> slice:
+    return slice(int(places[0]), int(places[-1]) + 1)

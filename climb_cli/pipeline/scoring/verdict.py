@@ -7,7 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from climb_cli.engine.tensor import Array
+from climb_cli.errors import any_doubt
+from climb_cli.pipeline.prepare.checks import check_result
 from climb_cli.pipeline.prepare.scene import Scene
+from climb_cli.pipeline.scoring.evidence import AgreementSums
 
 HALF_WIDTH = 2.95  # dB. About four true RSNRs in five lie this near the expected one: see docs/benchmarks.md
 GOOD_RSNR, POOR_RSNR = 25.0, 17.0  # dB: errors of about 6 % and 14 % of the signal
@@ -64,3 +67,26 @@ def _spans(places: Array, chosen: Array) -> list[Span]:
     """The first and last of the rising `places` in each run of chosen ones."""
     runs = ndimage.find_objects(ndimage.label(chosen)[0])
     return [(float(places[run][0]), float(places[run][-1])) for run in runs]
+
+
+BEST_BANDS_QUANTILE = 0.9  # an MSI that sharpens a tenth of the bands is of use, as RGB is for the visible
+
+
+@dataclass(frozen=True)
+class Trust:
+    """The figures that need no reference."""
+
+    agreement: AgreementSums
+    predictable: float
+    predictable_per_band: list[float]  # for the live bands
+    verdict: Verdict
+
+
+def assess(scene: Scene, agreement: AgreementSums) -> Trust:
+    """Also warns of what is doubtful."""
+    expected = scene.expectation
+    in_best_bands = float(np.quantile(expected.predictable[expected.judged], BEST_BANDS_QUANTILE))
+    check_result(scene, agreement.disagreement, in_best_bands)
+    overall = 1 - expected.mean(expected.missed) / expected.mean(expected.detail)
+    verdict = reach_verdict(scene, agreement.disagreement, any_doubt())
+    return Trust(agreement, overall, expected.predictable.tolist(), verdict)

@@ -1,30 +1,58 @@
-"""`climb fuse`, from the inputs' paths to the finished files."""
+"""Each command's whole run, from its inputs' paths to its finished files and its report."""
 
 import time
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
 
-from climb_cli.errors import ClimbError, warn
+from climb_cli.engine.lmn.model import MaterialSums
+from climb_cli.errors import ClimbError, Notice, collect_notices, warn
 from climb_cli.pipeline.fusion.destinations import LARGE_BYTES, Destinations, warn_of_clipping
-from climb_cli.pipeline.fusion.outcome import Fusion
-from climb_cli.pipeline.fusion.parameters import Choice, choose_recipe
+from climb_cli.pipeline.fusion.in_memory import Fusion, validate
+from climb_cli.pipeline.fusion.parameters import Choice, advise, choose_recipe
 from climb_cli.pipeline.fusion.tiles import Extras, Totals, fuse_scene
-from climb_cli.pipeline.fusion.validation import validate
 from climb_cli.pipeline.inputs.framing import open_pair
 from climb_cli.pipeline.inputs.opening import Opener
-from climb_cli.pipeline.options import Inputs, Outputs, Progress, Settings, no_progress
+from climb_cli.pipeline.options import (
+    Inputs,
+    Outputs,
+    PathLike,
+    Progress,
+    Reading,
+    Settings,
+    Storage,
+    Wald,
+    no_progress,
+)
 from climb_cli.pipeline.prepare.steps import calibrate
-from climb_cli.pipeline.scoring.layers import ShownBands, start_preview
-from climb_cli.pipeline.scoring.preview import Preview
-from climb_cli.pipeline.scoring.reading_back import open_reference, read_back
-from climb_cli.pipeline.scoring.trust import assess
-from climb_cli.pipeline.workers import connect
+from climb_cli.pipeline.scoring.file_evaluation import EvaluateRun, open_reference, read_back
+from climb_cli.pipeline.scoring.preview import Preview, ShownBands, start_preview
+from climb_cli.pipeline.scoring.verdict import assess
+from climb_cli.pipeline.simulation.degrade import degrade_file
+from climb_cli.pipeline.workers import connect, one_blas_thread
 from climb_cli.raster.staging import Staging, require_space
-from climb_cli.report.documents import fusion_body, inputs_section, plan_body
+from climb_cli.report.documents import (
+    Report,
+    envelope,
+    evaluation_body,
+    fusion_body,
+    inputs_section,
+    plan_body,
+    raster_section,
+    to_json,
+)
 from climb_cli.report.material_csv import write_spectra
-from climb_cli.report.sections import Report, envelope, raster_section, to_json
-from climb_cli.runs.page import draw_page
-from climb_cli.runs.task import task
+from climb_cli.report.ranks import ranks_body
+from climb_cli.scratch import clear_dead_runs
+
+
+@contextmanager
+def task() -> Iterator[tuple[ExitStack, list[Notice]]]:
+    """A stack that closes at the run's end, and the warnings so far."""
+    clear_dead_runs()
+    with collect_notices() as notices, one_blas_thread(), ExitStack() as stack:
+        yield stack, notices
 
 
 def fuse_files(
@@ -140,3 +168,71 @@ def _fuse_into(
     if totals.clipped:
         warn_of_clipping(files.cube)
     return totals
+
+
+def evaluate_files(
+    fused: PathLike,
+    reference: PathLike | None,
+    reading: Reading,
+    ratio: float | None,
+    settings: Settings,
+    html: Path | None,
+    overwrite: bool,
+    progress: Progress,
+) -> Report:
+    with task() as (stack, notices):
+        opener = stack.enter_context(Opener())
+        run = EvaluateRun(opener, fused, reference, reading, ratio)
+        staging = stack.enter_context(Staging(opener.files, overwrite))
+        if html:
+            staging.claim(html)
+        evaluation = run.run(settings, html is not None, progress)
+        inputs = {"fused": str(fused), "reference": reference and str(reference), **inputs_section(reading)}
+        report = envelope("evaluate", {"inputs": inputs, **evaluation_body(evaluation)}, notices)
+        if html and evaluation.preview:
+            draw_page(staging.stage(html), str(fused), report, evaluation.preview, None, progress)
+    return report
+
+
+def degrade_files(
+    reference: PathLike,
+    targets: tuple[Path, Path],
+    operators: Path | None,
+    wald: Wald,
+    reading: Reading,
+    storage: Storage,
+    progress: Progress,
+) -> Report:
+    with task() as (_, notices):
+        made = degrade_file(reference, targets, operators, wald, reading, storage, progress)
+    images = {
+        name: {**raster_section(one.output), "noise": one.noise}
+        for name, one in zip(("hsi", "msi"), made, strict=True)
+    }
+    inputs = {"reference": str(reference), **inputs_section(reading)}
+    return envelope(
+        "degrade",
+        {"inputs": inputs, **asdict(wald), **images, "operators": operators and str(operators)},
+        notices,
+    )
+
+
+def estimate_ranks(inputs: Inputs, settings: Settings, progress: Progress) -> Report:
+    with task() as (stack, notices):
+        pair, _ = open_pair(stack.enter_context(Opener()), inputs)
+        body = ranks_body(advise(pair, settings, progress), settings)
+    return envelope("estimate-ranks", {"inputs": inputs_section(inputs), **body}, notices)
+
+
+def draw_page(
+    path: Path,
+    cube: str,
+    report: Report,
+    preview: Preview,
+    materials: MaterialSums | None,
+    progress: Progress,
+) -> None:
+    progress("Drawing the page", None)
+    from climb_cli.report.page import write_page  # Matplotlib takes most of a second to load
+
+    write_page(path, cube, report, preview, materials)

@@ -7,7 +7,7 @@ import numpy as np
 from climb_cli.engine.calibration.observation import Calibration, Observation
 from climb_cli.engine.sums import Sums
 from climb_cli.engine.tensor import Array
-from climb_cli.metrics.consistency import ConsistencySums, consistency_sums
+from climb_cli.metrics.reference import ConsistencySums, consistency_sums
 from climb_cli.pipeline.prepare.scene import Tile
 
 
