@@ -32,7 +32,7 @@ from climb_cli.pipeline.options import (
     no_progress,
 )
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
-from climb_cli.pipeline.scoring.verdict import assess
+from climb_cli.pipeline.scoring.verdict import judge
 from climb_cli.pipeline.simulation.degrade import degrade_in_memory
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid
@@ -96,8 +96,8 @@ def fuse(
         pair = _pair(hsi, msi, p1=p1, p2=p2, pm=pm)
         pair = framed(pair, None if area is None else read_area(area), resolution)
         result = fuse_in_memory(pair, settings, no_progress)
-        trust = assess(result.choice.scene, result.totals.agreement_sums)
-        fusion = Fusion(result.choice, result.totals, trust)
+        verdict = judge(result.choice.scene, result.totals.whole_evidence)
+        fusion = Fusion(result.choice, result.totals, verdict)
     scene, report = result.choice.scene, envelope("fuse", fusion_body(fusion, settings), notices)
     return Fused(result.cube.transpose(1, 2, 0), result.model, report, (scene.output.grid, scene.bands))
 

@@ -166,7 +166,8 @@ def fuse(
             EXPERT,
             "--no-corrections",
             None,
-            "Leave stripes, uneven light, tone curves and faulty MSI bands as they are.",
+            "Leave stripes, uneven light, tone curves, faulty MSI bands, spectrometer offsets, "
+            "the HSI's clouds and glint as they are.",
         ),
     ] = False,
     components: shared.Components = None,

@@ -87,7 +87,13 @@ MaskClasses = Annotated[
     ),
 ]
 NoProductMasks = Annotated[
-    bool, option(READING, "--no-product-masks", None, "Keep what a product flags as cloud or shadow.")
+    bool,
+    option(
+        READING,
+        "--no-product-masks",
+        None,
+        "Keep what an input's own quality layers flag, such as SCL's clouds.",
+    ),
 ]
 Bounds = Annotated[
     str | None,

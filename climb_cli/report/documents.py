@@ -19,8 +19,9 @@ from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import AreaLike, Inputs, Reading, Settings, checked_box
 from climb_cli.pipeline.prepare.findings import corrections
 from climb_cli.pipeline.prepare.scene import Scene, tile_side
+from climb_cli.pipeline.scoring.evidence import Evidence
 from climb_cli.pipeline.scoring.file_evaluation import Evaluation
-from climb_cli.pipeline.scoring.verdict import Trust, Verdict
+from climb_cli.pipeline.scoring.verdict import Verdict
 from climb_cli.pipeline.workers import core_count
 from climb_cli.raster.bands import Band
 from climb_cli.raster.staging import free_space
@@ -141,16 +142,17 @@ def _in_all_bands(scene: Scene, values: Sequence[float | None]) -> list[float | 
     return [by_band.get(index) for index in range(len(scene.bands))]
 
 
-def trust_sections(scene: Scene, trust: Trust) -> Report:
-    hsi, msi = asdict(trust.agreement.hsi.scores()), asdict(trust.agreement.msi.scores())
+def trust_sections(scene: Scene, evidence: Evidence) -> Report:
+    expected = scene.expectation
+    hsi, msi = asdict(evidence.hsi.scores()), asdict(evidence.msi.scores())
     hsi["per_band"] = {key: _in_all_bands(scene, values) for key, values in hsi["per_band"].items()}
     return {
         "sources": [asdict(source) for source in scene.pair.sources],
         "estimated": estimated_section(scene),
-        "consistency": {"hsi": hsi, "msi": msi, "disagreement": trust.agreement.disagreement},
+        "consistency": {"hsi": hsi, "msi": msi, "disagreement": evidence.disagreement},
         "predictable_detail": {
-            "overall": trust.predictable,
-            "per_band": _in_all_bands(scene, trust.predictable_per_band),
+            "overall": 1 - expected.mean(expected.missed) / expected.mean(expected.detail),
+            "per_band": _in_all_bands(scene, expected.predictable.tolist()),
         },
     }
 
@@ -201,7 +203,7 @@ def fusion_body(fusion: Fusion, settings: Settings) -> Report:
         "cubic": asdict(fusion.validation.cubic),
     }
     return {
-        "verdict": verdict_section(fusion.trust.verdict),
+        "verdict": verdict_section(fusion.verdict),
         "model": {
             "recipe": settings.recipe,
             "method": settings.method,
@@ -221,7 +223,7 @@ def fusion_body(fusion: Fusion, settings: Settings) -> Report:
         },
         "valid_pixels": totals.pixels,
         "bands": bands_section(scene.bands),
-        **trust_sections(scene, fusion.trust),
+        **trust_sections(scene, totals.whole_evidence),
         "validation": validation,
         "scores": fusion.scores and scores_section(fusion.scores),
     }
@@ -248,7 +250,8 @@ def plan_body(pair: Pair, destinations: Destinations, settings: Settings) -> Rep
 def evaluation_body(evaluation: Evaluation) -> Report:
     body = scores_section(evaluation.scores) if evaluation.scores else {}
     body["bands"] = bands_section(evaluation.bands)
-    if evaluation.scene and evaluation.trust:
-        body |= trust_sections(evaluation.scene, evaluation.trust)
-        body["no_reference"] = evaluation.no_reference and asdict(evaluation.no_reference)
+    if evaluation.scene and evaluation.verdict and (inputs := evaluation.against_inputs):
+        body["verdict"] = verdict_section(evaluation.verdict)
+        body |= trust_sections(evaluation.scene, inputs.evidence)
+        body["no_reference"] = inputs.no_reference and asdict(inputs.no_reference)
     return body

@@ -12,7 +12,7 @@ from climb_cli.report.documents import Report
 from climb_cli.report.figures import BandAxis
 from climb_cli.report.maps import Scale
 from climb_cli.report.markup import Html, facts, note, panels, section, tag
-from climb_cli.report.sources import Card, days_apart, file_cards
+from climb_cli.report.sources import Card, file_cards
 from climb_cli.report.verdict import advice, verdict_sentences
 from climb_cli.report.viewer import viewer
 
@@ -73,7 +73,8 @@ def _verdict(report: Report) -> Html:
     parts.append(
         note(
             "RSNR, the reconstruction signal-to-noise ratio, compares the signal with the errors: "
-            "20 dB is an error of 10%, and 40 dB one of 1%. This range is estimated from the inputs alone."
+            "20 dB is an error of 10%, and 40 dB one of 1%. This range is estimated "
+            "without a truth, and its low end is the one to rely on."
         )
     )
     return tag("section", *parts, id="verdict", class_=verdict["grade"])
@@ -81,7 +82,7 @@ def _verdict(report: Report) -> Html:
 
 def _files(report: Report) -> Html:
     parts = [tag("div", *map(_card, file_cards(report)), class_="cards")]
-    if (days := days_apart(report)) is not None:
+    if (days := (report.get("verdict") or {}).get("days_apart")) is not None:
         gap = f"{text.counted(days, 'day')} apart" if days else "on the same day"
         parts.append(note(f"The HSI and the MSI were taken {gap}."))
     return tag("section", *parts, id="files")

@@ -2,14 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from datetime import date
 
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
+from climb_cli.pipeline.prepare.checks import DATE_LENGTH
 from climb_cli.report.documents import Report
-
-DATE_LENGTH = len("2024-05-01")
 
 
 @dataclass(frozen=True)
@@ -36,17 +34,6 @@ def file_cards(report: Report) -> list[Card]:
     if reference := inputs.get("reference"):
         cards.append(Card("Reference", [], [reference]))
     return cards
-
-
-def days_apart(report: Report) -> int | None:
-    """The most days between the HSI and an MSI file; None unless both say when they were taken."""
-    days: dict[str, list[date]] = {"hsi": [], "msi": []}
-    for source in report.get("sources") or []:
-        try:
-            days[source["role"]].append(date.fromisoformat((source["acquired"] or "")[:DATE_LENGTH]))
-        except ValueError:
-            continue
-    return max((abs((one - other).days) for one in days["hsi"] for other in days["msi"]), default=None)
 
 
 def _by_product(sources: list[Report]) -> list[list[Report]]:

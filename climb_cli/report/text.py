@@ -57,10 +57,7 @@ def raster_line(raster: Report) -> str:
 def fusion_text(report: Report, detailed: bool = False) -> str:
     """The verdict and what to do about it, then the files. `detailed` adds all that was estimated."""
     verdict = report.get("verdict")
-    lines = verdict_sentences(verdict) if verdict else []
-    if steps := advice(report):
-        lines += ["What to do:", *(f"  - {step}" for step in steps)]
-    lines = [*map(printable, lines), f"{raster_line(report['output'])}, in {report['seconds']:.1f} s"]
+    lines = [*_verdict_lines(report), f"{raster_line(report['output'])}, in {report['seconds']:.1f} s"]
 
     rows = trust_rows(report) if detailed or not verdict else _notable_rows(report)
     if detailed:
@@ -95,7 +92,7 @@ def plan_text(report: Report) -> str:
 
 
 def evaluation_text(report: Report, per_band: bool) -> str:
-    parts = []
+    parts = _verdict_lines(report)
     if "rsnr" in report:
         parts += [
             f"Against the reference, on {report['pixels']:,} pixels at ratio {report['ratio']:g}",
@@ -196,6 +193,13 @@ def msi_band_rows(report: Report) -> list[list[str]]:
         "offset": _Column(srf["offset"], ".4g"),
     }
     return _numbered(columns, srf["msi_bands"])
+
+
+def _verdict_lines(report: Report) -> list[str]:
+    lines = verdict_sentences(report["verdict"]) if report.get("verdict") else []
+    if steps := advice(report):
+        lines += ["What to do:", *(f"  - {step}" for step in steps)]
+    return [*map(printable, lines)]
 
 
 def _numbered(columns: dict[str, _Column], names: list[str | None]) -> list[list[str]]:

@@ -1,4 +1,4 @@
-"""A report's verdict in plain sentences, and what to do about a poor one."""
+"""The one place that words a report's verdict, and says what to do about a poor one. It decides nothing."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,33 +6,39 @@ from typing import Any
 
 Spans = Sequence[Sequence[float]]  # [from, to], in nanometres or band numbers
 
-LEAST_GAIN = 1.0  # dB over resampling, under which a fusion was not worth making
-MUCH_DISAGREEMENT = 0.1  # share of the area; less is usual between two days
+NOTABLE_DB = 1.0  # a smaller difference is not worth a sentence
+NOTABLE_DISAGREEMENT = 0.1  # share of the area; less is usual between two days
 MOST_SPANS = 3  # more would not read as a sentence
 
 _REMEDIES = {
     "poor-match": "Check that both files show the same place, with little cloud, and are placed rightly.",
-    "sensor-mismatch": "Check --sensor and the order of the MSI's bands, or leave --sensor out.",
+    "sensor-mismatch": "Check --sensor and the order of the MSI's bands. To have the response estimated, "
+    "pass --sensor none, and no pm in --operators.",
 }
 _LAST_RESORT = (
-    "Find the largest errors with --quality-map. An MSI with more bands or less noise, "
+    "Find the largest errors with {option}. An MSI with more bands or less noise, "
     "or one nearer to the HSI in date or in pixel size, would do better."
 )
-_COVERED_OTHERWISE = {"disagreement", "no-gain"}  # their advice follows from the figures
 
 
 def verdict_sentences(verdict: Mapping[str, Any]) -> list[str]:
     """How good the result is, and in which part of the spectrum."""
-    low, high, gain = verdict["rsnr_low"], verdict["rsnr_high"], verdict["gain_over_resampling"]
-    errors = f"errors of {_error_percent(high)} to {_error_percent(low)}% of the signal"
-    if gain >= LEAST_GAIN:
-        comparison = f"about {gain:.0f} dB better than resampling the HSI"
-    else:
-        comparison = f"{'hardly' if gain > 0 else 'no'} better than resampling the HSI"
+    low, high, versus = verdict["rsnr_low_without_junk"], verdict["rsnr_high"], verdict["versus_resampling"]
+    junk_matters = low - verdict["rsnr_low"] >= NOTABLE_DB
+    low = low if junk_matters else verdict["rsnr_low"]
+    if versus in ("better", "worse"):
+        versus = f"about {abs(verdict['gain_over_resampling']):.0f} dB {versus}"
     sentences = [
-        f"{verdict['grade'].capitalize()} result: expect an RSNR of {low:.0f} to {high:.0f} dB ({errors}), "
-        f"{comparison}."
+        f"{verdict['grade'].capitalize()} result: expect an RSNR of {low:z.0f} to {high:z.0f} dB "
+        f"(errors of {_error_percent(high)} to {_error_percent(low)}% of the signal), "
+        f"{versus} than resampling the HSI."
     ]
+    if junk_matters:
+        sentences.append(f"With the junk bands counted, it may be as low as {verdict['rsnr_low']:z.0f} dB.")
+    if verdict["loss_to_default"] >= NOTABLE_DB:
+        sentences.append(
+            f"climb fuse with its default recipe is likely to be {verdict['loss_to_default']:.0f} dB better."
+        )
     well, poorly = (
         _places(verdict[key], verdict["range_unit"]) for key in ("well_supported", "poorly_supported")
     )
@@ -48,47 +54,66 @@ def advice(report: Mapping[str, Any]) -> list[str]:
     verdict = report.get("verdict")
     if not verdict or verdict["grade"] != "poor":
         return []
-    doubts = list(dict.fromkeys(warning["code"] for warning in report["warnings"] if warning["doubt"]))
-    steps = [
-        _REMEDIES.get(code, f"Act on the warning '{code}'.")
-        for code in doubts
-        if code not in _COVERED_OTHERWISE
-    ]
+    doubts = {warning["code"] for warning in report["warnings"] if warning["doubt"]}
+    error_map = "--html" if report["command"] == "evaluate" else "--quality-map"
+    steps = [remedy for code, remedy in _REMEDIES.items() if code in doubts]
+    if "poor-fit" in doubts or verdict["loss_to_default"] >= NOTABLE_DB:
+        steps.append(
+            "Check that the cube was made from these inputs, or fuse them with climb fuse."
+            if report["command"] == "evaluate"
+            else "Fuse again without --ranks, --recipe and the other options of the algorithm."
+        )
+    elif verdict["far_apart"]:
+        steps.insert(
+            0,
+            f"The images were taken {verdict['days_apart']} days apart, which is the likely cause. "
+            "Take an MSI from nearer the HSI's date.",
+        )
     disagreement = report["consistency"]["disagreement"]
-    if "disagreement" in doubts or disagreement > MUCH_DISAGREEMENT:
+    if "disagreement" in doubts or disagreement > NOTABLE_DISAGREEMENT:
         steps.append(
             f"The images differ over {disagreement:.0%} of the area. "
             "Take a clear MSI from nearer the HSI's date, "
-            "or leave those places out with --mask or --bounds. --quality-map shows them."
+            f"or leave those places out with --mask, --area or --bounds. {error_map} shows them."
         )
     if wanting := [span for span in verdict["poorly_supported"] if not _is_mostly_junk(span, report)]:
-        steps.append(_band_advice(verdict, wanting))
-    if "no-gain" in doubts or verdict["gain_over_resampling"] < LEAST_GAIN:
+        steps.append(_band_advice(report, wanting))
+    if "no-gain" in doubts or (
+        verdict["versus_resampling"] != "better" and verdict["loss_to_default"] < NOTABLE_DB
+    ):
         steps.append(
             "This MSI adds little. Try a sharper or less noisy one with more bands; "
             "failing that, resampling the HSI serves as well."
         )
-    return steps or [_LAST_RESORT]
+    return steps or [_LAST_RESORT.format(option=error_map)]
+
+
+def _bands_within(spans: Spans, report: Mapping[str, Any]) -> set[int]:
+    """Their numbers, from 1."""
+    by_wavelength = report["verdict"]["range_unit"] == "nm"
+    return {
+        number
+        for number, wavelength in enumerate(report["bands"]["wavelength"], 1)
+        if (place := wavelength if by_wavelength else number)
+        if any(start <= place <= end for start, end in spans)
+    }
 
 
 def _is_mostly_junk(span: Sequence[float], report: Mapping[str, Any]) -> bool:
     """Where the HSI holds only noise, no MSI band would help."""
-    by_wavelength = report["verdict"]["range_unit"] == "nm"
-    places = {
-        number: wavelength if by_wavelength else number
-        for number, wavelength in enumerate(report["bands"]["wavelength"], 1)
-    }
-    inside = {number for number, place in places.items() if place and span[0] <= place <= span[1]}
+    inside = _bands_within([span], report)
     return len(inside & set(report["estimated"]["junk_bands"])) > len(inside) / 2
 
 
-def _band_advice(verdict: Mapping[str, Any], wanting: Spans) -> str:
-    unit, well = verdict["range_unit"], verdict["well_supported"]
+def _band_advice(report: Mapping[str, Any], wanting: Spans) -> str:
+    unit, well = report["verdict"]["range_unit"], _widest(report["verdict"]["well_supported"])
     step = f"Add MSI bands that see the ground as the HSI does {_places(wanting, unit)}"
-    if not well:
+    # An HSI needs more bands than its MSI; and --hsi-bands counts the file's, not those of an earlier choice.
+    too_few = len(_bands_within(well, report)) <= len(report["estimated"]["response"]["msi_bands"])
+    if too_few or (unit == "band" and report["inputs"]["hsi_bands"]):
         return f"{step}."
     suffix = "nm" if unit == "nm" else ""
-    option = ",".join(f"{math.floor(start)}-{math.ceil(end)}{suffix}" for start, end in _widest(well))
+    option = ",".join(f"{math.floor(start)}-{math.ceil(end)}{suffix}" for start, end in well)
     return f"{step}, or keep to what is well supported with --hsi-bands {option}."
 
 

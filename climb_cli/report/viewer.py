@@ -83,7 +83,9 @@ def viewer(preview: Preview, axis: BandAxis) -> Html:
         "form",
         _choice("view", "Area", {name: VIEW_NAMES[name] for name in views}),
         _choice("left", "Compare with", {name: NAMES[name] for name in others}),
-        _choice("colour", "Colours", {"true": "True colour", "false": "False colour"}),
+        _choice(
+            "colour", "Colours", {key: name.capitalize() for key, name in _colour_names(preview).items()}
+        ),
         class_="controls",
     )
     slider = tag("input", type="range", id="swipe", min=0, max=100, value=50, aria_label="Swipe")
@@ -115,6 +117,11 @@ def viewer(preview: Preview, axis: BandAxis) -> Html:
     )
 
 
+def _colour_names(preview: Preview) -> dict[str, str]:
+    names = ("true colour", "false colour") if preview.true_colour else ("false colour", "other false colour")
+    return dict(zip(COLOURS, names, strict=True))
+
+
 def _choice(name: str, title: str, options: dict[str, str]) -> Html:
     """Radio buttons, with the first one chosen. A single option is no choice, and is not shown."""
     buttons = (
@@ -137,7 +144,9 @@ def _stage(preview: Preview, others: list[str]) -> Html:
             shades = stretch.shades(view.layers[layer])
             for colour, channels in COLOURS.items():
                 is_first = (view_name, colour) == ("whole", "true") and layer in ("fused", others[0])
-                description = f"{NAMES[layer]}, {VIEW_NAMES[view_name].lower()}, {colour} colour"
+                description = (
+                    f"{NAMES[layer]}, {VIEW_NAMES[view_name].lower()}, {_colour_names(preview)[colour]}"
+                )
                 where = {"data_view": view_name, "data_layer": layer, "data_colour": colour}
                 pictures.append(composite(shades[channels], description, hidden=not is_first, **where))
     rows, columns = preview.whole.shape
@@ -186,12 +195,13 @@ def _script_text(data: dict[str, Any]) -> Html:
 
 
 def _explanation(preview: Preview, packing_error: float) -> str:
+    first, second = _colour_names(preview).values()
     true, false = (
         ", ".join(_band_label(preview, band) for band in preview.shown[part]) for part in COLOURS.values()
     )
     sentences = [
         "Drag the line to swipe. Click a pixel for its spectrum, or move with the arrow keys.",
-        f"True colour is {true}, and false colour {false}. All images share one stretch.",
+        f"{first.capitalize()} is {true}, and {second} {false}. All images share one stretch.",
     ]
     if preview.whole.spectrum_stride > 1:
         sentences.append(

@@ -11,7 +11,7 @@ from climb_cli.errors import ClimbError, Notice, collect_notices, warn
 from climb_cli.pipeline.fusion.destinations import LARGE_BYTES, Destinations, warn_of_clipping
 from climb_cli.pipeline.fusion.in_memory import Fusion, validate
 from climb_cli.pipeline.fusion.parameters import Choice, advise, choose_recipe
-from climb_cli.pipeline.fusion.tiles import Extras, Totals, fuse_scene
+from climb_cli.pipeline.fusion.tiles import Extras, Totals, default_recipe, fuse_scene
 from climb_cli.pipeline.inputs.framing import open_pair
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.options import (
@@ -28,7 +28,7 @@ from climb_cli.pipeline.options import (
 from climb_cli.pipeline.prepare.steps import calibrate
 from climb_cli.pipeline.scoring.file_evaluation import EvaluateRun, open_reference, read_back
 from climb_cli.pipeline.scoring.preview import Preview, ShownBands, start_preview
-from climb_cli.pipeline.scoring.verdict import assess
+from climb_cli.pipeline.scoring.verdict import judge
 from climb_cli.pipeline.simulation.degrade import degrade_file
 from climb_cli.pipeline.workers import connect, one_blas_thread
 from climb_cli.raster.staging import Staging, require_space
@@ -97,15 +97,15 @@ def fuse_files(
         if reference or preview:
             cube = staging.staged(files.cube.path)
             scores = read_back(cube, files.cube, scene, reference, preview, settings, progress)
-        trust = assess(scene, totals.agreement_sums)
         validation = validate(scene, settings, progress) if outputs.validate else None
+        verdict = judge(scene, totals.whole_evidence, validation.gain if validation else None)
 
         # Report.
         body = {
             "inputs": {**inputs_section(inputs), "reference": outputs.reference and str(outputs.reference)},
             "output": raster_section(files.cube),
             "files": [str(path) for path in staging.destinations],
-            **fusion_body(Fusion(choice, totals, trust, scores, validation), settings),
+            **fusion_body(Fusion(choice, totals, verdict, scores, validation), settings),
             "seconds": round(time.perf_counter() - started, 3),
         }
         report = envelope("fuse", body, notices)
@@ -186,7 +186,7 @@ def evaluate_files(
         staging = stack.enter_context(Staging(opener.files, overwrite))
         if html:
             staging.claim(html)
-        evaluation = run.run(settings, html is not None, progress)
+        evaluation = run.run(settings, default_recipe, progress, pictures=html is not None)
         inputs = {"fused": str(fused), "reference": reference and str(reference), **inputs_section(reading)}
         report = envelope("evaluate", {"inputs": inputs, **evaluation_body(evaluation)}, notices)
         if html and evaluation.preview:

@@ -22,7 +22,7 @@ from climb_cli.pipeline.prepare.sample import sampled_area
 from climb_cli.pipeline.prepare.scene import TILE_SIDE, Scene, read_tile
 from climb_cli.pipeline.prepare.steps import calibrate
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
-from climb_cli.pipeline.scoring.verdict import Trust
+from climb_cli.pipeline.scoring.verdict import Verdict
 from climb_cli.raster.encoding import Encoding
 from climb_cli.raster.grid import Window
 from climb_cli.raster.source import InMemory, Placed, Warped, in_any_frame
@@ -56,7 +56,6 @@ def fuse_in_memory(pair: Pair, settings: Settings, progress: Progress) -> InMemo
 
 
 MOST_SIDE, MOST_FINE_SIDE = 240, 4096  # HSI and MSI pixels, which bound the time and the memory
-LEAST_GAIN = 0.1  # dB over cubic resampling
 LEAST_SIDE = 6  # pixels that must be left one scale down
 
 
@@ -66,6 +65,11 @@ class Validation:
     shape: tuple[int, int]  # HSI pixels
     fused: Scores
     cubic: Scores
+
+    @property
+    def gain(self) -> float:
+        """dB over cubic resampling."""
+        return self.fused.rsnr - self.cubic.rsnr
 
 
 def validate(scene: Scene, settings: Settings, progress: Progress) -> Validation | None:
@@ -100,12 +104,6 @@ def validate(scene: Scene, settings: Settings, progress: Progress) -> Validation
     scores = [
         score_against_reference(s, reference, ratio, settings.threads, no_progress) for s in (result, cubic)
     ]
-    if scores[0].rsnr < scores[1].rsnr + LEAST_GAIN:
-        warn(
-            "no-gain",
-            f"{scene.pair.names}: one scale down, fusion scores {scores[0].rsnr:.1f} dB and cubic resampling "
-            f"{scores[1].rsnr:.1f} dB, so the result is no better than resampling.",
-        )
     return Validation(ratio, (rows, columns), *scores)
 
 
@@ -140,6 +138,6 @@ def _at_hsi_scale(scene: Scene) -> tuple[Array, Array]:
 class Fusion:
     choice: Choice
     totals: Totals
-    trust: Trust
+    verdict: Verdict
     scores: Scores | None = None
     validation: Validation | None = None

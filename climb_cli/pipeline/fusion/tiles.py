@@ -11,24 +11,26 @@ from functools import partial
 
 import numpy as np
 
-from climb_cli.engine.calibration.observation import Calibration
 from climb_cli.engine.calibration.srf import on_components
 from climb_cli.engine.lmn.model import MaterialSums, Term, abundances
 from climb_cli.engine.recipes.recipe import Recipe
-from climb_cli.engine.sharpening.closed_form import Sharpening
-from climb_cli.engine.sharpening.uncertainty import Expectation
 from climb_cli.engine.sums import accumulate
 from climb_cli.engine.tensor import Array, mode_product, multi_product, pixels
 from climb_cli.errors import ClimbError
+from climb_cli.pipeline.fusion.parameters import choose_recipe
 from climb_cli.pipeline.inputs.output_grid import OutputTile
-from climb_cli.pipeline.options import Progress, Settings
+from climb_cli.pipeline.options import Progress, Settings, no_progress
 from climb_cli.pipeline.prepare.scene import Scene, Tile, read_tile, tile_side
-from climb_cli.pipeline.scoring.evidence import AgreementSums, agreement_sums
-from climb_cli.pipeline.scoring.preview import Layers, ShownBands, input_layers, quality_layer
+from climb_cli.pipeline.scoring.evidence import Evidence, Examiner
+from climb_cli.pipeline.scoring.preview import Layers, ShownBands, input_layers
 from climb_cli.pipeline.workers import Heartbeat, run_jobs
 from climb_cli.raster.encoding import Encoding
 from climb_cli.raster.grid import Window
 
+# The settings that bear on the calibration or on how the work is run.
+OUTSIDE_THE_RECIPE = (
+    "components", "register", "corrections", "follow", "fill", "seed", "tile_size", "threads", "scheduler",
+)  # fmt: skip
 CHUNK_PIXELS = 1024  # few enough for all their bands to stay in cache between expanding and encoding
 
 
@@ -111,10 +113,9 @@ class Extras:
 class TilePlan:
     """The same for every tile."""
 
-    calibration: Calibration
-    sharpening: Sharpening
-    expectation: Expectation
+    examiner: Examiner
     recipe: Recipe
+    default: Recipe | None  # that the cube is held against; None if it is the one that fuses
     expansion: Expansion
     extras: Extras
     fill: bool  # whether a pixel that only the HSI has gets a spectrum
@@ -129,7 +130,7 @@ class FusedTile:
     valid: Array  # (rows, columns)
     ranks: list[tuple[int, int, int]] = field(default_factory=list)
     objective: list[float] = field(default_factory=list)
-    agreement: AgreementSums | None = None
+    evidence: Evidence | None = None
     terms: list[Term] = field(default_factory=list)  # over the window, in the HSI's bands and units
     materials: MaterialSums | None = None
     layers: Layers = field(default_factory=dict)
@@ -142,32 +143,34 @@ def empty_tile(expansion: Expansion, target: OutputTile) -> FusedTile:
 
 def fuse_tile(plan: TilePlan, tile: Tile, target: OutputTile, heartbeat: Heartbeat) -> FusedTile:
     """`tile` covers the MSI pixels under `target`."""
-    extras = plan.extras
+    extras, examiner, calibration = plan.extras, plan.examiner, plan.examiner.calibration
     valid = tile.has_hsi() if plan.fill else tile.has_hsi() & tile.has_msi()
     has_data = target.has_data(valid)
     if not has_data.any():
         return empty_tile(plan.expansion, target)
-    seen = plan.calibration.observe(tile.patch)
+    seen = calibration.observe(tile.patch)
     fused = plan.recipe.fuse(seen, heartbeat)
     solution, cube, live_basis = fused.solution, fused.cube, fused.subspace.spectra
     basis = plan.expansion.in_all_bands(live_basis)
     model_basis = basis[:, : seen.subspace.components]
     core = np.ascontiguousarray(cube[:, *tile.core])
     as_hsi = mode_product(seen.patch.degrade(cube), live_basis, 0)
-    as_msi = mode_product(core, on_components(plan.calibration.radiometry.srf, fused.subspace), 0)
+    as_msi = mode_product(core, on_components(calibration.radiometry.srf, fused.subspace), 0)
     terms = [term.crop(*tile.core) for term in solution.terms]
+
+    departure = None
+    if plan.default:
+        departure = examiner.departure(tile, seen, mode_product(core, live_basis, 0), plan.default, heartbeat)
 
     layers, materials = {}, None
     if extras.materials:
         shares, materials = abundances(terms, model_basis, valid & target.fine_inside())
         layers["abundance"] = np.where(valid, shares, np.nan)
     if extras.quality:
-        layers["quality"] = quality_layer(tile, seen, plan.sharpening, plan.expectation, valid)[
-            : 3 if plan.fill else 2
-        ]
+        layers["quality"] = examiner.quality(tile, seen, valid, departure)[: 3 if plan.fill else 2]
     if extras.shown:
         layers["fused"] = np.where(valid, mode_product(core, live_basis[extras.shown.hsi], 0), np.nan)
-        layers |= input_layers(tile, seen, plan.calibration, extras.shown)
+        layers |= input_layers(tile, seen, calibration, extras.shown)
     saved = []
     if extras.model:
         saved = [output_term(term, target, model_basis, valid) for term in terms]
@@ -180,7 +183,7 @@ def fuse_tile(plan: TilePlan, tile: Tile, target: OutputTile, heartbeat: Heartbe
         has_data,
         [term.ranks for term in solution.terms],
         solution.objective,
-        agreement_sums(tile, seen, plan.calibration, as_hsi, as_msi),
+        examiner.evidence(tile, seen, (as_hsi, as_msi), valid & target.fine_inside(), departure),
         saved,
         materials,
         output_layers(layers, target),
@@ -200,26 +203,26 @@ class Totals:
     pixels: int = 0
     ranks: list[list[int]] = field(default_factory=list)  # per term, the largest L, M and N of any tile
     objective: list[float] = field(default_factory=list)  # summed; a stopped tile keeps its last value
-    agreement: AgreementSums | None = None
+    evidence: Evidence | None = None
     materials: MaterialSums | None = None
     clipped: bool = False
 
     @property
-    def agreement_sums(self) -> AgreementSums:
+    def whole_evidence(self) -> Evidence:
         """Of a finished run, which has had a tile with data."""
-        assert self.agreement is not None
-        return self.agreement
+        assert self.evidence is not None
+        return self.evidence
 
     def add(self, tile: FusedTile) -> None:
         self.tiles += 1
-        if tile.agreement is None:
+        if tile.evidence is None:
             self.empty_tiles += 1
             return
         self.pixels += int(tile.valid.sum())
         self.clipped |= tile.clipped
         self.ranks = np.maximum(self.ranks or tile.ranks, tile.ranks).tolist()
         self.objective = _summed_histories(self.objective or [0.0], tile.objective)
-        self.agreement = accumulate(self.agreement, tile.agreement)
+        self.evidence = accumulate(self.evidence, tile.evidence)
         if tile.materials:
             self.materials = accumulate(self.materials, tile.materials)
 
@@ -228,6 +231,15 @@ def _summed_histories(one: list[float], other: list[float]) -> list[float]:
     """Sweep by sweep. The shorter keeps its last value."""
     sweeps = range(max(len(one), len(other)))
     return [one[min(sweep, len(one) - 1)] + other[min(sweep, len(other) - 1)] for sweep in sweeps]
+
+
+def default_recipe(scene: Scene, settings: Settings) -> Recipe:
+    """What any other cube of this scene is held against: see scoring/evidence.py."""
+    return choose_recipe(scene, _with_default_model(settings), no_progress).recipe
+
+
+def _with_default_model(settings: Settings) -> Settings:
+    return Settings(**{name: getattr(settings, name) for name in OUTSIDE_THE_RECIPE})
 
 
 def fuse_scene(
@@ -241,9 +253,8 @@ def fuse_scene(
 ) -> Totals:
     """Read, fuse and hand on the tiles in order. This thread reads and runs the sinks; others compute."""
     expansion = Expansion(encoding, scene.live, len(scene.bands))
-    plan = TilePlan(
-        scene.calibration, scene.sharpening, scene.expectation, recipe, expansion, extras, settings.fill
-    )
+    default = None if settings == _with_default_model(settings) else default_recipe(scene, settings)
+    plan = TilePlan(Examiner.of(scene), recipe, default, expansion, extras, settings.fill)
     totals = Totals()
 
     def hand_on(tile: FusedTile) -> None:
@@ -265,7 +276,7 @@ def fuse_scene(
     ) as tiles:
         for tile in tiles:
             hand_on(tile)
-    if totals.agreement is None:
+    if totals.evidence is None:
         raise ClimbError(
             f"{scene.pair.names} have no pixel with data in common within --area or --bounds. "
             "Choose another area."

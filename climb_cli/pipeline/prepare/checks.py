@@ -1,4 +1,7 @@
-"""Plain warnings about a pair or a result."""
+"""Plain warnings about a pair."""
+
+from contextlib import suppress
+from datetime import date
 
 import numpy as np
 
@@ -14,10 +17,8 @@ LARGE_SHIFT = 1.5  # HSI pixels: more than the agencies' stated accuracy
 STALE_SHARE = 0.2  # of a band that its offset makes negative. Water and shadow make a few per cent so
 # A given SRF is in doubt if it misses this many times what an estimated one does, and this much more.
 WRONG_SENSOR_FACTOR, WRONG_SENSOR_SHARE = 3.0, 0.02
-SOME_DISAGREEMENT = 0.02  # share of HSI pixels that is worth a word
-MUCH_DISAGREEMENT = 0.25  # and that puts the result in doubt, since it has no added detail there
-MUCH_DISAGREEMENT_FOLLOWING_MSI = 0.1  # less, since the spectra there are then a guess
-LITTLE_DETAIL = 0.1  # share of the HSI's detail that the MSI predicts, in the bands that it suits best
+LONG_GAP = 30  # days, within which crops, snow and the sun's height change little
+DATE_LENGTH = len("2024-05-01")
 
 
 def check_offset_tags(pair: Pair, msi: list[Array]) -> None:
@@ -51,14 +52,14 @@ def check_place(pair: Pair, significance: float, orientation: str | None, vouche
     if significance < NO_SIGNIFICANCE and not vouched:
         raise ClimbError(
             f"{pair.names} do not seem to show the same place: their detail matches no better than chance, "
-            f"at any shift up to {MOST_SHIFT - 1} HSI pixels. "
+            f"at any shift up to {MOST_SHIFT - 1} HSI pixels.{date_gap(pair)} "
             "Check their georeferencing, dates and cloud cover. To fuse them as they lie, pass --no-register."
         )
     if significance < SURE_SIGNIFICANCE:
         warn(
             "poor-match",
             f"{pair.names} match so weakly that it could be chance ({significance:.1f} standard deviations). "
-            "They may not show the same place. Do not trust the result.",
+            f"They may not show the same place.{date_gap(pair)} Do not trust the result.",
         )
 
 
@@ -86,26 +87,27 @@ def check_scene(scene: Scene) -> None:
             f"{pair.srf_origin}: this sensor response does not fit the data in {pair.msi.name} "
             f"(bands {names}): it misses up to {min(given[misfits].max(), 1):.0%} of their variance, "
             f"and an estimated one {best[misfits].max():.1%}. "
-            "Check the sensor and the band order, or leave it out.",
+            "Check the sensor and the band order. To have the response estimated, pass --sensor none, "
+            "and no pm in --operators.",
         )
 
 
-def check_result(scene: Scene, disagreement: float, predictable: float) -> None:
-    pair, follows_msi = scene.pair, scene.calibration.follows_msi
-    outcome = (
-        "follows the MSI there" if follows_msi else "has the HSI's spectra there, and little added detail"
-    )
-    finding = (
-        f"{pair.names} disagree over {disagreement:.0%} of the area (cloud, shadow or change). "
-        f"The result {outcome}. --quality-map shows where, and --mask leaves places out."
-    )
-    if disagreement > (MUCH_DISAGREEMENT_FOLLOWING_MSI if follows_msi else MUCH_DISAGREEMENT):
-        warn("disagreement", finding)
-    elif disagreement > SOME_DISAGREEMENT:
-        warn("local-disagreement", finding)
-    if predictable < LITTLE_DETAIL:
-        warn(
-            "no-gain",
-            f"{pair.msi.name}: predicts only {predictable:.0%} of the HSI's detail even in its best bands, "
-            "so the result is no better than resampling.",
-        )
+def days_apart(pair: Pair) -> int | None:
+    """The most days between the HSI and an MSI file; None unless both say when they were taken."""
+    days: dict[str, list[date]] = {"hsi": [], "msi": []}
+    for source in pair.sources:
+        with suppress(ValueError):
+            days[source.role].append(date.fromisoformat((source.acquired or "")[:DATE_LENGTH]))
+    return max((abs((one - other).days) for one in days["hsi"] for other in days["msi"]), default=None)
+
+
+def long_gap(pair: Pair) -> int | None:
+    """The days between the images, if they are enough to explain a bad match."""
+    days = days_apart(pair)
+    return days if days and days > LONG_GAP else None
+
+
+def date_gap(pair: Pair) -> str:
+    """A sentence to append to a warning of a bad match, or nothing."""
+    days = long_gap(pair)
+    return f" They were taken {days} days apart, which is the likely cause." if days else ""

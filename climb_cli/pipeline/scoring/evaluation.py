@@ -7,11 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from climb_cli.engine.calibration.observation import Calibration
 from climb_cli.engine.filters import average_with_gaps
 from climb_cli.engine.patch import Patch
-from climb_cli.engine.sharpening.closed_form import Sharpening
-from climb_cli.engine.sharpening.uncertainty import Expectation
+from climb_cli.engine.recipes.recipe import Recipe
 from climb_cli.engine.sums import accumulate
 from climb_cli.engine.tensor import Array, pixels
 from climb_cli.errors import ClimbError
@@ -26,8 +24,8 @@ from climb_cli.metrics.reference import SSIM_MARGIN, ReferenceSums, Scores, refe
 from climb_cli.pipeline.inputs.comparison import ScoredUnits
 from climb_cli.pipeline.options import Progress
 from climb_cli.pipeline.prepare.scene import Scene, Tile, read_tile
-from climb_cli.pipeline.scoring.evidence import AgreementSums, agreement_sums
-from climb_cli.pipeline.scoring.preview import Layers, Preview, ShownBands, input_layers, quality_layer
+from climb_cli.pipeline.scoring.evidence import Evidence, Examiner
+from climb_cli.pipeline.scoring.preview import Layers, Preview, ShownBands, input_layers
 from climb_cli.pipeline.workers import Heartbeat, run_jobs
 from climb_cli.raster.grid import Window
 from climb_cli.raster.source import Source
@@ -40,7 +38,7 @@ AGREEMENT_TILE = 192  # MSI pixels; larger, since the halo is read twice
 class InputScores:
     """A cube held against its HSI and MSI."""
 
-    agreement: AgreementSums
+    evidence: Evidence
     no_reference: NoReferenceScores | None  # None if no block has enough data
 
 
@@ -55,7 +53,7 @@ class _Shown:
 
 @dataclass(frozen=True)
 class _TileAgainstInputs:
-    agreement: AgreementSums
+    evidence: Evidence
     blocks: NoReferenceSums | None
     layers: Layers
 
@@ -106,33 +104,23 @@ def score_against_reference(
 def score_against_inputs(
     fused: Source,
     scene: Scene,
+    default: Recipe,
     threads: int | None,
     progress: Progress,
     preview: Preview | None,
     shown: ShownBands | None,
 ) -> InputScores:
-    """`fused` lies on the MSI's grid, and has the scene's live bands."""
+    """`fused` lies on the MSI's grid, and has the scene's live bands. `default` is the default recipe."""
     block = block_side(scene.pair.ratio)
     side = block * max(AGREEMENT_TILE // block, 1)  # so that no block lies in two tiles
     windows = list(scene.window.tiles(side))
     tiles = (read_tile(scene, window) for window in windows)
-    jobs = (
-        partial(
-            _agree_tile,
-            scene.calibration,
-            scene.sharpening,
-            scene.expectation,
-            tile,
-            fused.read(tile.padded),
-            block,
-            shown,
-        )
-        for tile in tiles
-    )
+    examine = partial(_examine_tile, Examiner.of(scene), default)
+    jobs = (partial(examine, tile, fused.read(tile.padded), block, shown) for tile in tiles)
     total = blocks = None
     with closing(run_jobs(jobs, len(windows), "Comparing with the inputs", progress, threads)) as results:
         for window, result in zip(windows, results, strict=True):
-            total = accumulate(total, result.agreement)
+            total = accumulate(total, result.evidence)
             if result.blocks:
                 blocks = accumulate(blocks, result.blocks)
             if preview:
@@ -176,24 +164,28 @@ def _reference_layers(fused: Array, reference: Array, peak: float, shown: _Shown
     }
 
 
-def _agree_tile(
-    calibration: Calibration,
-    sharpening: Sharpening,
-    expectation: Expectation,
+def _examine_tile(
+    examiner: Examiner,
+    default: Recipe,
     tile: Tile,
     cube: Array,
     block: int,
     shown: ShownBands | None,
-    _: Heartbeat,
+    heartbeat: Heartbeat,
 ) -> _TileAgainstInputs:
     """`cube` is (live bands, rows, columns), over the tile and its halo."""
+    calibration = examiner.calibration
     seen = calibration.observe(tile.patch)
     radiometry = calibration.radiometry
     geometry = seen.patch.geometry
     as_hsi = geometry.degrade_with_gaps(cube)
     as_msi = average_with_gaps(cube[:, *tile.core], (radiometry.srf, None, None))
     in_model_units = as_msi * (radiometry.gain / radiometry.units)[:, None, None]
-    agreement = agreement_sums(tile, seen, calibration, as_hsi, in_model_units)
+    valid = tile.has_hsi() & np.isfinite(cube[:, *tile.core]).any(0)
+    departure = (
+        examiner.departure(tile, seen, cube[:, *tile.core], default, heartbeat) if valid.any() else None
+    )
+    evidence = examiner.evidence(tile, seen, (as_hsi, in_model_units), valid, departure)
 
     # Q compares brightness too, so the MSI is put in the HSI's units.
     gain, offset = (one.astype(np.float32)[:, None, None] for one in (radiometry.gain, radiometry.offset))
@@ -205,10 +197,10 @@ def _agree_tile(
 
     layers = {}
     if shown is not None:
-        quality = quality_layer(tile, seen, sharpening, expectation, tile.has_hsi() & tile.has_msi())
+        quality = examiner.quality(tile, seen, valid, departure)
         layers = {"fused": cube[shown.hsi][:, *tile.core], "quality": quality[:2]}
         layers |= input_layers(tile, seen, calibration, shown)
-    return _TileAgainstInputs(agreement, blocks, layers)
+    return _TileAgainstInputs(evidence, blocks, layers)
 
 
 def _blocks(

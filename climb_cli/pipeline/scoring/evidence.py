@@ -1,42 +1,129 @@
-"""A fused tile held against both inputs."""
+"""A fused tile held against both inputs, and against what they support. All of it adds up over tiles.
+
+The default recipe's cube is our best estimate of the truth, so its error is unrelated to anything that the
+inputs show. Another cube's expected error is then that error plus its squared distance from that cube.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from climb_cli.engine.calibration.observation import Calibration, Observation
+from climb_cli.engine.filters import smooth
+from climb_cli.engine.recipes.recipe import Recipe
+from climb_cli.engine.sharpening.closed_form import Sharpening
+from climb_cli.engine.sharpening.uncertainty import Expectation, error_map, forecast
 from climb_cli.engine.sums import Sums
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.tensor import Array, mode_product
 from climb_cli.metrics.reference import ConsistencySums, consistency_sums
-from climb_cli.pipeline.prepare.scene import Tile
+from climb_cli.pipeline.prepare.scene import Scene, Tile
+from climb_cli.pipeline.workers import Heartbeat
+
+DEPARTURE_SIGMA = 1.0  # MSI pixels, over which the quality map averages a cube's departure
 
 
 @dataclass(frozen=True)
-class AgreementSums(Sums):
+class Evidence(Sums):
     hsi: ConsistencySums
     msi: ConsistencySums
     compared: int  # HSI pixels that both inputs show
     disagreeing: int
+    # The rest are sums over MSI pixels, of mean squares over the judged bands in units of `Subspace.peak`².
+    pixels: int
+    signal: float
+    resampling: float  # cubic resampling's error, but for the rough bands
+    unguided: float  # the part of that where the MSI is missing or shows something else
+    causes: Array  # of a sound fusion's error elsewhere: see uncertainty.py
+    departure: float  # of the cube from the default recipe's
+    added: float  # the detail that the default recipe adds to the interpolated HSI
+    along_added: float  # the product of those two
 
     @property
     def disagreement(self) -> float:
         return self.disagreeing / max(self.compared, 1)
 
 
-def agreement_sums(
-    tile: Tile, seen: Observation, calibration: Calibration, as_hsi: Array, as_msi: Array
-) -> AgreementSums:
-    """`as_hsi` is the fused patch blurred, in the HSI's units.
+@dataclass(frozen=True)
+class Departure:
+    """A cube against the default recipe's. Each is (rows, columns) over a tile's core: see Evidence."""
 
-    `as_msi` is its core through the SRF, in the model's. The MSI is taken as it was repaired.
-    """
-    patch, radiometry = seen.patch, calibration.radiometry
-    compared = tile.owned() & patch.comparable
-    units, offset = (one.astype(np.float32)[:, None, None] for one in (radiometry.units, radiometry.offset))
-    has_both = tile.has_hsi() & tile.has_msi()
-    return AgreementSums(
-        consistency_sums(patch.hsi, as_hsi, compared, calibration.subspace.units),
-        consistency_sums(patch.msi[:, *tile.core], as_msi * units + offset, has_both, radiometry.units),
-        int(compared.sum()),
-        int((compared & seen.disagreeing).sum()),
-    )
+    squared: Array
+    added: Array
+    along_added: Array
+
+
+@dataclass(frozen=True)
+class Examiner:
+    """What every tile of a scene is examined with."""
+
+    calibration: Calibration
+    sharpening: Sharpening
+    expectation: Expectation
+
+    @classmethod
+    def of(cls, scene: Scene) -> "Examiner":
+        return cls(scene.calibration, scene.sharpening, scene.expectation)
+
+    def departure(
+        self, tile: Tile, seen: Observation, cube: Array, default: Recipe, heartbeat: Heartbeat
+    ) -> Departure:
+        """`cube` is (live bands, rows, columns) over the tile's core, in the HSI's units."""
+        geometry, judged, peak = seen.patch.geometry, self.expectation.judged, np.float32(seen.subspace.peak)
+        fused = default.fuse(seen, heartbeat)
+        spectra = fused.subspace.spectra[judged] / peak
+        added = fused.cube - geometry.interpolate(geometry.degrade(fused.cube))
+        added = mode_product(np.ascontiguousarray(added[:, *tile.core]), spectra, 0)
+        apart = cube[judged] / peak
+        apart -= mode_product(np.ascontiguousarray(fused.cube[:, *tile.core]), spectra, 0)
+        apart[~np.isfinite(apart)] = 0
+        products = ((apart, apart), (added, added), (apart, added))
+        return Departure(*(np.einsum("kij,kij->ij", a, b, dtype=float) / len(spectra) for a, b in products))
+
+    def evidence(
+        self,
+        tile: Tile,
+        seen: Observation,
+        degraded: tuple[Array, Array],
+        valid: Array,
+        departure: Departure | None,
+    ) -> Evidence:
+        """`valid` is where the cube has data. `departure` is None for the default recipe's own cube.
+
+        `degraded` is the fused patch blurred, in the HSI's units; and its core through the SRF, in the
+        model's. The MSI is taken as it was repaired.
+        """
+        patch, radiometry, (as_hsi, as_msi) = seen.patch, self.calibration.radiometry, degraded
+        compared = tile.owned() & patch.comparable
+        units, offset = (
+            one.astype(np.float32)[:, None, None] for one in (radiometry.units, radiometry.offset)
+        )
+        has_both = tile.has_hsi() & tile.has_msi()
+
+        local = forecast(seen, self.expectation)
+        causes = local.causes.copy()
+        causes[:-1] *= 1 - local.unguided  # the last, the rough bands' noise, is there with or without an MSI
+        maps = np.concatenate([local.signal, local.resampling, local.resampling * local.unguided, causes])
+        fine = patch.geometry.interpolate(maps)[:, *tile.core]
+        signal, resampling, unguided, *causes_summed = fine.sum((1, 2), float, where=valid)
+        apart = [float(one.sum(where=valid)) for one in vars(departure).values()] if departure else [0.0] * 3
+        return Evidence(
+            consistency_sums(patch.hsi, as_hsi, compared, self.calibration.subspace.units),
+            consistency_sums(patch.msi[:, *tile.core], as_msi * units + offset, has_both, radiometry.units),
+            int(compared.sum()),
+            int((compared & seen.disagreeing).sum()),
+            int(valid.sum()),
+            signal,
+            resampling,
+            unguided,
+            np.array(causes_summed),
+            *apart,
+        )
+
+    def quality(self, tile: Tile, seen: Observation, valid: Array, departure: Departure | None) -> Array:
+        """(3, rows, columns): the expected RMS error; 1 where the inputs disagree, and where no MSI is."""
+        variance = error_map(seen, self.sharpening, self.expectation)[tile.core]
+        if departure:
+            variance = variance + smooth(departure.squared[None], DEPARTURE_SIGMA, valid)[0]
+        error = np.sqrt(variance.clip(0)) * seen.subspace.peak
+        disagreeing = seen.patch.geometry.spread(seen.disagreeing)[tile.core] & tile.has_msi()
+        return np.where(valid, np.stack([error, disagreeing, ~tile.has_msi()], dtype=np.float32), np.nan)

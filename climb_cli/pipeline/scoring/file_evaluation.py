@@ -1,10 +1,11 @@
 """Scoring a fused file as it is stored: any tool's for `evaluate`, and the one that `fuse` just wrote."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from climb_cli.engine.recipes.recipe import Recipe
 from climb_cli.errors import warn
-from climb_cli.metrics.no_reference import NoReferenceScores
 from climb_cli.metrics.reference import Scores
 from climb_cli.pipeline.inputs.area import Clipped
 from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over, require_same_bands
@@ -15,9 +16,9 @@ from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Inputs, PathLike, Progress, Reading, Settings
 from climb_cli.pipeline.prepare.scene import Scene
 from climb_cli.pipeline.prepare.steps import calibrate
-from climb_cli.pipeline.scoring.evaluation import score_against_inputs, score_against_reference
-from climb_cli.pipeline.scoring.preview import CROP_SIDE, Preview, add_spectra, colour_bands, start_preview
-from climb_cli.pipeline.scoring.verdict import Trust, assess
+from climb_cli.pipeline.scoring.evaluation import InputScores, score_against_inputs, score_against_reference
+from climb_cli.pipeline.scoring.preview import Preview, add_spectra, plain_preview, start_preview
+from climb_cli.pipeline.scoring.verdict import Verdict, judge
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Window
 from climb_cli.raster.reader import FillRules, RasterFile
@@ -33,9 +34,9 @@ class Evaluation:
     bands: list[Band]
     scores: Scores | None
     scene: Scene | None
-    trust: Trust | None
+    against_inputs: InputScores | None
+    verdict: Verdict | None
     preview: Preview | None
-    no_reference: NoReferenceScores | None = None
 
 
 class EvaluateRun:
@@ -67,8 +68,15 @@ class EvaluateRun:
         if self._pair is None:
             self._fused, self._area = within_area(opener, self._fused, reading)
 
-    def run(self, settings: Settings, pictures: bool, progress: Progress) -> Evaluation:
-        scene = trust = scores = preview = no_reference = None
+    def run(
+        self,
+        settings: Settings,
+        default_recipe: Callable[[Scene, Settings], Recipe],
+        progress: Progress,
+        *,
+        pictures: bool,
+    ) -> Evaluation:
+        scene = against_inputs = verdict = scores = preview = None
         if self._pair:
             on_msi = lay_over(self._fused, self._pair.msi.name, self._pair.msi.grid, self._ratio)
             if outline := self._pair.request.outline:
@@ -80,13 +88,15 @@ class EvaluateRun:
             live = in_units_of(stored, scene.pair.hsi)
             if preview and live is stored:  # its values are like the HSI's, whatever its tags say
                 preview.bands = on_msi.bands
-            against_inputs = score_against_inputs(live, scene, settings.threads, progress, preview, shown)
-            trust = assess(scene, against_inputs.agreement)
-            no_reference = against_inputs.no_reference
+            default = default_recipe(scene, settings)
+            against_inputs = score_against_inputs(
+                live, scene, default, settings.threads, progress, preview, shown
+            )
+            verdict = judge(scene, against_inputs.evidence)
             whole, area = on_msi, scene.window
         else:
             whole, area = self._fused, self._area
-            preview = _plain_preview(area, whole.bands) if pictures else None
+            preview = plain_preview(area, whole.bands) if pictures else None
         fused, reference = _cropped(whole, area), None
         if self._reference:
             reference = _cropped(lay_over(self._reference, whole.name, whole.grid, self._ratio), area)
@@ -103,7 +113,7 @@ class EvaluateRun:
         ]
         if preview:
             preview.bands = bands
-        return Evaluation(bands, scores, scene, trust, preview, no_reference)
+        return Evaluation(bands, scores, scene, against_inputs, verdict, preview)
 
 
 def _cropped(source: Source, area: Window) -> Source:
@@ -120,14 +130,6 @@ def _stated_ratio(fused: RasterFile) -> float:
         "Give it with --ratio.",
     )
     return USUAL_RATIO
-
-
-def _plain_preview(area: Window, bands: list[Band]) -> Preview:
-    crop = area.grown(*(-max(size - CROP_SIDE, 0) // 2 for size in area.shape))
-    good = [index for index, band in enumerate(bands) if band.good] or [0]
-    return Preview(
-        area, crop, bands, [good[i] for i in colour_bands([bands[index].wavelength for index in good])]
-    )
 
 
 def open_reference(

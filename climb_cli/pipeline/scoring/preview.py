@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from climb_cli.engine.calibration.observation import Calibration, Observation
-from climb_cli.engine.sharpening.closed_form import Sharpening
-from climb_cli.engine.sharpening.uncertainty import Expectation, error_map
 from climb_cli.engine.tensor import Array
 from climb_cli.pipeline.prepare.scene import Scene, Tile
 from climb_cli.raster.bands import Band
@@ -24,6 +22,8 @@ TRUE_COLOUR = (640.0, 555.0, 480.0)
 FALSE_COLOUR = (1650.0, 850.0, 660.0)
 NEAR_INFRARED = (850.0, 660.0, 555.0)  # false colour for sensors that end before the SWIR
 SWIR_START = 1500.0
+COLOUR_NAMES = dict(zip(("red", "green", "blue"), TRUE_COLOUR, strict=True))
+COLOUR_REACH = 45.0  # nm: a band that lies further from a colour is nearer to the next one
 # Where true and false colour lie among the bands of a sensor that spans 400 to 2500 nm, less its gaps.
 USUAL_PLACES = (0.14, 0.08, 0.03, 0.7, 0.28, 0.14)
 
@@ -84,10 +84,13 @@ class View:
 class Preview:
     """Each layer over the whole area at a reduced size, and over a crop at full size."""
 
-    def __init__(self, area: Window, crop: Window, bands: list[Band], shown: list[int]) -> None:
+    def __init__(
+        self, area: Window, crop: Window, bands: list[Band], shown: list[int], *, true_colour: bool
+    ) -> None:
         self.area = area
         self.bands = bands  # the cube's
-        self.shown = shown  # three of them for true colour, then three for false colour
+        self.shown = shown  # the red, green and blue of two composites
+        self.true_colour = true_colour  # whether the first is known to show what an eye would see
         self.whole = View(area, math.ceil(max(area.shape) / OVERVIEW_SIDE))
         self.views = {"whole": self.whole}
         if crop != area:
@@ -124,22 +127,61 @@ class ShownBands:
     msi: list[int]
 
 
+def plain_preview(area: Window, bands: list[Band]) -> Preview:
+    """Of a cube without its inputs."""
+    crop = area.grown(*(-max(size - CROP_SIDE, 0) // 2 for size in area.shape))
+    good = [index for index, band in enumerate(bands) if band.good] or [0]
+    shown = [good[i] for i in colour_bands([bands[index].wavelength for index in good])]
+    return Preview(area, crop, bands, shown, true_colour=_is_true([bands[i].wavelength for i in shown[:3]]))
+
+
 def start_preview(scene: Scene) -> tuple[Preview, ShownBands]:
-    """The MSI's bands are matched by their response, so they need no wavelengths of their own."""
-    hsi, srf = scene.pair.hsi.bands, scene.calibration.radiometry.srf
-    places = np.array(
-        [band.wavelength for band in hsi] if all(b.wavelength for b in hsi) else range(len(hsi)), float
+    """The cubes are shown where the SRF puts the MSI's bands, so that the colours compare."""
+    wavelengths = [band.wavelength for band in scene.pair.hsi.bands]
+    places = np.array(wavelengths if all(wavelengths) else range(len(wavelengths)), float)
+    centres = _srf_centres(scene.calibration.radiometry.srf, places)
+    colours: list[float | None] = centres.tolist()
+    wanted = colour_bands(wavelengths, float(centres.max()))
+    if all(wavelengths):
+        in_msi = [int(np.abs(centres - places[index]).argmin()) for index in wanted]
+    else:
+        colours = [b.wavelength or COLOUR_NAMES.get((b.name or "").casefold()) for b in scene.pair.msi.bands]
+        in_msi = _msi_composites(colours, centres)
+
+    # Where the MSI has too few bands for a composite, the cubes keep their own.
+    first, second = (
+        [int(np.abs(places - centres[i]).argmin()) for i in one] for one in (in_msi[:3], in_msi[3:])
     )
-    centres = srf @ places
-    wanted = colour_bands([band.wavelength for band in hsi], float(centres.max()))
-    in_msi = [int(np.abs(centres - places[index]).argmin()) for index in wanted]
-    # Show the cubes where the MSI's bands lie, so that the colours compare; unless it has too few.
-    in_hsi = (
-        [int(np.abs(places - centres[i]).argmin()) for i in in_msi] if len(set(in_msi[:3])) == 3 else wanted
+    matched = len(set(first)) == 3
+    in_hsi = (first if matched else wanted[:3]) + (
+        second if len(set(second)) == 3 and second != first else wanted[3:]
     )
-    crop = scene.output.around(scene.focus, CROP_SIDE)
-    preview = Preview(scene.output.window, crop, scene.bands, [scene.live[i] for i in in_hsi])
+    first_colours = [colours[i] for i in in_msi[:3]] if matched else [wavelengths[i] for i in wanted[:3]]
+    crop, shown = scene.output.around(scene.focus, CROP_SIDE), [scene.live[i] for i in in_hsi]
+    preview = Preview(scene.output.window, crop, scene.bands, shown, true_colour=_is_true(first_colours))
     return preview, ShownBands(in_hsi, in_msi)
+
+
+def _srf_centres(srf: Array, places: Array) -> Array:
+    """(MSI bands,): each curve's median, which the stray weights of an estimated one do not move."""
+    order = np.argsort(places, kind="stable")
+    below_half = np.cumsum(srf[:, order], 1) < srf.sum(1, keepdims=True) / 2
+    centres: Array = places[order][below_half.sum(1).clip(0, len(places) - 1)]
+    return centres
+
+
+def _msi_composites(colours: Sequence[float | None], centres: Array) -> list[int]:
+    """Its red, green and blue if it says which they are, else its first three bands; then three far apart."""
+    rising = np.argsort(centres, kind="stable")
+    first = [int(np.abs(np.array([nm or 0 for nm in colours]) - target).argmin()) for target in TRUE_COLOUR]
+    if not _is_true([colours[band] for band in first]):
+        first = rising.take([2, 1, 0], mode="clip").tolist()
+    return [*first, *rising[[-1, len(rising) // 2, len(rising) // 4]].tolist()]
+
+
+def _is_true(colours: Sequence[float | None]) -> bool:
+    """Whether these wavelengths are red, green and blue."""
+    return all(nm and abs(nm - true) <= COLOUR_REACH for nm, true in zip(colours, TRUE_COLOUR, strict=True))
 
 
 def input_layers(tile: Tile, seen: Observation, calibration: Calibration, shown: ShownBands) -> Layers:
@@ -155,15 +197,6 @@ def input_layers(tile: Tile, seen: Observation, calibration: Calibration, shown:
     }
     layers = {name: np.where(tile.has_hsi(), layer[:, *tile.core], np.nan) for name, layer in on_hsi.items()}
     return {**layers, "msi": in_hsi_units[shown.msi][:, *tile.core]}
-
-
-def quality_layer(
-    tile: Tile, seen: Observation, sharpening: Sharpening, expectation: Expectation, valid: Array
-) -> Array:
-    """(3, rows, columns): the expected error, 1 where the inputs disagree, and 1 where there is no MSI."""
-    error = error_map(seen, sharpening, expectation)[tile.core]
-    disagreeing = seen.patch.geometry.spread(seen.disagreeing)[tile.core] & tile.has_msi()
-    return np.where(valid, np.stack([error, disagreeing, ~tile.has_msi()], dtype=np.float32), np.nan)
 
 
 READ_SIDE = 256  # pixels read at once; a GeoTIFF's usual block, and some 60 MB of 224 bands

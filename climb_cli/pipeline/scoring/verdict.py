@@ -1,4 +1,8 @@
-"""How good a result is likely to be, in the few figures that an analyst needs."""
+"""The one place that decides how good a cube is likely to be. report/verdict.py puts that into words.
+
+It starts from resampling's error, and claims a gain only as far as the evidence of the tiles supports one.
+The range's low end is a promise, so it lies further from the estimate than the high end does.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,61 +10,217 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.tensor import Array
-from climb_cli.errors import any_doubt
-from climb_cli.pipeline.prepare.checks import check_result
+from climb_cli.engine.sharpening.uncertainty import WEIGHTS
+from climb_cli.engine.tensor import TINY, Array
+from climb_cli.errors import any_doubt, warn
+from climb_cli.pipeline.prepare.checks import date_gap, days_apart, long_gap
 from climb_cli.pipeline.prepare.scene import Scene
-from climb_cli.pipeline.scoring.evidence import AgreementSums
+from climb_cli.pipeline.scoring.evidence import Evidence
 
-HALF_WIDTH = 2.95  # dB. About four true RSNRs in five lie this near the expected one: see docs/benchmarks.md
+# dB by which an error may lie above or below its estimate. See benchmarks/verdict.py.
+FUSION_ABOVE, FUSION_BELOW = 5.2, 3.9  # about 2.5 and 1.9 standard deviations of the fit
+RESAMPLING_ABOVE, RESAMPLING_BELOW = 3.0, 2.0  # resampling's error is known better
+
 GOOD_RSNR, POOR_RSNR = 25.0, 17.0  # dB: errors of about 6 % and 14 % of the signal
 GOOD_GAIN, POOR_GAIN = 3.0, 1.0  # dB over resampling
+LEAST_VALIDATED_GAIN = 0.1  # dB, one scale down
+LITTLE_DETAIL = 0.1  # share of the HSI's detail that the MSI predicts, in the bands that it suits best
+BEST_BANDS_QUANTILE = 0.9  # an MSI that sharpens a tenth of the bands is of use, as RGB is for the visible
+SOME_DISAGREEMENT = 0.02  # share of HSI pixels that is worth a word
+MUCH_DISAGREEMENT = 0.25  # and that puts the result in doubt, since it has no added detail there
+MUCH_DISAGREEMENT_FOLLOWING_MSI = 0.1  # less, since the spectra there are then a guess
+# A cube is in doubt once it is sure to lose this share of the detail that fusion adds. Cubic resampling
+# loses about twice as much. A loss under the second share of a sound fusion's error, 0.4 dB, never counts.
+MUCH_LOSS, LEAST_LOSS = 0.3, 0.1
+NOISE_ALLOWANCE = 2.0  # times the HSI's estimated noise, which a cube need not give back
 WELL_SUPPORTED, POORLY_SUPPORTED = 0.7, 0.3  # shares of a band's detail that the MSI predicts
 STEADYING_BANDS = 5  # a running median, so that single bands do not break up the ranges
 
 Grade = Literal["good", "fair", "poor"]
+Versus = Literal["better", "hardly better", "no better", "worse"]
 Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Verdict:
-    rsnr_low: float  # dB, over all bands but the junk ones
+    """docs/report.md describes each field."""
+
+    rsnr_low: float
     rsnr_high: float
-    gain_over_resampling: float  # dB
+    gain_over_resampling: float
     grade: Grade
     range_unit: Literal["nm", "band"]
     well_supported: list[Span]
     poorly_supported: list[Span]
+    rsnr_low_without_junk: float
+    versus_resampling: Versus
+    loss_to_default: float
+    days_apart: int | None
+    far_apart: bool
 
 
-def reach_verdict(scene: Scene, disagreement: float, in_doubt: bool) -> Verdict:
-    """`disagreement` is the share of the area that the MSI could not guide."""
+@dataclass(frozen=True)
+class Budget:
+    """Mean squares over a cube's pixels and judged bands, in one unit."""
+
+    signal: float
+    resampling: float  # cubic resampling's error
+    guided: float  # a sound fusion's error, where the MSI guides it
+    unguided: float  # and where it does not
+    departure: float  # of this cube from a sound one
+    certain: float  # the part of that which is error for sure. The rest might be truth that we lack
+
+    @property
+    def sound(self) -> float:
+        return self.guided + self.unguided
+
+    @property
+    def expected(self) -> float:
+        return self.sound + self.departure
+
+    @property
+    def most(self) -> float:
+        sound = self.guided * _factor(FUSION_ABOVE) + self.unguided * _factor(RESAMPLING_ABOVE)
+        return min(sound, self.resampling * _factor(RESAMPLING_ABOVE)) + self.departure
+
+    @property
+    def least(self) -> float:
+        sound = self.guided / _factor(FUSION_BELOW) + self.unguided / _factor(RESAMPLING_BELOW)
+        return max(sound, self.certain)
+
+    def rsnr(self, error: float) -> float:
+        return _decibels(self.signal, error)
+
+
+def weigh(evidence: Evidence, weights: Array, most_gain: float = np.inf, misfit: float = 0.0) -> Budget:
+    """`weights` are those of the evidence's causes, and `most_gain` is in dB over resampling.
+
+    `misfit` is what the cube fails to give back of the HSI, beyond the noise.
+    """
+    count = max(evidence.pixels, 1)
+    rough, unguided = weights[-1] * evidence.causes[-1] / count, evidence.unguided / count
+    resampling = evidence.resampling / count + rough
+    sound = np.clip(weights @ evidence.causes / count + unguided, resampling / _factor(most_gain), resampling)
+
+    # Too much or too little of the detail that the MSI shows is error. The truth itself would depart in
+    # other ways, by as much as a sound fusion errs.
+    departure = evidence.departure / count
+    along = evidence.along_added**2 / max(evidence.added, TINY) / count
+    certain = along + max(np.sqrt(max(departure - along, 0)) - np.sqrt(sound), 0) ** 2
+    return Budget(
+        signal=evidence.signal / count + rough,
+        resampling=resampling,
+        guided=sound - unguided,
+        unguided=unguided,
+        departure=max(departure, misfit),
+        certain=max(certain, misfit),
+    )
+
+
+def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None) -> Verdict:
+    """Also warns of what is doubtful. `validated_gain` is the gain one scale down, in dB."""
+    _check_disagreement(scene, evidence.disagreement)
+    most_gain = _most_gain(scene, validated_gain)
+    budget = weigh(evidence, np.array([*WEIGHTS.values()]), most_gain, _hsi_misfit(scene, evidence))
+    loss = _decibels(budget.expected, budget.sound)
+    added = evidence.added / max(evidence.pixels, 1) or budget.resampling
+    if budget.certain > max(MUCH_LOSS * added, LEAST_LOSS * budget.sound):
+        warn(
+            "poor-fit",
+            f"The cube departs from what {scene.pair.names} show, by "
+            f"{np.sqrt(budget.departure / max(budget.signal, TINY)):.1%} of the signal. Do not trust it.",
+        )
+
+    gain = _decibels(budget.resampling, budget.expected)
+    unit, well, poorly = _support(scene)
+    return Verdict(
+        rsnr_low=round(budget.rsnr(budget.most + _junk(scene)), 2),
+        rsnr_high=round(budget.rsnr(budget.least), 2),
+        gain_over_resampling=round(gain, 2),
+        grade=_grade(budget.rsnr(budget.expected), gain),
+        range_unit=unit,
+        well_supported=well,
+        poorly_supported=poorly,
+        rsnr_low_without_junk=round(budget.rsnr(budget.most), 2),
+        versus_resampling=_versus(gain),
+        loss_to_default=round(loss, 2),
+        days_apart=days_apart(scene.pair),
+        far_apart=long_gap(scene.pair) is not None,
+    )
+
+
+def _check_disagreement(scene: Scene, disagreement: float) -> None:
+    pair, follows_msi = scene.pair, scene.calibration.follows_msi
+    outcome = (
+        "follows the MSI there" if follows_msi else "has the HSI's spectra there, and little added detail"
+    )
+    finding = (
+        f"{pair.names} disagree over {disagreement:.0%} of the area (cloud, shadow or change)."
+        f"{date_gap(pair)} The result {outcome}. "
+        "fuse --quality-map shows where, and --mask leaves places out."
+    )
+    if disagreement > (MUCH_DISAGREEMENT_FOLLOWING_MSI if follows_msi else MUCH_DISAGREEMENT):
+        warn("disagreement", finding)
+    elif disagreement > SOME_DISAGREEMENT:
+        warn("local-disagreement", finding)
+
+
+def _most_gain(scene: Scene, validated_gain: float | None) -> float:
+    """dB over resampling that may be claimed. Warns if it is none."""
+    expected, pair = scene.expectation, scene.pair
+    predictable = np.quantile(expected.predictable[expected.judged], BEST_BANDS_QUANTILE)
+    if predictable < LITTLE_DETAIL:
+        finding = (
+            f"{pair.msi.name}: predicts only {predictable:.0%} of the HSI's detail even in its best bands"
+        )
+    elif validated_gain is not None and validated_gain < LEAST_VALIDATED_GAIN:
+        finding = f"{pair.names}: one scale down, fusion gains {validated_gain:+.1f} dB on cubic resampling"
+    else:
+        return np.inf if validated_gain is None else validated_gain
+    warn("no-gain", f"{finding}, so the result is no better than resampling.{date_gap(pair)}")
+    return 0.0
+
+
+def _hsi_misfit(scene: Scene, evidence: Evidence) -> float:
+    """Blurring only lowers an error, so the cube errs by at least this."""
+    if scene.calibration.follows_msi:  # it is then not meant to give back all of the HSI
+        return 0.0
+    expected, sums = scene.expectation, evidence.hsi
+    beyond_noise = sums.error / np.maximum(sums.count, 1) - NOISE_ALLOWANCE * expected.noise
+    return expected.mean(beyond_noise) / scene.calibration.subspace.peak**2
+
+
+def _junk(scene: Scene) -> float:
+    """What the junk bands add to the error, at worst: all that they hold."""
     expected = scene.expectation
-    resampling = expected.mean(expected.resampling_error)
-    error = (1 - disagreement) * expected.mean(expected.error) + disagreement * resampling
-    rsnr = float(10 * np.log10(expected.mean(expected.signal) / error))
-    gain = float(10 * np.log10(resampling / error))
+    held = (expected.signal + expected.noise + WEIGHTS["rough"] * expected.rough)[~expected.judged]
+    return float(held.sum() / expected.judged.sum()) / scene.calibration.subspace.peak**2
 
-    wavelengths = [band.wavelength for band in scene.pair.hsi.bands]
+
+def _grade(rsnr: float, gain: float) -> Grade:
+    if any_doubt() or rsnr < POOR_RSNR or gain < POOR_GAIN:
+        return "poor"
+    return "good" if rsnr >= GOOD_RSNR and gain >= GOOD_GAIN else "fair"
+
+
+def _versus(gain: float) -> Versus:
+    if abs(gain) >= POOR_GAIN:
+        return "better" if gain > 0 else "worse"
+    return "hardly better" if gain >= LEAST_VALIDATED_GAIN else "no better"
+
+
+def _support(scene: Scene) -> tuple[Literal["nm", "band"], list[Span], list[Span]]:
+    """The unit of the spans, and those where the MSI predicts the HSI's detail well and poorly."""
+    expected, wavelengths = scene.expectation, [band.wavelength for band in scene.pair.hsi.bands]
     places = np.array(wavelengths if all(wavelengths) else np.add(scene.live, 1), float)
     order = np.argsort(places, kind="stable")
     support = (expected.predictable * expected.judged)[order]
     support = ndimage.median_filter(support, STEADYING_BANDS, mode="nearest")
-    return Verdict(
-        rsnr_low=round(rsnr - HALF_WIDTH, 2),
-        rsnr_high=round(rsnr + HALF_WIDTH, 2),
-        gain_over_resampling=round(gain, 2),
-        grade=_grade(rsnr, gain, in_doubt),
-        range_unit="nm" if all(wavelengths) else "band",
-        well_supported=_spans(places[order], support >= WELL_SUPPORTED),
-        poorly_supported=_spans(places[order], support < POORLY_SUPPORTED),
+    return (
+        "nm" if all(wavelengths) else "band",
+        _spans(places[order], support >= WELL_SUPPORTED),
+        _spans(places[order], support < POORLY_SUPPORTED),
     )
-
-
-def _grade(rsnr: float, gain: float, in_doubt: bool) -> Grade:
-    if in_doubt or rsnr < POOR_RSNR or gain < POOR_GAIN:
-        return "poor"
-    return "good" if rsnr >= GOOD_RSNR and gain >= GOOD_GAIN else "fair"
 
 
 def _spans(places: Array, chosen: Array) -> list[Span]:
@@ -69,24 +229,9 @@ def _spans(places: Array, chosen: Array) -> list[Span]:
     return [(float(places[run][0]), float(places[run][-1])) for run in runs]
 
 
-BEST_BANDS_QUANTILE = 0.9  # an MSI that sharpens a tenth of the bands is of use, as RGB is for the visible
+def _factor(decibels: float) -> float:
+    return float(10 ** (decibels / 10))
 
 
-@dataclass(frozen=True)
-class Trust:
-    """The figures that need no reference."""
-
-    agreement: AgreementSums
-    predictable: float
-    predictable_per_band: list[float]  # for the live bands
-    verdict: Verdict
-
-
-def assess(scene: Scene, agreement: AgreementSums) -> Trust:
-    """Also warns of what is doubtful."""
-    expected = scene.expectation
-    in_best_bands = float(np.quantile(expected.predictable[expected.judged], BEST_BANDS_QUANTILE))
-    check_result(scene, agreement.disagreement, in_best_bands)
-    overall = 1 - expected.mean(expected.missed) / expected.mean(expected.detail)
-    verdict = reach_verdict(scene, agreement.disagreement, any_doubt())
-    return Trust(agreement, overall, expected.predictable.tolist(), verdict)
+def _decibels(one: float, other: float) -> float:
+    return float(10 * np.log10(max(one, TINY) / max(other, TINY)))
