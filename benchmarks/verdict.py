@@ -37,7 +37,6 @@ class Result:
     evidence: Evidence
     limits: tuple[float, float]  # the last two arguments of `weigh`
     rsnr: float  # the true one, outside the junk bands
-    cubic: float  # likewise, of cubic resampling
     map_factor: float
     map_correlation: float
 
@@ -87,7 +86,6 @@ def fuse(case: Case) -> Result:
         evidence,
         tuple(limits),
         truth.rsnr(fused[judged]),
-        truth.rsnr(truth.cubic()),
         np.sqrt(mapped[present].mean() / error[present].mean()),
         stats.spearmanr(in_blocks(mapped), in_blocks(error), nan_policy="omit").statistic,
     )

@@ -17,6 +17,7 @@ VERDICT = {
     "well_supported": [[420.4, 1299.6], [1500, 1750]],
     "poorly_supported": [[1950, 2400]],
     "rsnr_low_without_junk": 26.0,
+    "rsnr_high_without_junk": 31.0,
     "versus_resampling": "better",
     "loss_to_default": 0.0,
     "days_apart": 12,

@@ -23,9 +23,9 @@ _LAST_RESORT = (
 
 def verdict_sentences(verdict: Mapping[str, Any]) -> list[str]:
     """How good the result is, and in which part of the spectrum."""
-    low, high, versus = verdict["rsnr_low_without_junk"], verdict["rsnr_high"], verdict["versus_resampling"]
-    junk_matters = low - verdict["rsnr_low"] >= NOTABLE_DB
-    low = low if junk_matters else verdict["rsnr_low"]
+    junk_matters = verdict["rsnr_low_without_junk"] - verdict["rsnr_low"] >= NOTABLE_DB
+    low, high = (verdict[f"rsnr_{end}{'_without_junk' if junk_matters else ''}"] for end in ("low", "high"))
+    versus = verdict["versus_resampling"]
     if versus in ("better", "worse"):
         versus = f"about {abs(verdict['gain_over_resampling']):.0f} dB {versus}"
     sentences = [

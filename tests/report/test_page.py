@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rasterio
 from matplotlib import image
 from pages import LONG_PATH, fuse_for_page, with_every_part
-from scenes import grid, landscape, observe, write
+from scenes import box_response, grid, landscape, observe, write
 
 from climb_cli.pipeline.scoring import preview as previews
 from climb_cli.raster.bands import Band
@@ -94,6 +95,20 @@ def test_each_command_draws_what_it_knows(climb, pair):
     climb.refuses("evaluate", "fused.tif", "truth.tif", "--html", "c.html", saying="--overwrite")
 
 
+@pytest.mark.parametrize(("names", "is_true"), [((), False), (("Red", "Green", "Blue"), True)])
+def test_without_wavelengths_the_colours_follow_the_msi(names, is_true):
+    red_green_blue = box_response()[2::-1]
+    pair = observe(response=red_green_blue)
+    hsi, msi = write("h.tif", pair.hsi, grid(4)), write("m.tif", pair.msi, grid())
+    with rasterio.open(msi, "r+") as file:
+        file.descriptions = names or file.descriptions
+    report, preview, _ = fuse_for_page(hsi, msi)
+    assert np.abs(preview.shown[:3] - red_green_blue @ np.arange(len(pair.hsi))).max() <= 1.5
+    assert len(set(preview.shown[3:])) == 3
+    write_page(Path("page.html"), "x", report, preview)
+    assert ("True colour" in Path("page.html").read_text(encoding="utf-8")) == is_true
+
+
 def test_names_stay_text(climb, pair):
     name = "<script>[red]$\\frac{ 日本\x1b[2J"
     hsi = pair.write_hsi(path=f"{name}.tif", nm=(), names=[name], crs=None)
@@ -115,7 +130,7 @@ def test_views_are_the_same_however_the_tiles_fall(monkeypatch):
     monkeypatch.setattr(previews, "OVERVIEW_SIDE", 10)
     layer = np.arange(29.0 * 23).reshape(1, 29, 23)
     area = Window.of(29, 23).moved(5, 7)
-    preview = previews.Preview(area, Window.of(6, 6).moved(10, 10), [Band()], [0] * 6)
+    preview = previews.Preview(area, Window.of(6, 6).moved(10, 10), [Band()], [0] * 6, true_colour=False)
     for tile in area.tiles(8):
         preview.add(tile, {"fused": layer[:, *tile.within(area)]})
     assert np.array_equal(preview.whole.layers["fused"], layer[:, ::3, ::3])

@@ -46,12 +46,29 @@ def test_a_poor_result_always_says_what_to_do(report):
 
     poor = {"grade": "poor", "poorly_supported": []}
     assert "--quality-map" in summary(report, **poor)
-    no_gain = summary(report, gain_over_resampling=-0.3, **poor)
+    no_gain = summary(report, gain_over_resampling=-0.3, versus_resampling="no better", **poor)
     assert "no better than resampling" in no_gain and "adds little" in no_gain
     cloudy = report | {"consistency": report["consistency"] | {"disagreement": 0.4}}
     assert "differ over 40% of the area. Take a clear MSI" in summary(cloudy, **poor)
     mismatched = report | {"warnings": [{"code": "sensor-mismatch", "message": "", "doubt": True}]}
     assert "Check --sensor" in summary(mismatched, **poor)
+    assert "--sensor none" in summary(mismatched, **poor)
+
+
+def test_a_spoiled_cube_blames_the_options_and_not_the_msi(report):
+    spoiled = {"gain_over_resampling": -4.2, "versus_resampling": "worse", "loss_to_default": 12.0}
+    words = summary(report, grade="poor", poorly_supported=[], **spoiled)
+    assert "about 4 dB worse than resampling" in words and "likely to be 12 dB better" in words
+    assert "without --ranks" in words and "adds little" not in words
+
+
+def test_junk_bands_get_a_sentence_where_they_matter(report):
+    words = summary(report, rsnr_low=6.0)
+    assert "26 to 31 dB" in words and "as low as 6 dB" in words
+
+
+def test_no_bands_are_advised_that_fuse_would_refuse(report):
+    assert "--hsi-bands" not in summary(report, grade="poor", well_supported=[[420, 520]])
 
 
 @pytest.mark.parametrize(("unit", "span"), [("nm", [1950, 2400]), ("band", [35, 45])])

@@ -2,7 +2,7 @@
 
 Resampling's error can be estimated well: it is the HSI's detail, times how much more detail the MSI has at
 its own scale. The error of a sound fusion is a weighted sum of four causes, each measured at the HSI's scale.
-It is resampling's wherever the MSI is missing or shows something else. benchmarks/verdict.py fits the weights.
+It is resampling's where the MSI is missing or shows something else. benchmarks/verdict.py fits the weights.
 """
 
 from collections.abc import Sequence
@@ -18,10 +18,10 @@ from climb_cli.engine.tensor import TINY, Array, mode_product
 
 # The causes of error, and their fitted weights.
 WEIGHTS = {
-    "missed": 0.49,  # the HSI's detail that the MSI fails to predict at held-out pixels
-    "texture": 0.04,  # its geometric mean with the signal: finer detail is harder to predict
-    "mismatch": 0.11,  # resampling's error, where the two sensors differ by more than their noise
-    "rough": 2.0,  # the noise of bands that are noisy at every scale, as in a water-vapour window
+    "missed": 0.48,  # the HSI's detail that the MSI fails to predict at held-out pixels
+    "texture": 0.041,  # its geometric mean with the signal: finer detail is harder to predict
+    "mismatch": 0.09,  # resampling's error, where the two sensors differ by more than their noise
+    "rough": 1.9,  # the noise of bands that are noisy at every scale, as in a water-vapour window
 }
 # Cubic resampling's error over bilinear interpolation's, which is what is measured; and the share of the
 # HSI's noise variance that it passes on.

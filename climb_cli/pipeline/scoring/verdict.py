@@ -18,7 +18,7 @@ from climb_cli.pipeline.prepare.scene import Scene
 from climb_cli.pipeline.scoring.evidence import Evidence
 
 # dB by which an error may lie above or below its estimate. See benchmarks/verdict.py.
-FUSION_ABOVE, FUSION_BELOW = 5.2, 3.9  # about 2.5 and 1.9 standard deviations of the fit
+FUSION_ABOVE, FUSION_BELOW = 5.0, 3.8  # 2.3 and 1.7 standard deviations, on left-out scenes
 RESAMPLING_ABOVE, RESAMPLING_BELOW = 3.0, 2.0  # resampling's error is known better
 
 GOOD_RSNR, POOR_RSNR = 25.0, 17.0  # dB: errors of about 6 % and 14 % of the signal
@@ -53,6 +53,7 @@ class Verdict:
     well_supported: list[Span]
     poorly_supported: list[Span]
     rsnr_low_without_junk: float
+    rsnr_high_without_junk: float
     versus_resampling: Versus
     loss_to_default: float
     days_apart: int | None
@@ -121,7 +122,10 @@ def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None)
     """Also warns of what is doubtful. `validated_gain` is the gain one scale down, in dB."""
     _check_disagreement(scene, evidence.disagreement)
     most_gain = _most_gain(scene, validated_gain)
-    budget = weigh(evidence, np.array([*WEIGHTS.values()]), most_gain, _hsi_misfit(scene, evidence))
+    weights, misfit = np.array([*WEIGHTS.values()]), _hsi_misfit(scene, evidence)
+    budget = weigh(evidence, weights, most_gain, misfit)
+    # One scale down there are fewer pixels to learn from, so a small gain there leaves the high end alone.
+    at_best = weigh(evidence, weights, np.inf, misfit) if most_gain else budget
     loss = _decibels(budget.expected, budget.sound)
     added = evidence.added / max(evidence.pixels, 1) or budget.resampling
     if budget.certain > max(MUCH_LOSS * added, LEAST_LOSS * budget.sound):
@@ -132,16 +136,18 @@ def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None)
         )
 
     gain = _decibels(budget.resampling, budget.expected)
+    low, high = _with_junk(scene, budget.signal, budget.most, at_best.least)
     unit, well, poorly = _support(scene)
     return Verdict(
-        rsnr_low=round(budget.rsnr(budget.most + _junk(scene)), 2),
-        rsnr_high=round(budget.rsnr(budget.least), 2),
+        rsnr_low=round(low, 2),
+        rsnr_high=round(high, 2),
         gain_over_resampling=round(gain, 2),
         grade=_grade(budget.rsnr(budget.expected), gain),
         range_unit=unit,
         well_supported=well,
         poorly_supported=poorly,
         rsnr_low_without_junk=round(budget.rsnr(budget.most), 2),
+        rsnr_high_without_junk=round(budget.rsnr(at_best.least), 2),
         versus_resampling=_versus(gain),
         loss_to_default=round(loss, 2),
         days_apart=days_apart(scene.pair),
@@ -190,11 +196,20 @@ def _hsi_misfit(scene: Scene, evidence: Evidence) -> float:
     return expected.mean(beyond_noise) / scene.calibration.subspace.peak**2
 
 
-def _junk(scene: Scene) -> float:
-    """What the junk bands add to the error, at worst: all that they hold."""
+def _with_junk(scene: Scene, signal: float, most: float, least: float) -> tuple[float, float]:
+    """The RSNR's range over all bands.
+
+    At worst, all of a junk band is error. At best, it misses its own noise or a usual band's signal.
+    """
     expected = scene.expectation
-    held = (expected.signal + expected.noise + WEIGHTS["rough"] * expected.rough)[~expected.judged]
-    return float(held.sum() / expected.judged.sum()) / scene.calibration.subspace.peak**2
+    unit = expected.judged.sum() * scene.calibration.subspace.peak**2
+    held, noise, rough = (
+        float(one[~expected.judged].sum() / unit)
+        for one in (expected.signal, expected.noise, WEIGHTS["rough"] * expected.rough)
+    )
+    low = _decibels(signal + rough, most + held + noise + rough)
+    missed = min(noise, signal * (~expected.judged).sum() / expected.judged.sum())
+    return low, _decibels(signal + held, least + missed / _factor(FUSION_BELOW))
 
 
 def _grade(rsnr: float, gain: float) -> Grade:
