@@ -57,7 +57,8 @@ def advice(report: Mapping[str, Any]) -> list[str]:
     doubts = {warning["code"] for warning in report["warnings"] if warning["doubt"]}
     error_map = "--html" if report["command"] == "evaluate" else "--quality-map"
     steps = [remedy for code, remedy in _REMEDIES.items() if code in doubts]
-    if "poor-fit" in doubts or verdict["loss_to_default"] >= NOTABLE_DB:
+    loss = verdict["loss_to_default"]
+    if loss >= NOTABLE_DB or (loss > 0 and "poor-fit" in doubts):
         steps.append(
             "Check that the cube was made from these inputs, or fuse them with climb fuse."
             if report["command"] == "evaluate"
@@ -78,9 +79,7 @@ def advice(report: Mapping[str, Any]) -> list[str]:
         )
     if wanting := [span for span in verdict["poorly_supported"] if not _is_mostly_junk(span, report)]:
         steps.append(_band_advice(report, wanting))
-    if "no-gain" in doubts or (
-        verdict["versus_resampling"] != "better" and verdict["loss_to_default"] < NOTABLE_DB
-    ):
+    if "no-gain" in doubts or (verdict["versus_resampling"] != "better" and loss < NOTABLE_DB):
         steps.append(
             "This MSI adds little. Try a sharper or less noisy one with more bands; "
             "failing that, resampling the HSI serves as well."

@@ -114,12 +114,11 @@ class Forecast:
 
 def forecast(seen: Observation, expectation: Expectation) -> Forecast:
     """All is measured at the HSI's scale, which costs a few milliseconds."""
-    expected, subspace, measured = expectation, seen.subspace, seen.used
+    expected, subspace, measured = expectation, seen.subspace, seen.patch.hsi_valid
+    coarse = subspace.project(seen.patch.hsi) if seen.clouded.any() else seen.coarse  # that leaves clouds out
     unit = subspace.peak**2
     noise = WHITE_DETAIL * subspace.noise * expected.mean((subspace.spectra.astype(float) ** 2).sum(1))
-    energies = np.concatenate(
-        [expected.energy(one, subspace) for one in (seen.coarse, _detail(seen.coarse, measured))]
-    )
+    energies = np.concatenate([expected.energy(one, subspace) for one in (coarse, _detail(coarse, measured))])
     level, detail = _averaged((energies / unit).astype(np.float32), LOCAL_SIGMA, measured)[:, None]
     detail = np.maximum(detail - noise / unit, 0) + expected.mean(expected.outside) / unit
     lost = CUBIC_SHARE * expected.finer * detail

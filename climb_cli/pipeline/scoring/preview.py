@@ -140,25 +140,27 @@ def start_preview(scene: Scene) -> tuple[Preview, ShownBands]:
     wavelengths = [band.wavelength for band in scene.pair.hsi.bands]
     places = np.array(wavelengths if all(wavelengths) else range(len(wavelengths)), float)
     centres = _srf_centres(scene.calibration.radiometry.srf, places)
-    colours: list[float | None] = centres.tolist()
     wanted = colour_bands(wavelengths, float(centres.max()))
+    msi_colours = [b.wavelength or COLOUR_NAMES.get((b.name or "").casefold()) for b in scene.pair.msi.bands]
     if all(wavelengths):
         in_msi = [int(np.abs(centres - places[index]).argmin()) for index in wanted]
     else:
-        colours = [b.wavelength or COLOUR_NAMES.get((b.name or "").casefold()) for b in scene.pair.msi.bands]
-        in_msi = _msi_composites(colours, centres)
+        in_msi = _msi_composites(msi_colours, centres)
+    nearest = [int(np.abs(places - centres[band]).argmin()) for band in in_msi]
+    first, second = nearest[:3], nearest[3:]
 
-    # Where the MSI has too few bands for a composite, the cubes keep their own.
-    first, second = (
-        [int(np.abs(places - centres[i]).argmin()) for i in one] for one in (in_msi[:3], in_msi[3:])
-    )
-    matched = len(set(first)) == 3
-    in_hsi = (first if matched else wanted[:3]) + (
-        second if len(set(second)) == 3 and second != first else wanted[3:]
-    )
-    first_colours = [colours[i] for i in in_msi[:3]] if matched else [wavelengths[i] for i in wanted[:3]]
+    # Where the MSI lacks the bands for a composite, the cubes keep their own.
+    if len(set(second)) < 3 or second == first:
+        second = wanted[3:]
+    if all(wavelengths):
+        first = first if _is_true(places[first].tolist()) else wanted[:3]
+        true_colour = _is_true(places[first].tolist())
+    else:
+        first = first if len(set(first)) == 3 else wanted[:3]
+        true_colour = first == nearest[:3] and _is_true([msi_colours[band] for band in in_msi[:3]])
+    in_hsi = first + second
     crop, shown = scene.output.around(scene.focus, CROP_SIDE), [scene.live[i] for i in in_hsi]
-    preview = Preview(scene.output.window, crop, scene.bands, shown, true_colour=_is_true(first_colours))
+    preview = Preview(scene.output.window, crop, scene.bands, shown, true_colour=true_colour)
     return preview, ShownBands(in_hsi, in_msi)
 
 

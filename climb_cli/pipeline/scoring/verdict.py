@@ -126,8 +126,9 @@ def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None)
     budget = weigh(evidence, weights, most_gain, misfit)
     # One scale down there are fewer pixels to learn from, so a small gain there leaves the high end alone.
     at_best = weigh(evidence, weights, np.inf, misfit) if most_gain else budget
-    loss = _decibels(budget.expected, budget.sound)
-    added = evidence.added / max(evidence.pixels, 1) or budget.resampling
+    count = max(evidence.pixels, 1)
+    loss = _decibels(budget.sound + evidence.departure / count, budget.sound)
+    added = evidence.added / count or budget.resampling  # which is about as much
     if budget.certain > max(MUCH_LOSS * added, LEAST_LOSS * budget.sound):
         warn(
             "poor-fit",
