@@ -18,7 +18,7 @@ from climb_cli.engine.tensor import TINY, Array, mode_product
 
 # The causes of error, and their fitted weights.
 WEIGHTS = {
-    "missed": 0.48,  # the HSI's detail that the MSI fails to predict at held-out pixels
+    "missed": 0.46,  # the HSI's detail that the MSI fails to predict at held-out pixels
     "texture": 0.041,  # its geometric mean with the signal: finer detail is harder to predict
     "mismatch": 0.09,  # resampling's error, where the two sensors differ by more than their noise
     "rough": 1.9,  # the noise of bands that are noisy at every scale, as in a water-vapour window
