@@ -21,7 +21,7 @@ from climb_cli.pipeline.fusion.parameters import choose_recipe
 from climb_cli.pipeline.inputs.output_grid import OutputTile
 from climb_cli.pipeline.options import Progress, Settings, no_progress
 from climb_cli.pipeline.prepare.scene import Scene, Tile, read_tile, tile_side
-from climb_cli.pipeline.scoring.evidence import Evidence, Examiner
+from climb_cli.pipeline.scoring.evidence import Evidence, Examiner, calibrated_components
 from climb_cli.pipeline.scoring.preview import Layers, ShownBands, input_layers
 from climb_cli.pipeline.workers import Heartbeat, run_jobs
 from climb_cli.raster.encoding import Encoding
@@ -235,6 +235,7 @@ def _summed_histories(one: list[float], other: list[float]) -> list[float]:
 
 def default_recipe(scene: Scene, settings: Settings) -> Recipe:
     """What any other cube of this scene is held against: see scoring/evidence.py."""
+    scene = scene.with_components(calibrated_components(scene.sharpening))
     return choose_recipe(scene, _with_default_model(settings), no_progress).recipe
 
 

@@ -4,7 +4,7 @@ The default recipe's cube is our best estimate of the truth, so its error is unr
 inputs show. Another cube's expected error is then that error plus its squared distance from that cube.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,6 +52,11 @@ class Departure:
     along_added: Array
 
 
+def calibrated_components(sharpening: Sharpening) -> int:
+    """The principal components that the default recipe works in. The paper's recipe may choose others."""
+    return len(sharpening.spectral_map.error_covariance)
+
+
 @dataclass(frozen=True)
 class Examiner:
     """What every tile of a scene is examined with."""
@@ -69,6 +74,9 @@ class Examiner:
     ) -> Departure:
         """`cube` is (live bands, rows, columns) over the tile's core, in the HSI's units."""
         geometry, judged, peak = seen.patch.geometry, self.expectation.judged, np.float32(seen.subspace.peak)
+        if seen.subspace.components != (count := calibrated_components(self.sharpening)):
+            subspace = seen.subspace.with_components(count)
+            seen = replace(self.calibration, subspace=subspace).observe(tile.patch)
         fused = default.fuse(seen, heartbeat)
         spectra = fused.subspace.spectra[judged] / peak
         added = fused.cube - geometry.interpolate(geometry.degrade(fused.cube))

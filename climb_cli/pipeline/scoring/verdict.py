@@ -164,7 +164,7 @@ def _check_disagreement(scene: Scene, disagreement: float) -> None:
     finding = (
         f"{pair.names} disagree over {disagreement:.0%} of the area (cloud, shadow or change)."
         f"{date_gap(pair)} The result {outcome}. "
-        "fuse --quality-map shows where, and --mask leaves places out."
+        "Fuse with --quality-map to see where, or with --mask to leave places out."
     )
     if disagreement > (MUCH_DISAGREEMENT_FOLLOWING_MSI if follows_msi else MUCH_DISAGREEMENT):
         warn("disagreement", finding)
