@@ -57,7 +57,7 @@ def estimate_ranks(
             product_masks=not no_product_masks, area=shared.parse_area(area),
         )  # fmt: skip
         from climb_cli.report.ranks import ranks_text
-        from climb_cli.runs import estimate_ranks as run
+        from climb_cli.runs import files
 
-        report = run.estimate_ranks(inputs, settings, progress)
+        report = files.estimate_ranks(inputs, settings, progress)
     finish(report, as_json, ranks_text)
