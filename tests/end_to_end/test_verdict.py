@@ -98,3 +98,9 @@ def test_tiles_leave_no_seam_in_the_map_and_no_mark_on_the_verdict(climb):
     tiled = climb.fuse(*files, "--quality-map", "tiled.tif", "--tile-size", 48)["verdict"]
     assert tiled["rsnr_low"] == pytest.approx(whole["rsnr_low"], abs=0.05)
     assert read("tiled.tif", like=like)[0] == pytest.approx(read("whole.tif", like=like)[0], rel=0.03)
+
+
+def test_following_a_cloud_lowers_the_promise_but_casts_no_doubt(climb, pair):
+    pair.msi[:, 8:20, 8:20] = 6000
+    verdict = climb.fuse(*pair.write(), "--follow", "msi", "--strict")["verdict"]
+    assert verdict["rsnr_low"] < rsnr(pair.truth, read()) + 1.5

@@ -123,6 +123,8 @@ def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None)
     _check_disagreement(scene, evidence.disagreement)
     most_gain = _most_gain(scene, validated_gain)
     weights, misfit = np.array([*WEIGHTS.values()]), _hsi_misfit(scene, evidence)
+    # A cube that follows the MSI is not meant to give back all of the HSI, but nothing vouches for it there.
+    misfit, unvouched = (0.0, misfit) if scene.calibration.follows_msi else (misfit, 0.0)
     budget = weigh(evidence, weights, most_gain, misfit)
     # One scale down there are fewer pixels to learn from, so a small gain there leaves the high end alone.
     at_best = weigh(evidence, weights, np.inf, misfit) if most_gain else budget
@@ -137,7 +139,8 @@ def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None)
         )
 
     gain = _decibels(budget.resampling, budget.expected)
-    low, high = _with_junk(scene, budget.signal, budget.most, at_best.least)
+    most = budget.most + unvouched
+    low, high = _with_junk(scene, budget.signal, most, at_best.least)
     unit, well, poorly = _support(scene)
     return Verdict(
         rsnr_low=round(low, 2),
@@ -147,7 +150,7 @@ def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None)
         range_unit=unit,
         well_supported=well,
         poorly_supported=poorly,
-        rsnr_low_without_junk=round(budget.rsnr(budget.most), 2),
+        rsnr_low_without_junk=round(budget.rsnr(most), 2),
         rsnr_high_without_junk=round(budget.rsnr(at_best.least), 2),
         versus_resampling=_versus(gain),
         loss_to_default=round(loss, 2),
@@ -190,8 +193,6 @@ def _most_gain(scene: Scene, validated_gain: float | None) -> float:
 
 def _hsi_misfit(scene: Scene, evidence: Evidence) -> float:
     """Blurring only lowers an error, so the cube errs by at least this."""
-    if scene.calibration.follows_msi:  # it is then not meant to give back all of the HSI
-        return 0.0
     expected, sums = scene.expectation, evidence.hsi
     beyond_noise = sums.error / np.maximum(sums.count, 1) - NOISE_ALLOWANCE * expected.noise
     return expected.mean(beyond_noise) / scene.calibration.subspace.peak**2
@@ -208,7 +209,8 @@ def _with_junk(scene: Scene, signal: float, most: float, least: float) -> tuple[
         float(one[~expected.judged].sum() / unit)
         for one in (expected.signal, expected.noise, WEIGHTS["rough"] * expected.rough)
     )
-    low = _decibels(signal + rough, most + held + noise + rough)
+    # The truth may be clean in those bands, or as rough as they are.
+    low = min(_decibels(signal + more, most + held + noise + more) for more in (0, rough))
     missed = min(noise, signal * (~expected.judged).sum() / expected.judged.sum())
     return low, _decibels(signal + held, least + missed / _factor(FUSION_BELOW))
 
