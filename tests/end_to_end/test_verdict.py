@@ -104,3 +104,9 @@ def test_following_a_cloud_lowers_the_promise_but_casts_no_doubt(climb, pair):
     pair.msi[:, 8:20, 8:20] = 6000
     verdict = climb.fuse(*pair.write(), "--follow", "msi", "--strict")["verdict"]
     assert verdict["rsnr_low"] < rsnr(pair.truth, read()) + 1.5
+
+
+def test_a_shift_that_is_left_in_lowers_the_promise(climb):
+    pair = observe(shift=(0.7, 0.5))
+    verdict = climb.fuse(*pair.write(), "--no-register")["verdict"]
+    assert verdict["rsnr_low"] < rsnr(pair.truth, read())

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from climb_cli.engine.calibration.observation import Observation
 from climb_cli.engine.filters import HIGH_PASS_SIGMA, WHITE_DETAIL, fill_holes, high_pass, smooth
@@ -46,6 +47,7 @@ class Expectation:
     missed: Array  # the part of that which the MSI fails to predict
     outside: Array  # the detail outside the subspace, less the noise. None of it is predicted
     rough: Array  # what the noisiest bands would hold at the MSI's scale
+    displaced: Array  # the error from a shift between the two images that was left in, as by --no-register
     judged: Array  # bool: False for junk bands, which have no truth to be near
     finer: float  # the detail that interpolation misses at the MSI's scale, over the detail at the HSI's
     msi_noise: float  # the mean variance, in the model's units
@@ -93,6 +95,7 @@ def expect(sample: Sequence[Observation], subspace: Subspace, sharpening: Sharpe
         missed=missed,
         outside=outside.clip(0),
         rough=roughness * (noise - usual_noise).clip(0),
+        displaced=np.mean([_displacement_error(seen) for seen in sample[:SAMPLED_PATCHES]], 0),
         judged=judged,
         finer=_fine_over_coarse_detail(sample[:SAMPLED_PATCHES], sharpening),
         msi_noise=float(np.mean(sharpening.denoiser.noise)),
@@ -198,6 +201,20 @@ def _detail_outside(sample: Sequence[Observation], subspace: Subspace) -> Array:
         total += np.square(high_pass(residual, seen.agreeing, 0), dtype=float).sum(1)
         count += int(seen.agreeing.sum())
     return total / count
+
+
+def _displacement_error(seen: Observation) -> Array:
+    """(bands,): to first order, a shift makes the two images differ by its product with their gradient."""
+    inner = ndimage.binary_erosion(seen.agreeing)
+    if not inner.any():
+        return np.zeros(len(seen.subspace.units))
+    slopes = np.stack(np.gradient(seen.coarse.astype(float), axis=(1, 2)))[
+        ..., inner
+    ]  # (2, components, pixels)
+    mismatch = seen.patch.degrade(seen.fine)[:, inner] - seen.srf @ seen.coarse[:, inner]
+    shift = np.linalg.lstsq((seen.srf @ slopes).reshape(2, -1).T, mismatch.ravel(), rcond=None)[0]
+    errors: Array = np.square(seen.subspace.spectra @ np.tensordot(shift, slopes, 1)).mean(1)
+    return errors
 
 
 def _fine_over_coarse_detail(sample: Sequence[Observation], sharpening: Sharpening) -> float:

@@ -139,7 +139,8 @@ def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None)
         )
 
     gain = _decibels(budget.resampling, budget.expected)
-    most = budget.most + unvouched
+    displaced = scene.expectation.mean(scene.expectation.displaced) / scene.calibration.subspace.peak**2
+    most = budget.most + unvouched + displaced
     low, high = _with_junk(scene, budget.signal, most, at_best.least)
     unit, well, poorly = _support(scene)
     return Verdict(
