@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from climb_cli.engine.lmn.objective import Penalties
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.tensor import TINY, Array
 from climb_cli.errors import DOUBTS, Notice
 from climb_cli.metrics.reference import UNITS, Scores
 from climb_cli.pipeline.fusion.destinations import Destinations
@@ -128,7 +128,7 @@ def noise_section(scene: Scene) -> Report:
 
     def level(sigmas: Array, power: Array) -> Report:
         sigma = float(np.median(sigmas))
-        return {"sigma": sigma, "snr": float(10 * np.log10(max(power.mean() / sigma**2, 1e-30)))}
+        return {"sigma": sigma, "snr": float(10 * np.log10(max(power.mean() / sigma**2, TINY)))}
 
     return {
         "hsi": {**level(hsi_sigmas, hsi_power), "per_band": _in_all_bands(scene, hsi_sigmas.tolist())},
