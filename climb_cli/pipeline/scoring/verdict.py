@@ -140,7 +140,7 @@ def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None)
 
     gain = _decibels(budget.resampling, budget.expected)
     displaced = scene.expectation.mean(scene.expectation.displaced) / scene.calibration.subspace.peak**2
-    most = budget.most + unvouched + displaced
+    most = budget.most + unvouched + displaced * _factor(RESAMPLING_ABOVE)
     low, high = _with_junk(scene, budget.signal, most, at_best.least)
     unit, well, poorly = _support(scene)
     return Verdict(
