@@ -166,7 +166,8 @@ def fuse(
             EXPERT,
             "--no-corrections",
             None,
-            "Leave stripes, uneven light, tone curves and faulty MSI bands as they are.",
+            "Leave stripes, uneven light, tone curves, faulty MSI bands, spectrometer offsets, "
+            "the HSI's clouds and glint as they are.",
         ),
     ] = False,
     components: shared.Components = None,
@@ -198,7 +199,7 @@ def fuse(
             selection=selection, register=not no_register, seed=seed, tile_size=tile_size, threads=threads,
             scheduler=scheduler, follow=follow, fill=fill, corrections=not no_corrections,
         )  # fmt: skip
-        from climb_cli.runs.fuse import fuse_files, plan_fusion
+        from climb_cli.runs.files import fuse_files, plan_fusion
 
         report = (
             plan_fusion(inputs, outputs, settings)

@@ -1,4 +1,4 @@
-"""Small pictures of a scene, gathered while its tiles stream by. Their size is bounded."""
+"""Small pictures and spectra of a scene, gathered while its tiles stream by. Their size is bounded."""
 
 import math
 from collections.abc import Sequence
@@ -6,9 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from climb_cli.engine.calibration.observation import Calibration, Observation
 from climb_cli.engine.tensor import Array
+from climb_cli.pipeline.prepare.scene import Scene, Tile
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Window
+from climb_cli.raster.source import Source
 
 OVERVIEW_SIDE = 560  # pixels; as wide as the page shows it
 CROP_SIDE = 160  # pixels; shown three times as large, so that single ones can be seen and clicked
@@ -19,6 +22,8 @@ TRUE_COLOUR = (640.0, 555.0, 480.0)
 FALSE_COLOUR = (1650.0, 850.0, 660.0)
 NEAR_INFRARED = (850.0, 660.0, 555.0)  # false colour for sensors that end before the SWIR
 SWIR_START = 1500.0
+COLOUR_NAMES = dict(zip(("red", "green", "blue"), TRUE_COLOUR, strict=True))
+COLOUR_REACH = 45.0  # nm: a band that lies further from a colour is nearer to the next one
 # Where true and false colour lie among the bands of a sensor that spans 400 to 2500 nm, less its gaps.
 USUAL_PLACES = (0.14, 0.08, 0.03, 0.7, 0.28, 0.14)
 
@@ -79,10 +84,13 @@ class View:
 class Preview:
     """Each layer over the whole area at a reduced size, and over a crop at full size."""
 
-    def __init__(self, area: Window, crop: Window, bands: list[Band], shown: list[int]) -> None:
+    def __init__(
+        self, area: Window, crop: Window, bands: list[Band], shown: list[int], *, true_colour: bool
+    ) -> None:
         self.area = area
         self.bands = bands  # the cube's
-        self.shown = shown  # three of them for true colour, then three for false colour
+        self.shown = shown  # the red, green and blue of two composites
+        self.true_colour = true_colour  # whether the first is known to show what an eye would see
         self.whole = View(area, math.ceil(max(area.shape) / OVERVIEW_SIDE))
         self.views = {"whole": self.whole}
         if crop != area:
@@ -111,3 +119,132 @@ def colour_bands(wavelengths: Sequence[float | None], reach: float | None = None
     has_swir = (reach or known.max()) > SWIR_START
     targets = TRUE_COLOUR + (FALSE_COLOUR if has_swir else NEAR_INFRARED)
     return [int(np.abs(known - target).argmin()) for target in targets]
+
+
+@dataclass(frozen=True)
+class ShownBands:
+    hsi: list[int]  # among the live bands
+    msi: list[int]
+
+
+def plain_preview(area: Window, bands: list[Band]) -> Preview:
+    """Of a cube without its inputs."""
+    crop = area.grown(*(-max(size - CROP_SIDE, 0) // 2 for size in area.shape))
+    good = [index for index, band in enumerate(bands) if band.good] or [0]
+    shown = [good[i] for i in colour_bands([bands[index].wavelength for index in good])]
+    return Preview(area, crop, bands, shown, true_colour=_is_true([bands[i].wavelength for i in shown[:3]]))
+
+
+def start_preview(scene: Scene) -> tuple[Preview, ShownBands]:
+    """The cubes are shown where the SRF puts the MSI's bands, so that the colours compare."""
+    wavelengths = [band.wavelength for band in scene.pair.hsi.bands]
+    places = np.array(wavelengths if all(wavelengths) else range(len(wavelengths)), float)
+    centres = _srf_centres(scene.calibration.radiometry.srf, places)
+    wanted = colour_bands(wavelengths, float(centres.max()))
+    msi_colours = [b.wavelength or COLOUR_NAMES.get((b.name or "").casefold()) for b in scene.pair.msi.bands]
+    if all(wavelengths):
+        in_msi = [int(np.abs(centres - places[index]).argmin()) for index in wanted]
+    else:
+        in_msi = _msi_composites(msi_colours, centres)
+    nearest = [int(np.abs(places - centres[band]).argmin()) for band in in_msi]
+    first, second = nearest[:3], nearest[3:]
+
+    # Where the MSI lacks the bands for a composite, the cubes keep their own.
+    if len(set(second)) < 3 or second == first:
+        second = wanted[3:]
+    if all(wavelengths):
+        first = first if _is_true(places[first].tolist()) else wanted[:3]
+        true_colour = _is_true(places[first].tolist())
+    else:
+        first = first if len(set(first)) == 3 else wanted[:3]
+        true_colour = first == nearest[:3] and _is_true([msi_colours[band] for band in in_msi[:3]])
+    in_hsi = first + second
+    crop, shown = scene.output.around(scene.focus, CROP_SIDE), [scene.live[i] for i in in_hsi]
+    preview = Preview(scene.output.window, crop, scene.bands, shown, true_colour=true_colour)
+    return preview, ShownBands(in_hsi, in_msi)
+
+
+def _srf_centres(srf: Array, places: Array) -> Array:
+    """(MSI bands,): each curve's median, which the stray weights of an estimated one do not move."""
+    order = np.argsort(places, kind="stable")
+    below_half = np.cumsum(srf[:, order], 1) < srf.sum(1, keepdims=True) / 2
+    centres: Array = places[order][below_half.sum(1).clip(0, len(places) - 1)]
+    return centres
+
+
+def _msi_composites(colours: Sequence[float | None], centres: Array) -> list[int]:
+    """Its red, green and blue if it says which they are, else its first three bands; then three far apart."""
+    rising = np.argsort(centres, kind="stable")
+    first = [int(np.abs(np.array([nm or 0 for nm in colours]) - target).argmin()) for target in TRUE_COLOUR]
+    if not _is_true([colours[band] for band in first]):
+        first = rising.take([2, 1, 0], mode="clip").tolist()
+    return [*first, *rising[[-1, len(rising) // 2, len(rising) // 4]].tolist()]
+
+
+def _is_true(colours: Sequence[float | None]) -> bool:
+    """Whether these wavelengths are red, green and blue."""
+    return all(nm and abs(nm - true) <= COLOUR_REACH for nm, true in zip(colours, TRUE_COLOUR, strict=True))
+
+
+def input_layers(tile: Tile, seen: Observation, calibration: Calibration, shown: ShownBands) -> Layers:
+    """Both inputs in the HSI's units, and the HSI's displacement in its own pixels."""
+    patch, geometry, radiometry = seen.patch, seen.patch.geometry, calibration.radiometry
+    in_hsi_units = radiometry.harmonise(patch.msi) * (radiometry.units / radiometry.gain)[:, None, None]
+    displacement = np.zeros((2, *geometry.shape), np.float32) + np.array(tile.shift)[:, None, None]
+    if geometry.displacement is not None:
+        displacement += geometry.displacement
+    on_hsi = {
+        "hsi": geometry.spread(tile.patch.hsi[shown.hsi]),
+        "displacement": geometry.interpolate(displacement),
+    }
+    layers = {name: np.where(tile.has_hsi(), layer[:, *tile.core], np.nan) for name, layer in on_hsi.items()}
+    return {**layers, "msi": in_hsi_units[shown.msi][:, *tile.core]}
+
+
+READ_SIDE = 256  # pixels read at once; a GeoTIFF's usual block, and some 60 MB of 224 bands
+
+
+def add_spectra(preview: Preview, fused: Source, reference: Source | None, scene: Scene | None) -> None:
+    """`fused` and `reference` lie on the preview's area, and are both in the stored units of `fused`."""
+    gain, offset = preview.unit_change(fused.bands)
+    for view in preview.views.values():
+        rows, columns = view.spectrum_places(preview.area)
+        for name, source in (("fused", fused), ("reference", reference)):
+            if source:
+                cube = _read_at(source, rows, columns) * gain + offset
+                view.spectra[name] = SpectraGrid(cube, np.arange(len(rows)), np.arange(len(columns)))
+        if scene:
+            view.spectra["hsi"] = _hsi_spectra(scene, rows, columns)
+
+
+def _hsi_spectra(scene: Scene, rows: Array, columns: Array) -> SpectraGrid:
+    """Of the HSI pixels over these rows and columns of the output. Each is kept once."""
+    pair = scene.pair
+    rows, columns = scene.output.centres(rows, columns)
+    hsi_rows, row_index = np.unique(pair.rows.owners()[rows], return_inverse=True)
+    hsi_columns, column_index = np.unique(pair.columns.owners()[columns], return_inverse=True)
+    cube = np.full((len(scene.bands), len(hsi_rows), len(hsi_columns)), np.nan, np.float32)
+    cube[scene.live] = _read_at(pair.hsi, hsi_rows, hsi_columns)
+    return SpectraGrid(cube, row_index, column_index)
+
+
+def _read_at(source: Source, rows: Array, columns: Array) -> Array:
+    """(bands, rows, columns) where these ascending rows and columns cross."""
+    cube = np.empty((len(source.bands), len(rows), len(columns)), np.float32)
+    for row_part in _by_block(rows):
+        for column_part in _by_block(columns):
+            some_rows, some_columns = rows[row_part], columns[column_part]
+            block = source.read(Window(_span(some_rows), _span(some_columns)))
+            picked = block[:, some_rows - some_rows[0]][:, :, some_columns - some_columns[0]]
+            cube[:, row_part, column_part] = picked
+    return cube
+
+
+def _by_block(places: Array) -> list[slice]:
+    """The runs of `places` that lie in one block."""
+    _, starts, counts = np.unique(places // READ_SIDE, return_index=True, return_counts=True)
+    return [slice(start, start + count) for start, count in zip(starts, counts, strict=True)]
+
+
+def _span(places: Array) -> slice:
+    return slice(int(places[0]), int(places[-1]) + 1)
