@@ -34,8 +34,6 @@ WHITE_EVIDENCE, INDEPENDENT_PIXELS = 12.0, 400  # a white part must be 3.5 stand
 COARSE_SHARE = 0.2  # of the frequencies, which are no evidence: the fit of the light has emptied them
 LEAST_SIGNAL = 0.1  # of the noise variance, for a component to be worth interpolating
 MOST_STEPS, SOLVED = 20, 3e-3  # of the conjugate gradients, and the share of the misfit at which they stop
-# They are spared where the HSI's pixels are this evenly spaced, and this share of them has data.
-SLIGHT_STRAIN, NEARLY_ALL = 0.03, 0.998
 
 Operator = Callable[[Array], Array]
 
@@ -123,7 +121,7 @@ class Deconvolver:
             solved: Array = spatial(spectrum, rows.modes, columns.modes) * used
             return solved
 
-        if used.mean() > NEARLY_ALL and geometry.strain < SLIGHT_STRAIN:
+        if used.all() and geometry.separable:
             return regular_solve(coarse)
         return _conjugate_gradients(covariance_times, regular_solve, coarse)
 

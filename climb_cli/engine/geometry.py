@@ -122,11 +122,6 @@ class Geometry:
         return sum(fields, np.zeros((2, *self.shape), np.float32))
 
     @cached_property
-    def strain(self) -> float:
-        """The most by which the step from one HSI pixel to the next departs from a pixel."""
-        return max(float(np.abs(np.diff(self.departure, axis=axis)).max(initial=0)) for axis in (1, 2))
-
-    @cached_property
     def centres(self) -> Array:
         """(2, HSI rows, HSI columns): in MSI pixels from the patch's outer corner."""
         down = self.rows.centres[:, None] + self.rows.step * self.departure[0]

@@ -73,7 +73,9 @@ def read_bands(
         scales, offsets = first("scale", 1.0), first("offset", 0.0)
         if (scales == 1).all():
             scales = scales / (reflectance_scale_factor(dataset, header) or 1)
-    names = next((s.fields["name"] for s in statements if any(s.fields.get("name", []))), [""] * count)
+    colours = [tag.name if tag.name in ("red", "green", "blue") else "" for tag in dataset.colorinterp]
+    unnamed = colours if count <= 4 else [""] * count  # in a larger stack, they only say how to display it
+    names = next((s.fields["name"] for s in statements if any(s.fields.get("name", []))), unnamed)
     return [
         Band(name or None, _known(nm), _known(width), bool(good), float(scale), float(offset), unit or None)
         for name, nm, width, good, scale, offset, unit in zip(

@@ -11,7 +11,7 @@ from rasterio import warp
 from scenes import CRS, NM, grid, landscape, observe, read, rsnr, write
 
 from climb_cli import load_model
-from climb_cli.pipeline.fusion import all_tiles
+from climb_cli.pipeline.fusion import tiles
 from climb_cli.pipeline.inputs.area import read_area
 from climb_cli.raster.grid import Grid, compose
 
@@ -65,8 +65,8 @@ def test_polygons_crop_and_mask_every_output(climb, pair, clean):
 
 
 def test_tiles_outside_the_polygons_are_not_read(climb, pair, monkeypatch):
-    windows, read_tile = [], all_tiles.read_tile
-    monkeypatch.setattr(all_tiles, "read_tile", lambda *args: windows.append(args[1]) or read_tile(*args))
+    windows, read_tile = [], tiles.read_tile
+    monkeypatch.setattr(tiles, "read_tile", lambda *args: windows.append(args[1]) or read_tile(*args))
     area = geojson([ring(0, 0, 9, 9)], [ring(90, 90, 96, 96)])
     report = climb.fuse(*pair.write(), "--area", area, "--tile-size", 32, "-o", "x.bsq")
     assert (len(windows), report["tiles"]["count"]) == (2, 9)

@@ -27,7 +27,7 @@ CLOUD_EXCESS = 0.4  # of that ground's brightness, which a cloud adds. Another s
 LEAST_CLOUD = 0.005  # share of the sample. The robust fits cope with less
 RIM_SIGMAS = 3.0  # of the matched filter on clear ground
 CORE_RIMS = 2.0  # times that, which some part of a cloud must reach: clear ground has long tails
-MOST_RIM = 0.3  # of a typical cloud's signal. If clear ground varies by more, it has their spectrum too
+THICK_COVER, LEAST_CONFIRMED = 0.3, 0.9  # of what the filter finds this thick, the MSI must lack this share
 _BLOCK = np.ones((2, 2), bool)  # a cloud is wider than a pixel, and a glint or a moved car is not
 
 
@@ -77,7 +77,9 @@ class HsiClouds(Effect):
             cover = weights @ hsi - weights @ mean
             rim = RIM_SIGMAS * float(typical_size(cover[clear]))
             clear &= cover < rim
-        if rim > MOST_RIM:  # the ground has changed
+        # Some new roofs would teach it to find all roofs, most of which the MSI shows too.
+        thick = cover > max(THICK_COVER, CORE_RIMS * rim)
+        if not thick.any() or np.mean(excess[thick] > CLEAR_SIGMAS * sigma) < LEAST_CONFIRMED:
             return None
         return cls(subspace, weights, float(weights @ mean), rim, float(np.mean(cover > rim)))
 

@@ -16,7 +16,7 @@ from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.filters import gaussian_weights
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.sharpening.closed_form import MOST_COMPONENTS, local_correction
-from climb_cli.engine.tensor import Array, mode_product, multi_product, pixels, principal_axes, spatial
+from climb_cli.engine.tensor import TINY, Array, mode_product, multi_product, pixels, principal_axes, spatial
 
 # Gaussian sigmas of the matched filters, in HSI pixels and in bands: from one pixel to a field, and from a
 # gas's line to a mineral's trough. A feature between two of them loses under a fifth of its z-score.
@@ -40,7 +40,8 @@ def without_noise(residual: Array, noise: float) -> Array | None:
     None if it is that everywhere. What is kept is taken out of `residual`, from fine scales to coarse.
     """
     bands, rows, columns = residual.shape
-    found = [one for across in SPATIAL_SCALES if (one := _detect(residual, across, noise))]
+    measured = max(float(np.mean(residual[:: 1 + bands // 4].any(0))), TINY)
+    found = [one for across in SPATIAL_SCALES if (one := _detect(residual, across, noise, measured))]
     if not found:
         return None
     kept, rest = np.zeros((bands, rows * columns), np.float32), pixels(residual)
@@ -71,8 +72,11 @@ class _Detections(NamedTuple):
     lines: dict[float, Array]  # by spectral scale: (filters along the bands, places in the footprint)
 
 
-def _detect(residual: Array, across: float, noise: float) -> _Detections | None:
-    """By matched filters, which leave white noise as strong as it is."""
+def _detect(residual: Array, across: float, noise: float, measured: float) -> _Detections | None:
+    """By matched filters, which leave white noise as strong as it is.
+
+    `measured` is the share of the pixels that have a residual.
+    """
     bands, rows, columns = residual.shape
     smoothed = spatial(residual, _filters(rows, across), _filters(columns, across)) if across else residual
     filtered = {
@@ -82,7 +86,7 @@ def _detect(residual: Array, across: float, noise: float) -> _Detections | None:
     footprint = np.zeros(smoothed.shape[1:], bool)
     for along, values in filtered.items():
         # The model has taken up part of the noise in some bands, and as much of any feature there.
-        left = MEAN_TO_SIGMA * np.abs(values[:, ::2, ::2]).mean((1, 2), keepdims=True)
+        left = MEAN_TO_SIGMA / measured * np.abs(values[:, ::2, ::2]).mean((1, 2), keepdims=True)
         filtered[along] = z_scores = np.abs(values)
         z_scores *= 1 / np.clip(left, LEAST_NOISE_LEFT * noise**0.5, noise**0.5)
         tests = VALUES_PER_FALSE_ALARM / (_stride(along) * _stride(across) ** 2)
