@@ -90,7 +90,10 @@ class Deconvolver:
         )
 
     def whole(self, coarse: Array, used: Array, axes: Array | None = None) -> Array:
-        """(components, rows, columns) from (components, HSI rows, HSI columns), with nothing taken for noise."""
+        """(components, rows, columns) from (components, HSI rows, HSI columns), noise and all.
+
+        `axes` turns the components into others: (others, components).
+        """
         return self._lifted(
             self._weights(coarse * used, used, self._floor(np.full(len(coarse), WHOLE_ERROR))), axes
         )
@@ -152,15 +155,15 @@ def _conjugate_gradients(apply: Operator, precondition: Operator, target: Array)
     """Solve for each component of a cube at once (Hestenes and Stiefel, 1952)."""
     solved, residual = np.zeros_like(target), target
     direction = precondition(residual)
-    product = first = _dot(residual, direction)
+    product, first = _dot(residual, direction), _dot(residual, residual)
     for _ in range(MOST_STEPS):
         image = apply(direction)
         step = product / _dot(direction, image)
         solved, residual = solved + step * direction, residual - step * image
+        if (_dot(residual, residual) < SOLVED * first + 2 * TINY).all():
+            break
         preconditioned = precondition(residual)
         product, previous = _dot(residual, preconditioned), product
-        if (product < SOLVED * first + TINY).all():
-            break
         direction = preconditioned + product / previous * direction
     return solved
 

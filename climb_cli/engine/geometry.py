@@ -187,8 +187,7 @@ class Geometry:
         """Maps of the HSI's pixels, (maps, rows, columns), interpolated to where the axes alone look."""
         if self.separable:
             return coarse
-        places = np.indices(self.shape) - self.departure
-        return np.stack([ndimage.map_coordinates(one, places, order=1, mode="nearest") for one in coarse])
+        return _applied(self._straightener, coarse, self.shape)
 
     def interpolate(self, coarse: Array) -> Array:
         """Maps of the HSI's pixels on the MSI's grid, bilinearly, so within the range of their values."""
@@ -213,6 +212,21 @@ class Geometry:
     @cached_property
     def _sampler(self) -> Sampler:
         return self._new_sampler(None)
+
+    @cached_property
+    def _straightener(self) -> sparse.csr_array:
+        """Bilinear weights. Made once, where scipy.ndimage.map_coordinates would make them for every map."""
+        last = np.array(self.shape)[:, None] - 1
+        places = pixels(np.indices(self.shape) - self.departure).clip(0, last)
+        before = places.astype(np.int32)
+        rows, columns = np.stack([before, np.minimum(before + 1, last)], -1)
+        row_weights, column_weights = np.stack([1 - (places - before), places - before], -1).astype(
+            np.float32
+        )
+        indices = rows[:, :, None] * self.shape[1] + columns[:, None, :]
+        weights = row_weights[:, :, None] * column_weights[:, None, :]
+        starts = np.arange(0, weights.size + 1, 4)
+        return sparse.csr_array((weights.ravel(), indices.ravel(), starts), (len(rows), len(rows)))
 
     def _new_sampler(self, slope: int | None) -> Sampler:
         spacings = np.array([_spacing(axis.ratio, axis.psf) for axis in self.axes])

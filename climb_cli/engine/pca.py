@@ -70,7 +70,7 @@ def band_noise(spectra: Array) -> Array:
 def white_share(components: Array) -> float:
     """The share of the weakest principal components' variance that is white across pixels too, and so noise.
 
-    Takes (components, pixels), drawn in runs of neighbours. With few bands, those components are mostly ground.
+    Takes (components, pixels), drawn in runs of neighbours. With few bands, they are mostly ground.
     """
     if components.shape[1] < 10:
         return 1.0

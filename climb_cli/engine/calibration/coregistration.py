@@ -98,7 +98,7 @@ def _whitened(details: Sequence[Array]) -> list[Array]:
 def _slide(small: Array, large: Array) -> Array:
     """The sum of products of `small` with each window of `large`.
 
-    scipy.signal.fftconvolve takes nearly three times as long, since it pads more, and half a second to import.
+    scipy.signal.fftconvolve pads more and takes nearly three times as long, and half a second to import.
     """
     shape = [fft.next_fast_len(size, real=True) for size in large.shape[-2:]]
     spectrum = fft.rfft2(small, shape).conj() * fft.rfft2(large, shape)
@@ -246,7 +246,7 @@ def _fitter(size: int) -> Array:
 
 
 def roughness(rows: int, columns: int) -> sparse.csr_array:
-    """The thin-plate energy of a field on this many nodes, and a little of its slopes, as a quadratic form."""
+    """The thin-plate energy of a field on these nodes, and a little of its slopes, as a quadratic form."""
 
     def energy(down: int, across: int) -> sparse.csr_array:
         steps = (np.diff(np.eye(size), order, axis=0) for size, order in ((rows, down), (columns, across)))

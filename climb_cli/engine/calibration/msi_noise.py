@@ -1,8 +1,8 @@
 """The MSI's noise, and its removal.
 
-Each band's noise is the lesser of two estimates, either of which may be far too high. The denoiser is a Wiener
-filter on 3 × 3 windows, with one covariance per class of colour and texture: a piecewise linear estimator
-(Yu, Sapiro and Mallat, 2012) whose classes come from k-means.
+Each band's noise is the lesser of two estimates, either of which may be far too high. The denoiser is a
+Wiener filter on 3 × 3 windows, with one covariance per class of colour and texture: a piecewise linear
+estimator (Yu, Sapiro and Mallat, 2012) whose classes come from k-means.
 """
 
 from collections.abc import Sequence

@@ -62,7 +62,7 @@ class Glint(Effect):
 
     def describe(self, names: BandNames) -> Iterator[Correction]:
         if self.share > NOTABLE_SHARE:
-            summary = "the MSI has bright detail on dark ground, such as glint, that the HSI denies; it was left out"
+            summary = "glint, or other bright detail that the HSI denies on dark ground, was left out"
             yield Correction("glint", summary)
 
     def _removed(self, one: Comparison, agreement: Agreement) -> tuple[Array, Array]:

@@ -55,7 +55,7 @@ class HsiClouds(Effect):
         msi /= np.abs(msi).mean(1, keepdims=True) + TINY
         brightness = hsi[:1]  # the first component, since the mean is not taken out
 
-        # Least trimmed squares, from the darker pixels and from all: the darker ones may be nothing but water.
+        # Least trimmed squares, from the darker pixels and from all: the darker ones may all be water.
         starts = (brightness[0] <= np.quantile(brightness, CLEAR_SHARE), np.ones(count, bool))
         excess = min((_trimmed_misfit(brightness, msi, start) for start in starts), key=typical_size)
         sigma = typical_size(excess) + TINY
@@ -86,7 +86,7 @@ class HsiClouds(Effect):
     def describe(self, names: BandNames) -> Iterator[Correction]:
         yield Correction(
             "hsi-clouds",
-            f"clouds over about {self.share:.0%} of the HSI stay in the result, but nothing was learned from them",
+            f"clouds over about {self.share:.0%} of the HSI stay in the result, but were not learned from",
         )
 
     def cover(self, hsi: Array) -> Array:

@@ -1,8 +1,10 @@
 """An HSI that was map-projected by nearest neighbour, as EMIT's and AVIRIS's are.
 
-Each spectrum was measured up to half a pixel from where it is stored. That is fitted pixel by pixel. The MSI's
-few bands cannot fix two unknowns at every pixel, so the fit also estimates what it fails to explain, by
-expectation-maximisation. It moves a pixel only as far as that allows, and says how unsure the places stay.
+Each spectrum was measured up to half a pixel from where it is stored. That is fitted pixel by pixel.
+
+The MSI's few bands cannot fix two unknowns at every pixel, so the fit also estimates what it fails to
+explain, by expectation-maximisation. It moves a pixel only as far as that allows, and says how unsure the
+places stay.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,8 +1,8 @@
 """An HSI whose spectrometers, such as VNIR and SWIR, look at slightly different ground.
 
 Neighbouring bands show the same picture, so a step in position between them is found from the HSI alone.
-Each group of bands is then brought to the first one's place. Interpolation would lose what the HSI aliases, so
-that part comes from the MSI, degraded through each group's own geometry.
+Each group of bands is then brought to the first one's place. Interpolation would lose what the HSI aliases,
+so that part comes from the MSI, degraded through each group's own geometry.
 """
 
 from collections.abc import Iterator, Sequence
@@ -131,7 +131,7 @@ class _Step(NamedTuple):
 
 
 def _taking_turns(hops: Array) -> Array:
-    """Which bands belong to the second spectrometer, if the two overlap and the (bands - 1, 2) hops go to and fro."""
+    """The second spectrometer's bands, if the two overlap and the (bands - 1, 2) hops go to and fro."""
     longest = hops[np.hypot(*hops.T).argmax()]
     along = hops @ longest / (longest @ longest + TINY)
     turns = np.sign(along) * (np.abs(along) > 0.5)

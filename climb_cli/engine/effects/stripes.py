@@ -137,7 +137,7 @@ def without_line_means(hsi: Array, angle: float) -> Array:
 
 
 def destripe(hsi: Array, angle: float, subspace: Subspace) -> Array:
-    """Take out what each element adds to the principal components's fit, as far as it stands above the noise."""
+    """Take out what each element adds to the PCA's fit, as far as it stands above the noise."""
     lines, units = Lines(hsi.shape[1:], angle), subspace.units.astype(np.float32)[:, None]
     coefficients = pixels(subspace.project(hsi))
     model = subspace.basis @ coefficients

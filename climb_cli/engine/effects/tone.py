@@ -32,7 +32,7 @@ class ToneCurves(Effect):
 
     @classmethod
     def learn_in_turn(cls, turn: Turn) -> Self | None:
-        """The curves at which the blurred MSI best matches the HSI; None if straight lines do about as well."""
+        """The curves at which the blurred MSI best matches the HSI; None if lines do about as well."""
         sample = leading(turn.sample, AMPLE_PIXELS)
         shown = np.hstack([one.patch.msi[:, one.patch.valid_under(one.agreeing)][:, ::3] for one in sample])
         if not shown.size:

@@ -1,4 +1,4 @@
-"""What both recipes share: their parameters, the coupled problem for one patch, and scores to choose them by."""
+"""What both recipes share: their parameters, scores to choose them by, and one patch's coupled problem."""
 
 from dataclasses import dataclass, replace
 from typing import Protocol

@@ -108,7 +108,7 @@ def learn_whitener(sample: Sequence[Comparison]) -> Array:
 def local_correction(geometry: Geometry, residual: Residual, guides: Array) -> tuple[Array, Array]:
     """Lets each material's spectrum, and the trust in the MSI's detail, vary from place to place.
 
-    `guides` is (guides, MSI rows, MSI columns), whitened. Returns a few (directions, MSI rows, MSI columns) images,
+    `guides` is (guides, MSI rows, MSI columns), whitened. Returns a few images of that size,
     and their (components, directions) axes.
     """
     axes, used = residual.axes[:, :MOST_COMPONENTS], residual.used

@@ -11,14 +11,14 @@ import numpy as np
 from climb_cli.engine.calibration.observation import Observation
 from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.pca import Subspace
-from climb_cli.engine.tensor import TINY, Array, pixels, principal_axes
+from climb_cli.engine.tensor import TINY, Array, mode_product, pixels, principal_axes
 
 # A value is in doubt within a margin above black: this many held-out errors, but at most this share of what
 # the HSI measured there. So deep shadow stays as dark as it is.
 MARGIN_ERRORS, MARGIN_SHARE = 1.0, 0.2
 MOST_MOVES = 12  # per pixel, each for the band that is then furthest off
 NEAR_ENOUGH = 0.7  # of the likeliest value
-MOST_ROUNDS = 3  # of taking the added light back, which makes other pixels too dark
+MOST_ROUNDS = 2  # of taking the added light back, which makes other pixels too dark
 NOTICED_SHARE, NOTICED_NOISE = 0.03, 0.3  # of an HSI pixel's value, and of its noise. Less added light stays
 RETURNED_DIRECTIONS = 4  # of the added light: the moves are few, and much alike
 CHUNK_PIXELS = 1024  # few enough for all their bands to stay in cache
@@ -60,10 +60,9 @@ def make_positive(
         pixels(cube)[:, candidates[doubtful]] += change
         return candidates[doubtful], change
 
-    def near_black() -> Array:
-        return np.flatnonzero(_darker_than(pixels(cube), spectra, black + widest))
-
-    candidates, taken_back = near_black(), False
+    candidates = np.flatnonzero(_darker_than(pixels(cube), spectra, black + widest))
+    # What has been taken from each pixel, at the most, in any band and over that band's widest margin.
+    taken = np.zeros(len(owners), np.float32)
     for _ in range(MOST_ROUNDS):
         moved, change = lift(candidates)
         if not len(moved):
@@ -75,10 +74,11 @@ def make_positive(
         noticed = (spectra @ axes @ pixels(added) > unnoticed).any(0).reshape(measured.shape)
         if not noticed.any():
             break
-        cube -= deconvolve.whole(added * noticed, measured, axes)
-        taken_back = True
-    if taken_back:
-        lift(near_black())
+        returned = deconvolve.whole(added * noticed, measured)
+        cube -= mode_product(returned, axes, 0)
+        taken += np.abs(spectra @ axes / widest).max(0) @ np.abs(pixels(returned))
+    if taken.any():
+        lift(np.union1d(candidates, np.flatnonzero(taken > 1 - NEAR_ENOUGH / 2)))
 
 
 def _darker_than(coefficients: Array, spectra: Array, limits: Array) -> Array:

@@ -16,7 +16,7 @@ from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.filters import gaussian_weights
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.sharpening.closed_form import MOST_COMPONENTS, local_correction
-from climb_cli.engine.tensor import TINY, Array, mode_product, multi_product, pixels, principal_axes, spatial
+from climb_cli.engine.tensor import TINY, Array, mode_product, pixels, principal_axes, spatial
 
 # Gaussian sigmas of the matched filters, in HSI pixels and in bands: from one pixel to a field, and from a
 # gas's line to a mineral's trough. A feature between two of them loses under a fifth of its z-score.
@@ -27,9 +27,9 @@ FILTER_STRIDE = 1.5  # sigmas from one filter to the next
 VALUES_PER_FALSE_ALARM = 5e6
 # Where a feature is sure in one band, its weaker lines need only this many standard deviations.
 WEAKER_LINE_Z = 3.0
-MEAN_TO_SIGMA = 1.3  # of absolute values: 1.25 for a normal distribution, and a margin for chance
+MEAN_TO_SIGMA = 1.4  # of absolute values: 1.25 for a normal distribution, and a margin for chance
 LEAST_NOISE_LEFT = 0.4  # of its standard deviation
-LEAST_ENERGY = 40  # noise variances. A direction with less holds nothing but the noise around a detection
+LEAST_ENERGY = 50  # noise variances. A direction with less holds nothing but the noise around a detection
 FLANK_SIGMAS = 2.0  # around a detection, where a feature's flanks lie under the noise
 LOW_PASS_SHARE = 0.7  # of the scale of a detection: what is kept around it is smoothed this much
 
@@ -54,16 +54,21 @@ def without_noise(residual: Array, noise: float) -> Array | None:
             sparse.csr_array(flanks[0][:, fired[0]])[places[0]]
             * sparse.csr_array(flanks[1][:, fired[1]])[places[1]]
         )
-        smoothed = multi_product(residual, (None, _low_pass(rows, across), _low_pass(columns, across)))
-        spectra = pixels(smoothed).take(near, 1)
+        spectra = _low_passed(residual, across, *places) if across else rest.take(near, 1)
         taken = np.zeros_like(spectra)
         for along, detected in lines.items():
             in_feature = (reach @ (_flanks(bands, along) @ detected).T).T > 0
-            low_pass = _low_pass(bands, along)
-            taken += in_feature * (spectra - taken if low_pass is None else low_pass @ (spectra - taken))
+            taken += in_feature * (_low_pass(bands, along) @ (spectra - taken) if along else spectra - taken)
         kept[:, near] += taken
         rest[:, near] -= taken
     return kept.reshape(residual.shape)
+
+
+def _low_passed(cube: Array, sigma: float, rows: Array, columns: Array) -> Array:
+    """(bands, pixels) at some pixels. Only the rows and columns that hold any of them are worked out."""
+    (rows, row_of), (columns, column_of) = (np.unique(one, return_inverse=True) for one in (rows, columns))
+    smoothed = spatial(cube, _low_pass(cube.shape[1], sigma)[rows], _low_pass(cube.shape[2], sigma)[columns])
+    return pixels(smoothed).take(row_of * len(columns) + column_of, 1)
 
 
 class _Detections(NamedTuple):
@@ -100,7 +105,7 @@ def _detect(residual: Array, across: float, noise: float, measured: float) -> _D
 def restore(
     model: Array, as_hsi: Array, seen: Observation, guides: Array, deconvolve: Deconvolver
 ) -> tuple[Array, Subspace]:
-    """The (components, rows, columns) model with the HSI's residual, in a subspace that is wide enough for it.
+    """The (components, rows, columns) model with the HSI's residual, in a subspace wide enough for it.
 
     `as_hsi` is the model degraded, and `guides` the whitened MSI: see closed_form.py.
     """
@@ -140,7 +145,7 @@ def restore(
 def _directions(residual: Array, noise: float) -> Array:
     """(bands, directions): the principal axes of a (bands, HSI rows, HSI columns) residual that count."""
     spectra = pixels(residual)
-    spectra = spectra[:, spectra.any(0)]
+    spectra = spectra.take(np.flatnonzero(np.einsum("kp,kp->p", spectra, spectra)), 1)
     power, axes = principal_axes((spectra @ spectra.T).astype(float))
     return axes[:, power > LEAST_ENERGY * noise].astype(np.float32)
 
@@ -170,10 +175,8 @@ def _flanks(size: int, sigma: float) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _low_pass(size: int, sigma: float) -> Array | None:
-    """(size, size): passes a feature of this scale whole, and less of the noise on it. None passes all."""
-    if not sigma:
-        return None
+def _low_pass(size: int, sigma: float) -> Array:
+    """(size, size): passes a feature of this scale whole, and less of the noise on it."""
     psf = gaussian_weights(np.arange(size), size, LOW_PASS_SHARE * sigma)
     twiced: Array = 2 * psf - psf @ psf  # flat at low frequencies (Tukey's twicing)
     return twiced

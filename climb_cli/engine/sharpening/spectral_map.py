@@ -122,7 +122,7 @@ WEAK_MSI_STRENGTH = 1200.0
 PIXELS_PER_FEATURE = 3
 PAYING_SPLIT = 0.98  # share of the error that more materials must fall under, for still more to count
 MOST_AVERAGED, NEAR_BEST = 3, 1.15  # fits that are averaged, and how much worse than the best they may be
-CHUNK_PIXELS = 1024  # few enough for their products to stay in cache
+CHUNK_PIXELS = 4096  # few enough for their products to stay in cache
 
 
 @dataclass(frozen=True)
@@ -142,12 +142,12 @@ class SpectralMap:
         known = np.matmul(self.shared, shared, out=cube[: len(self.shared)])
         if self.classes:
             weights = np.concatenate([pixels(self.features.memberships(msi, one)) for one in self.classes])
-            maps = self.per_material.reshape(len(known), -1)
+            maps = self.per_material.transpose(2, 0, 1).reshape(-1, len(weights))
             affine = shared[: len(msi) + 1]
             for start in range(0, cube.shape[1], CHUNK_PIXELS):
                 part = slice(start, start + CHUNK_PIXELS)
-                features = weights[:, None, part] * affine[:, part]
-                known[:, part] += maps @ features.reshape(maps.shape[1], -1)
+                blended = (maps @ weights[:, part]).reshape(len(affine), len(known), -1)
+                known[:, part] += np.einsum("akp,ap->kp", blended, affine[:, part])
         return cube[:components].reshape(-1, *msi.shape[1:])
 
 
