@@ -215,7 +215,7 @@ class Geometry:
 
     @cached_property
     def _straightener(self) -> sparse.csr_array:
-        """Bilinear weights. Made once, where scipy.ndimage.map_coordinates would make them for every map."""
+        """Bilinear weights. Made once, where SciPy's map_coordinates would make them for every map."""
         last = np.array(self.shape)[:, None] - 1
         places = pixels(np.indices(self.shape) - self.departure).clip(0, last)
         before = places.astype(np.int32)

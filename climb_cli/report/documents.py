@@ -17,7 +17,6 @@ from climb_cli.pipeline.fusion.in_memory import Fusion
 from climb_cli.pipeline.inputs.opening import as_list
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import AreaLike, Inputs, Reading, Settings, checked_box
-from climb_cli.pipeline.prepare.findings import corrections
 from climb_cli.pipeline.prepare.scene import Scene, tile_side
 from climb_cli.pipeline.scoring.evidence import Evidence
 from climb_cli.pipeline.scoring.file_evaluation import Evaluation
@@ -112,7 +111,7 @@ def estimated_section(scene: Scene) -> Report:
         "match_significance": scene.significance,
         "drift": scene.field_size.rms,
         "displacement": {"rms": scene.field_size.rms, "largest": scene.field_size.largest},
-        "corrections": [asdict(correction) for correction in corrections(scene)],
+        "corrections": [asdict(correction) for correction in scene.corrections],
         "junk_bands": [scene.live[band] + 1 for band in scene.calibration.subspace.junk],
     }
 

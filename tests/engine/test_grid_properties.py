@@ -7,8 +7,8 @@ from scenes import grid, write
 
 from climb_cli.engine.filters import fill_holes, smooth
 from climb_cli.engine.psf import PSF, Axis
-from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.opening import Opener
+from climb_cli.pipeline.inputs.sampling import spread_cells
 from climb_cli.raster.encoding import Encoding
 from climb_cli.raster.grid import Grid, Window, compose
 from climb_cli.raster.reader import FillRules

@@ -8,8 +8,8 @@ import numpy as np
 
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
-from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.pair import require_overlap, share_ground
+from climb_cli.pipeline.inputs.sampling import spread_cells
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.source import InMemory, Placed, Rescaled, Source, in_units

@@ -8,8 +8,8 @@ import numpy as np
 from rasterio.warp import Resampling
 
 from climb_cli.errors import ClimbError, note, warn
-from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.pair import require_overlap, require_same_shape, share_ground
+from climb_cli.pipeline.inputs.sampling import spread_cells
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.layers import Classes, Flagged, known_classes
 from climb_cli.raster.source import Placed, Remembered, Source, in_any_frame, masked_by, on_grid

@@ -11,9 +11,8 @@ from rasterio.warp import Resampling
 
 from climb_cli.engine.tensor import Array, pixels
 from climb_cli.errors import ClimbError, note, warn
-from climb_cli.pipeline.inputs.band_groups import BandGroups
-from climb_cli.pipeline.inputs.cells import spread_cells
-from climb_cli.pipeline.inputs.pair import require_overlap, require_same_shape, share_ground
+from climb_cli.pipeline.inputs.pair import BandGroups, require_overlap, require_same_shape, share_ground
+from climb_cli.pipeline.inputs.sampling import spread_cells
 from climb_cli.raster.bands import Band, band_code
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.layers import parse_name

@@ -9,8 +9,8 @@ from climb_cli.engine.effects.effect import Correction, as_ranges
 from climb_cli.engine.effects.flags import Flags, describe_flags, learn_flags
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
-from climb_cli.pipeline.inputs.band_groups import BandGroups
-from climb_cli.pipeline.inputs.live_bands import live_bands
+from climb_cli.pipeline.inputs.pair import BandGroups
+from climb_cli.pipeline.inputs.sampling import live_bands
 from climb_cli.pipeline.prepare.native_pixels import cells_with_data
 from climb_cli.pipeline.prepare.prepared import Prepared
 from climb_cli.pipeline.prepare.sample import sampled_area

@@ -28,8 +28,8 @@ from climb_cli.engine.geometry import spline_basis
 from climb_cli.engine.patch import LEAST_PIXELS, Comparison, values
 from climb_cli.engine.tensor import TINY, Array, mode_product, spatial
 from climb_cli.errors import ClimbError
-from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.pair import Pair
+from climb_cli.pipeline.inputs.sampling import spread_cells
 from climb_cli.pipeline.options import Progress
 from climb_cli.pipeline.prepare.registration import Coregistration, own_shift
 from climb_cli.pipeline.prepare.sample import (

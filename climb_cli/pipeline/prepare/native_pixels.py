@@ -24,10 +24,8 @@ from climb_cli.engine.resampled.upsampling import (
 )
 from climb_cli.engine.tensor import Array, spatial
 from climb_cli.errors import warn
-from climb_cli.pipeline.inputs.band_groups import BandGroups
-from climb_cli.pipeline.inputs.cells import spread_cells
-from climb_cli.pipeline.inputs.live_bands import live_bands
-from climb_cli.pipeline.inputs.pair import Pair, overlay
+from climb_cli.pipeline.inputs.pair import BandGroups, Pair, overlay
+from climb_cli.pipeline.inputs.sampling import live_bands, spread_cells
 from climb_cli.pipeline.prepare.prepared import Prepared
 from climb_cli.pipeline.prepare.sample import draw_cells, sampled_area
 from climb_cli.raster.grid import Grid, Window

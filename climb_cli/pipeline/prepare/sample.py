@@ -12,8 +12,8 @@ from climb_cli.engine.patch import LEAST_PIXELS, MOST_BANDS_MISSING, Comparison,
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
-from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.pair import Pair
+from climb_cli.pipeline.inputs.sampling import spread_cells
 from climb_cli.raster.grid import Window
 
 MOST_COARSE = 13_000  # HSI pixels in the sample. Twice as many add under 0.03 dB

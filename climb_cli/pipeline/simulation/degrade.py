@@ -10,10 +10,10 @@ import numpy as np
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 from climb_cli.pipeline.fusion.destinations import raster_like, scaled_to_fit, warn_of_clipping
-from climb_cli.pipeline.inputs.cells import spread_cells
 from climb_cli.pipeline.inputs.framing import within_area
 from climb_cli.pipeline.inputs.known_operators import sensor_srf
 from climb_cli.pipeline.inputs.opening import Opener, chosen_bands, fill_rules
+from climb_cli.pipeline.inputs.sampling import spread_cells
 from climb_cli.pipeline.options import PathLike, Progress, Reading, Storage, Wald
 from climb_cli.pipeline.simulation.degradation import Degradation, plan_degradation
 from climb_cli.raster.bands import Band

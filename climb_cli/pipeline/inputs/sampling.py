@@ -1,7 +1,11 @@
-"""Where to look in a large scene."""
+"""Where to look in a large scene, and which of its bands hold data there."""
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from climb_cli.engine.patch import LEAST_PIXELS
+from climb_cli.engine.tensor import Array, pixels
 from climb_cli.raster.grid import Window
 
 _PLASTIC = 1.324717957244746  # its powers step evenly over a square
@@ -20,3 +24,12 @@ def spread_cells(area: Window, side: int) -> Iterator[Window]:
         yield Window(
             *(slice(s.start + size * i // n, s.start + size * (i + 1) // n) for s, size, i, n in edges)
         )
+
+
+def live_bands(cubes: list[Array], good: list[bool]) -> list[int]:
+    """Positions of the bands that are not marked bad, and that hold varying data."""
+    count = sum(np.isfinite(pixels(cube)).sum(1) for cube in cubes)
+    low = np.fmin.reduce([np.fmin.reduce(pixels(cube), 1) for cube in cubes])
+    high = np.fmax.reduce([np.fmax.reduce(pixels(cube), 1) for cube in cubes])
+    enough = count >= min(LEAST_PIXELS, np.max(count))
+    return [int(i) for i in np.flatnonzero(np.array(good) & enough & (high > low))]
