@@ -33,7 +33,7 @@ def warn(code: str, message: str) -> None:
     if Notice(code, message) not in notices:
         notices.append(Notice(code, message))
         if not quiet:
-            logger.warning("%s", message)
+            logger.warning("%s", _encodable(message))
 
 
 def any_doubt() -> bool:
@@ -44,7 +44,7 @@ def any_doubt() -> bool:
 
 def note(message: str) -> None:
     """Say how an input was read. Nothing is wrong, so it is no warning and stays out of the report."""
-    logger.info("%s", message)
+    logger.info("%s", _encodable(message))
 
 
 @contextmanager
@@ -56,3 +56,8 @@ def collect_notices(quiet: bool = False) -> Iterator[list[Notice]]:
         yield notices
     finally:
         _collected.reset(token)
+
+
+def _encodable(message: str) -> str:
+    """A file's name need not be UTF-8, and a log's handler may accept nothing else."""
+    return message.encode(errors="backslashreplace").decode()

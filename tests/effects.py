@@ -78,8 +78,8 @@ def projected(pair):
     pair.hsi = pair.hsi[:, rows.astype(int).clip(0, last), columns.astype(int).clip(0, last)]
 
 
-def spectrometer_offset(pair, bands=slice(15, None)):
-    pair.hsi[bands] = observe(pair.truth, pair.ratio, shift=(0.2, -0.25)).hsi[bands]
+def spectrometer_offset(pair):
+    pair.hsi[15:] = observe(pair.truth, pair.ratio, shift=(0.2, -0.25)).hsi[15:]
 
 
 def hsi_clouds(pair):

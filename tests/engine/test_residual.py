@@ -59,9 +59,10 @@ def test_a_rare_absorption_is_as_deep_as_by_resampling(pair, share, tile_size, o
 
 def test_it_survives_a_warp_and_a_hole_beside_it(pair):
     effects.warp(pair)
-    pair.hsi[:, 15:18, 9:14] = np.nan
     planted, change = with_outcrop(pair)
-    assert depth(fuse(planted) - fuse(pair), change) > 0.7
+    by_cubic = depth(planted.cubic() - pair.cubic(), change)
+    pair.hsi[:, 15:18, 9:14] = planted.hsi[:, 15:18, 9:14] = np.nan
+    assert depth(fuse(planted) - fuse(pair), change) > 0.9 * by_cubic
 
 
 def test_the_saved_model_holds_the_residual(climb, pair):

@@ -97,7 +97,7 @@ def test_a_nearest_neighbour_projection_is_fitted_pixel_by_pixel():
 def test_spectrometers_whose_bands_take_turns_in_their_overlap():
     truth = ndimage.zoom(landscape()[:12], (8, 1, 1), order=1)
     pair, second = observe(truth, ratio=3, response=np.eye(96)[::20]), [41, 43, 45, *range(46, 96)]
-    effects.spectrometer_offset(pair, second)
+    pair.hsi[second] = observe(truth, 3, shift=(0.2, -0.25), response=pair.operators["pm"]).hsi[second]
     assert "bands 42, 44, 46-96 lay +0.2" in found(fuse(pair)[1])["spectrometer-offset"]
 
 

@@ -19,7 +19,7 @@ from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Window
 
-HALO_PIXELS, HALO_FWHMS = 1.7, 1.5  # of the HSI. With these, a tile's edge is as good as its middle
+HALO_PIXELS, HALO_FWHMS = 2.5, 1.5  # of the HSI. With these, a tile's edge is as good as its middle
 TILE_SIDE = 256  # MSI pixels: the output's blocks, and about what a core's cache holds
 
 
