@@ -113,6 +113,7 @@ class Subspace:
     eigenvalues: Array  # the mean square of each axis's coefficient
     peak: float  # in the HSI's units
     junk: list[int]  # positions of the bands that hold little but noise
+    smoothed_noise: bool = False  # whether an interpolation is known to have correlated it across pixels
 
     @property
     def basis(self) -> Array:
@@ -179,7 +180,9 @@ def learn_pca(spectra: Array, components: int | None = None, *, smoothed_noise: 
     noise = max(noise, LEAST_VARIANCE * energy(scaled) / scaled.size)
     kept = min(components, bands) if components else above_noise
     axes = axes[:, : max(kept, MOST_COMPONENTS)].astype(np.float32)
-    return Subspace(axes, kept, units, noise, power, _peak(spectra), junk_bands(spectra, sigmas))
+    return Subspace(
+        axes, kept, units, noise, power, _peak(spectra), junk_bands(spectra, sigmas), smoothed_noise
+    )
 
 
 def valid_spectra(cubes: Sequence[Array]) -> Array:

@@ -34,14 +34,16 @@ FLANK_SIGMAS = 2.0  # around a detection, where a feature's flanks lie under the
 LOW_PASS_SHARE = 0.7  # of the scale of a detection: what is kept around it is smoothed this much
 
 
-def without_noise(residual: Array, noise: float) -> Array | None:
+def without_noise(residual: Array, noise: float, *, smoothed: bool = False) -> Array | None:
     """The (bands, HSI rows, HSI columns) residual, zero where it is white noise of this variance.
 
     None if it is that everywhere. What is kept is taken out of `residual`, from fine scales to coarse.
+    `smoothed` noise is known not to be white, so only what stands out from the rest of its band is kept.
     """
     bands, rows, columns = residual.shape
     measured = max(float(np.mean(residual[:: 1 + bands // 4].any(0))), TINY)
-    found = [one for across in SPATIAL_SCALES if (one := _detect(residual, across, noise, measured))]
+    sigmas = (LEAST_NOISE_LEFT * noise**0.5, np.inf if smoothed else noise**0.5)
+    found = [one for across in SPATIAL_SCALES if (one := _detect(residual, across, sigmas, measured))]
     if not found:
         return None
     kept, rest = np.zeros((bands, rows * columns), np.float32), pixels(residual)
@@ -77,10 +79,12 @@ class _Detections(NamedTuple):
     lines: dict[float, Array]  # by spectral scale: (filters along the bands, places in the footprint)
 
 
-def _detect(residual: Array, across: float, noise: float, measured: float) -> _Detections | None:
+def _detect(
+    residual: Array, across: float, sigmas: tuple[float, float], measured: float
+) -> _Detections | None:
     """By matched filters, which leave white noise as strong as it is.
 
-    `measured` is the share of the pixels that have a residual.
+    `sigmas` bound the noise, and `measured` is the share of the pixels that have a residual.
     """
     bands, rows, columns = residual.shape
     smoothed = spatial(residual, _filters(rows, across), _filters(columns, across)) if across else residual
@@ -93,7 +97,7 @@ def _detect(residual: Array, across: float, noise: float, measured: float) -> _D
         # The model has taken up part of the noise in some bands, and as much of any feature there.
         left = MEAN_TO_SIGMA / measured * np.abs(values[:, ::2, ::2]).mean((1, 2), keepdims=True)
         filtered[along] = z_scores = np.abs(values)
-        z_scores *= 1 / np.clip(left, LEAST_NOISE_LEFT * noise**0.5, noise**0.5)
+        z_scores *= 1 / np.clip(left, *sigmas)
         tests = VALUES_PER_FALSE_ALARM / (_stride(along) * _stride(across) ** 2)
         footprint |= z_scores.max(0) > -ndtri(0.5 / tests)
     if not footprint.any():
@@ -114,7 +118,11 @@ def restore(
     residual -= mode_product(as_hsi, subspace.basis, 0)
     if not (measured.all() and np.isfinite(residual.sum())):
         residual = np.where(measured & np.isfinite(residual), residual, 0)
-    kept = without_noise(residual * seen.used if seen.clouded.any() else residual, subspace.noise)
+    kept = without_noise(
+        residual * seen.used if seen.clouded.any() else residual,
+        subspace.noise,
+        smoothed=subspace.smoothed_noise,
+    )
     if seen.clouded.any():
         kept = np.where(seen.clouded, residual, 0 if kept is None else kept)
     if kept is None:
