@@ -37,7 +37,7 @@ def no_local_fit(geometry: Geometry, residual: Residual, guides: Array) -> tuple
     return np.zeros_like(guides[:1]), np.zeros((len(residual.axes), 1), np.float32)
 
 
-NOTHING_RESTORED = {"sharpening.residual.without_noise": lambda *_: None}
+NOTHING_RESTORED = {"sharpening.residual.without_noise": lambda *_, **__: None}
 VARIANTS = {
     "the default": Variant(),
     "no noise per band": Variant(stand_ins={"pca.band_noise": one_noise_for_all}),

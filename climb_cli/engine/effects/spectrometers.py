@@ -29,7 +29,7 @@ ALIKE_PIXELS = 8  # share their errors after that smoothing
 LEAST_SHARE = 0.4
 # Weak bands lag behind the scan in some sensors, each by its own amount. Beside a spectrometer's step, the
 # bands stay in one place to within this share of its size.
-MOST_DRIFT = 0.3
+MOST_DRIFT, MOST_STRAY = 0.3, 0.45  # for a block, and for a single band
 MOST_NOISE = 0.15  # of a band's detail. Noisier bands, as in a water-vapour window, go with their neighbours
 BLOCK_BANDS, BANDS_PER_BLOCK_BAND = 5, 20  # that are averaged, in an HSI with bands enough
 
@@ -157,13 +157,12 @@ def _step(detail: Array, slopes: Array, noise: Array, bands: Array, beyond: Arra
     ):
         return None
     drifts = [_offset(detail, slopes, *blocks)[0] for blocks in ((earlier, first), (second, later))]
-    # A block with bands of both would give any offset at all. Single bands are twice as unsure as blocks.
-    drifts += [
-        _offset(detail, slopes, block[:1], band[None])[0] / 2
-        for block in (first, second)
-        for band in block[1:]
+    # A block with bands of both would give any offset at all. Its strays lie along the step.
+    strays = [
+        _offset(detail, slopes, block[:1], band[None])[0] for block in (first, second) for band in block[1:]
     ]
-    if np.linalg.norm(drifts, axis=1).max() > MOST_DRIFT * size:
+    mixed = any(abs(stray @ offset) > MOST_STRAY * size**2 for stray in strays)
+    if mixed or np.linalg.norm(drifts, axis=1).max() > MOST_DRIFT * size:
         return None
     return _Step(bands, beyond, offset, explained / (explained + left))
 
