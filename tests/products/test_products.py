@@ -84,9 +84,9 @@ def test_level_1c_masks_cloud_and_cirrus_but_not_snow():
 def test_a_products_response_is_used_unless_the_user_gives_another():
     files = coarse_hsi(), deliveries.sentinel2(flat_bands())
     pair, _, _ = paired(*files, msi_bands="B11,B2")
-    assert pair.response_origin == "Sentinel-2B L2A"
-    assert pair.response @ NM == pytest.approx([1610, 490], abs=5)
-    assert paired(*files, sensor="sentinel-2c")[0].response_origin == "sentinel-2c"
+    assert pair.srf_origin == "Sentinel-2B L2A"
+    assert pair.srf @ NM == pytest.approx([1610, 490], abs=5)
+    assert paired(*files, sensor="sentinel-2c")[0].srf_origin == "sentinel-2c"
     assert paired(*files, sensor="none")[0].response is None
     assert paired(write("bare.tif", reflectance(45, 2, 3), grid(6)), files[1])[0].response is None
 
@@ -96,7 +96,7 @@ def test_neighbouring_granules_join_across_a_change_of_offset():
     east = deliveries.sentinel2(flat_bands(12, 6), right=12)
     pair, _, msi = paired(coarse_hsi(), west, east)
     assert msi == pytest.approx(flat_bands() * 1e4, abs=0.1)
-    assert pair.response_origin == "Sentinel-2B L2A"
+    assert pair.srf_origin == "Sentinel-2B L2A"
 
 
 def test_a_partial_download_is_read_with_a_warning_and_an_empty_one_refused():

@@ -85,7 +85,7 @@ def test_sentinel2_in_one_flat_folder():
     for pattern in ("*.jp2", "*.xml", "*"):
         pair, _, msi = paired(coarse_hsi(), *sorted(flat.glob(pattern)))
         assert ([band.name for band in pair.msi.bands], gaps(msi)) == (USED, whole.missing)
-        assert pair.response_origin == "Sentinel-2B L2A"
+        assert pair.srf_origin == "Sentinel-2B L2A"
 
 
 def test_landsat_by_a_pattern():
