@@ -87,8 +87,8 @@ def test_a_products_response_is_used_unless_the_user_gives_another():
     assert pair.srf_origin == "Sentinel-2B L2A"
     assert pair.srf @ NM == pytest.approx([1610, 490], abs=5)
     assert paired(*files, sensor="sentinel-2c")[0].srf_origin == "sentinel-2c"
-    assert paired(*files, sensor="none")[0].response is None
-    assert paired(write("bare.tif", reflectance(45, 2, 3), grid(6)), files[1])[0].response is None
+    assert paired(*files, sensor="none")[0].srf is None
+    assert paired(write("bare.tif", reflectance(45, 2, 3), grid(6)), files[1])[0].srf is None
 
 
 def test_neighbouring_granules_join_across_a_change_of_offset():
