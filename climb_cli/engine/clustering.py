@@ -26,6 +26,12 @@ class Classes:
         scores -= (self.centres**2).sum(1)[:, None]
         return scores
 
+    def nearest(self, features: Array) -> Array:
+        """(pixels,): each one's class. NumPy's argmax is several times slower along this axis."""
+        scores = self.closeness(features)
+        labels: Array = ((scores == scores.max(0)) * np.arange(len(scores), dtype=np.uint8)[:, None]).max(0)
+        return labels
+
     def memberships(self, features: Array, softness: float) -> Array:
         """Weights that sum to one: (classes, ...) for features of shape (features, ...)."""
         weights = self.closeness(features)

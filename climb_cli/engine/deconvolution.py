@@ -1,17 +1,22 @@
 """From the HSI's pixels to the MSI's grid: the smoothest fine cube that explains them, up to their noise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from climb_cli.engine.filters import fill_holes
-from climb_cli.engine.geometry import Geometry
-from climb_cli.engine.psf import Axis
+from climb_cli.engine.geometry import NEGLIGIBLE, Geometry, spline_psf
+from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import (
+    BANDS,
     TINY,
     Array,
+    Banded,
     contract,
+    energy,
     mode_product,
     multi_product,
     pixels,
@@ -35,18 +40,24 @@ COARSE_SHARE = 0.2  # of the frequencies, which are no evidence: the fit of the 
 LEAST_SIGNAL = 0.1  # of the noise variance, for a component to be worth interpolating
 MOST_STEPS, SOLVED = 20, 3e-3  # of the conjugate gradients, and the share of the misfit at which they stop
 
+PHASES = 8  # per HSI pixel. A displaced HSI's grid is taken to the nearest, so that tiles share their modes
+
 Operator = Callable[[Array], Array]
 
 
-@dataclass(frozen=True)
-class _Prior:
+class _Prior(NamedTuple):
     """Along one axis, for a covariance K of the fine cube and a PSF P."""
 
-    gains: Array  # the eigenvalues of P K Pᵀ
-    modes: Array  # its eigenvectors
+    lift: Banded  # K Pᵀ
+    blurred: Banded  # P K Pᵀ
+
+
+class _Modes(NamedTuple):
+    """Of P K Pᵀ."""
+
+    gains: Array  # its eigenvalues
+    vectors: Array
     rough_gains: Array  # the diagonal of P Pᵀ in those: the gains for ground without any correlation
-    lift: Array  # K Pᵀ, with P as far as the spline's nodes if the HSI is displaced
-    between_nodes: Array  # P K Pᵀ, likewise
 
 
 @dataclass(frozen=True)
@@ -65,8 +76,10 @@ class Deconvolver:
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
-        self._rows, self._columns = map(_prior, geometry.axes, geometry.psfs)
-        self._gains = np.outer(self._rows.gains, self._columns.gains)
+        # With a displaced HSI, P goes as far as the spline's nodes, and the modes only guide the solver.
+        rows, columns = (_along(axis, geometry.separable) for axis in geometry.axes)
+        self._priors, self._modes = (rows[0], columns[0]), (rows[1], columns[1])
+        self._gains = np.outer(*(modes.gains for modes in self._modes))
 
     def analyse(self, coarse: Array, used: Array, noise: float, most: int | None = None) -> Residual:
         """Keeps the `most` directions of (components, HSI rows, HSI columns) that stand above the noise."""
@@ -99,7 +112,11 @@ class Deconvolver:
         )
 
     def _lifted(self, weights: Array, axes: Array | None) -> Array:
-        return multi_product(self.geometry.scatter(weights), (axes, self._rows.lift, self._columns.lift))
+        rows, columns = (prior.lift for prior in self._priors)
+        if self.geometry.separable:
+            return multi_product(weights, (axes, rows, columns))
+        fine = columns.first_to_last(rows.first_to_last(self.geometry.sampler.scatter(weights)))
+        return fine if axes is None else mode_product(fine, axes, BANDS)
 
     def _floor(self, error_over_signal: Array) -> Array:
         """(components, 1, 1): the variance of the error, on the scale of the gains."""
@@ -111,50 +128,71 @@ class Deconvolver:
 
     def _weights(self, coarse: Array, used: Array, floor: Array) -> Array:
         """Solves (P K Pᵀ + floor) weights = coarse for each component."""
-        geometry, rows, columns = self.geometry, self._rows, self._columns
 
         def covariance_times(cube: Array) -> Array:
-            spread = spatial(geometry.scatter(cube), rows.between_nodes, columns.between_nodes)
-            product: Array = (geometry.sample(spread) + floor * cube) * used
+            product: Array = (self._blurred(cube) + floor * cube) * used
             return product
 
         def regular_solve(cube: Array) -> Array:
             """Exact without holes or displacement, and close with them."""
-            spectrum = spatial(cube, rows.modes.T, columns.modes.T) / (self._gains + floor)
-            solved: Array = spatial(spectrum, rows.modes, columns.modes) * used
+            spectrum = self._spectrum(cube) / (self._gains + floor)
+            solved: Array = spatial(spectrum, *(modes.vectors for modes in self._modes)) * used
             return solved
 
-        if used.all() and geometry.separable:
-            return regular_solve(coarse)
-        return _conjugate_gradients(covariance_times, regular_solve, coarse)
+        weights = regular_solve(coarse)
+        if used.all() and self.geometry.separable:
+            return weights
+        # A smooth field seldom needs more. One sum of all the components shows that, at the cost of one.
+        mix = 1 / np.sqrt(_dot(coarse, coarse))
+        given, weighed = ((mix * one).sum(0, keepdims=True) for one in (coarse - floor * weights, weights))
+        if energy((given - self._blurred(weighed)) * used) < SOLVED * len(coarse):
+            return weights
+        return _conjugate_gradients(covariance_times, regular_solve, coarse, weights)
+
+    def _blurred(self, weights: Array) -> Array:
+        """P K Pᵀ weights."""
+        rows, columns = (prior.blurred for prior in self._priors)
+        if self.geometry.separable:
+            return spatial(weights, rows, columns)
+        sampler = self.geometry.sampler
+        return sampler.read(columns.along(rows.along(sampler.scatter(weights), 0), 1))
+
+    def _spectrum(self, coarse: Array) -> Array:
+        return spatial(coarse, *(modes.vectors.T for modes in self._modes))
 
     def _white_share(self, cube: Array, used: Array) -> Array:
         """Per component, the likeliest share that is whiter than any ground can be after the PSF.
 
         That is noise, and what an earlier resampling, such as a map projection, did to the HSI's pixels.
         """
-        rough = np.outer(self._rows.rough_gains, self._columns.rough_gains)
-        finer = (self._gains <= np.quantile(self._gains, 1 - COARSE_SHARE)).ravel()
-        spectra = np.stack([self._gains.ravel(), rough.ravel(), np.ones(rough.size)]).clip(1e-9)
-        spectra /= spectra.mean(1, keepdims=True)
-        white, roughness = (grid.ravel() for grid in np.meshgrid(WHITE_SHARES, ROUGH_SHARES))
-        mixes = np.stack([(1 - white) * (1 - roughness), (1 - white) * roughness, white], 1)
-        variances = (mixes @ spectra[:, finer]).astype(np.float32)
-        power = (
-            pixels(spatial(fill_holes(cube, used), self._rows.modes.T, self._columns.modes.T))[:, finer] ** 2
-        )
-        negative_log_likelihood = np.log(power @ (1 / variances).T + TINY) + np.log(variances).mean(1)
+        white, precisions, log_variances = self._mixes
+        power = pixels(self._spectrum(fill_holes(cube, used))) ** 2
+        negative_log_likelihood = np.log(power @ precisions + TINY) + log_variances
         negative_log_likelihood += (
             WHITE_EVIDENCE * (white > WHITE_SHARES[0]) / min(int(used.sum()), INDEPENDENT_PIXELS)
         )
         shares: Array = white[negative_log_likelihood.argmin(1)]
         return shares
 
+    @cached_property
+    def _mixes(self) -> tuple[Array, Array, Array]:
+        """Each mix's white share; (modes, mixes) inverse variances; and each mix's mean log variance."""
+        rough = np.outer(*(modes.rough_gains for modes in self._modes))
+        finer = (self._gains <= np.quantile(self._gains, 1 - COARSE_SHARE)).ravel()
+        spectra = pixels(np.stack([self._gains, rough, np.ones_like(rough)])).clip(1e-9)
+        spectra /= spectra.mean(1, keepdims=True)
+        white, roughness = (grid.ravel() for grid in np.meshgrid(WHITE_SHARES, ROUGH_SHARES))
+        mixes = np.stack([(1 - white) * (1 - roughness), (1 - white) * roughness, white], 1)
+        variances = mixes.astype(np.float32) @ spectra
+        return white, (finer / variances).T, (np.log(variances) * finer).sum(1) / finer.sum()
 
-def _conjugate_gradients(apply: Operator, precondition: Operator, target: Array) -> Array:
-    """Solve for each component of a cube at once (Hestenes and Stiefel, 1952)."""
+
+def _conjugate_gradients(apply: Operator, precondition: Operator, target: Array, direction: Array) -> Array:
+    """Solve for each component of a cube at once (Hestenes and Stiefel, 1952).
+
+    `direction` is the target preconditioned.
+    """
     solved, residual = np.zeros_like(target), target
-    direction = precondition(residual)
     product, first = _dot(residual, direction), _dot(residual, residual)
     for _ in range(MOST_STEPS):
         image = apply(direction)
@@ -173,14 +211,37 @@ def _dot(left: Array, right: Array) -> Array:
     return products
 
 
-def _prior(axis: Axis, psf: Array) -> _Prior:
-    index = np.arange(axis.fine, dtype=np.float32)
-    distance = np.abs(index[:, None] - index) / np.float32(CORRELATION_LENGTH * axis.ratio)
+def _along(axis: Axis, separable: bool) -> tuple[_Prior, _Modes]:
+    """What a patch needs along one axis. Most tiles of a scene need the same."""
+    if separable:
+        return _regular(axis) if axis.given is None else _regular.__wrapped__(axis)  # an array has no hash
+    unshifted = replace(axis.psf, shift=0)
+    origin = round((axis.origin / axis.step + axis.psf.shift) * PHASES) / PHASES * axis.step
+    nearly = replace(axis, origin=origin, psf=unshifted, given=None)
+    return _to_nodes(axis.fine, axis.ratio, unshifted), _regular(nearly)[1]
+
+
+@lru_cache(maxsize=32)
+def _regular(axis: Axis) -> tuple[_Prior, _Modes]:
+    prior = _prior(axis.matrix, axis.ratio)
+    gains, vectors = principal_axes(prior.blurred.matrix)
+    return prior, _Modes(gains, vectors, ((vectors.T @ axis.matrix) ** 2).sum(1))
+
+
+@lru_cache(maxsize=8)
+def _to_nodes(fine: int, ratio: float, psf: PSF) -> _Prior:
+    """Without the spline's faint tails, which would widen the bands by a third."""
+    prior = _prior(spline_psf(fine, ratio, psf).matrix, ratio)
+    lift, blurred = (one.matrix * (np.abs(one.matrix) > NEGLIGIBLE * one.matrix.max()) for one in prior)
+    return _Prior(Banded(lift), Banded(blurred))
+
+
+def _prior(psf: Array, ratio: float) -> _Prior:
+    """`psf` is (places, MSI pixels)."""
+    index = np.arange(psf.shape[1], dtype=np.float32)
+    distance = np.abs(index[:, None] - index) / np.float32(CORRELATION_LENGTH * ratio)
     # Less its value at the cut, it is still convex, and so still a covariance (Pólya's criterion).
     covariance = np.exp(-np.minimum(distance, COVARIANCE_REACH)) - np.exp(np.float32(-COVARIANCE_REACH))
     covariance *= distance < COVARIANCE_REACH
     lift = covariance @ psf.T
-    between_nodes = psf @ lift
-    regular = between_nodes if psf is axis.matrix else axis.matrix @ covariance @ axis.matrix.T
-    gains, modes = principal_axes(regular)
-    return _Prior(gains, modes, ((modes.T @ axis.matrix) ** 2).sum(1), lift, between_nodes)
+    return _Prior(Banded(lift), Banded(psf @ lift))

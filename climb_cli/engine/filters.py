@@ -6,7 +6,7 @@ from functools import lru_cache, reduce
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from climb_cli.engine.tensor import TINY, Array, multi_product, spatial
+from climb_cli.engine.tensor import TINY, Array, Banded, at_pixels, multi_product, spatial
 
 WHOLE_COVERAGE = 0.98  # of a footprint. What fills the rest then errs by less than the noise
 MOST_NEIGHBOURHOODS = 60_000  # some thousands for each class of the denoiser
@@ -29,8 +29,8 @@ def gaussian_weights(positions: Array, size: int, sigma: float) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _smoother(size: int, sigma: float) -> Array:
-    return gaussian_weights(np.arange(size), size, sigma)
+def _smoother(size: int, sigma: float) -> Banded:
+    return Banded(gaussian_weights(np.arange(size), size, sigma))
 
 
 def smooth(cube: Array, sigma: float, valid: Array | None = None) -> Array:
@@ -52,14 +52,14 @@ def high_pass(cube: Array, valid: Array, keep: float = HIGH_PASS_KEEP) -> Array:
     Fits are made on detail, since detail is what they will predict. `keep` leaves in that share of
     the smooth part, which pins the constant term.
     """
-    return (cube - (1 - keep) * smooth(cube, HIGH_PASS_SIGMA, valid))[:, valid]
+    return at_pixels(cube - (1 - keep) * smooth(cube, HIGH_PASS_SIGMA, valid), valid)
 
 
 def detail_noise_gain(rows: Array, columns: Array) -> float:
     """The share of white noise's variance that is left by two (coarse, fine) blurs and then `high_pass`."""
     moments = []
     for psf in (rows, columns):
-        smoothed = _smoother(len(psf), HIGH_PASS_SIGMA) @ psf
+        smoothed = _smoother(len(psf), HIGH_PASS_SIGMA).matrix @ psf
         pairs = ((psf, psf), (psf, smoothed), (smoothed, smoothed))
         moments.append([(a * b).sum(dtype=float) / len(psf) for a, b in pairs])
     taken = 1 - HIGH_PASS_KEEP

@@ -9,9 +9,9 @@ from scipy.interpolate import BSpline
 
 from climb_cli.engine.filters import WHOLE_COVERAGE, linear_interpolator
 from climb_cli.engine.psf import PSF, Axis
-from climb_cli.engine.tensor import Array, pixels, spatial
+from climb_cli.engine.tensor import Array, Banded, pixels, spatial
 
-NEGLIGIBLE = 1e-5  # of a matrix's largest weight. Cutting there keeps it banded, and so quick to apply
+NEGLIGIBLE = 1e-4  # of a matrix's largest weight. Cutting there keeps it banded, and so quick to apply
 
 
 def taps(positions: Array, nodes: int, slope: bool = False) -> tuple[Array, Array]:
@@ -64,16 +64,18 @@ class Sampler:
         self._nodes, self._places = nodes, places.shape[1:]
 
     def read(self, coefficients: Array) -> Array:
-        """From (bands, *nodes) to (bands, rows, columns)."""
-        return _applied(self._matrix, coefficients, self._places)
+        """From (*nodes, bands) to (bands, rows, columns). A sparse product wants the bands last."""
+        values = self._matrix @ coefficients.reshape(-1, coefficients.shape[-1])
+        return np.ascontiguousarray(values.T).reshape(-1, *self._places)
 
     def scatter(self, values: Array) -> Array:
         """The transpose of `read`."""
-        return _applied(self._matrix.T, values, self._nodes)
+        coefficients: Array = (self._transposed @ pixels(values).T).reshape(*self._nodes, -1)
+        return coefficients
 
-
-def _applied(matrix: sparse.csr_array, cube: Array, shape: tuple[int, ...]) -> Array:
-    return np.ascontiguousarray((matrix @ pixels(cube).T).T).reshape(len(cube), *shape)
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self._matrix.T
 
 
 # Spline nodes per HSI pixel. Two carry a PSF of one HSI pixel or more, and a narrower one needs three.
@@ -138,21 +140,16 @@ class Geometry:
         """The HSI pixels that also see ground beyond the MSI."""
         return ~self._clear_of_edges(EDGE_FWHMS)
 
-    @cached_property
-    def psfs(self) -> tuple[Array, Array]:
-        """Per axis, the (nodes, MSI pixels) matrix that comes before `sample`."""
-        if self.separable:
-            return self.rows.matrix, self.columns.matrix
-        return self.spline_psfs
-
-    @property
-    def spline_psfs(self) -> tuple[Array, Array]:
-        rows, columns = (_spline_psf(a.fine, a.ratio, replace(a.psf, shift=0)) for a in self.axes)
-        return rows, columns
-
     def degrade(self, fine: Array) -> Array:
         """A cube on the MSI's grid, as the HSI would see it."""
-        return self.sample(spatial(fine, *self.psfs))
+        if self.separable:
+            return spatial(fine, self.rows.banded, self.columns.banded)
+        return self.sampler.read(self.spline(fine))
+
+    def spline(self, fine: Array) -> Array:
+        """(row nodes, column nodes, bands): the spline through a cube on the MSI's grid, once blurred."""
+        rows, columns = self._spline_psfs
+        return rows.last_to_first(columns.last_to_first(fine))
 
     def degrade_with_gaps(self, fine: Array) -> Array:
         """Likewise, with NaN in and out."""
@@ -165,15 +162,8 @@ class Geometry:
         )
         return coarse
 
-    def sample(self, blurred: Array) -> Array:
-        return blurred if self.separable else self._sampler.read(blurred)
-
-    def scatter(self, coarse: Array) -> Array:
-        """The transpose of `sample`."""
-        return coarse if self.separable else self._sampler.scatter(coarse)
-
     def sample_with_slopes(self, coefficients: Array) -> tuple[Array, Array]:
-        """From a cube that went through `spline_psfs`: what the HSI would see, (bands, rows, columns);
+        """From a `spline`: what the HSI would see, (bands, rows, columns);
         and its change per HSI pixel of displacement, (2, bands, rows, columns).
         """
         slopes = [
@@ -181,18 +171,17 @@ class Geometry:
             * np.float32(axis.step / _spacing(axis.ratio, axis.psf))
             for index, axis in enumerate(self.axes)
         ]
-        return self._sampler.read(coefficients), np.stack(slopes)
+        return self.sampler.read(coefficients), np.stack(slopes)
 
     def straighten(self, coarse: Array) -> Array:
         """Maps of the HSI's pixels, (maps, rows, columns), interpolated to where the axes alone look."""
         if self.separable:
             return coarse
-        return _applied(self._straightener, coarse, self.shape)
+        return np.ascontiguousarray((self._straightener @ pixels(coarse).T).T).reshape(coarse.shape)
 
     def interpolate(self, coarse: Array) -> Array:
         """Maps of the HSI's pixels on the MSI's grid, bilinearly, so within the range of their values."""
-        lifts = (linear_interpolator(np.arange(axis.fine) + 0.5, axis.centres) for axis in self.axes)
-        return spatial(self.straighten(coarse.astype(np.float32, copy=False)), *lifts)
+        return spatial(self.straighten(coarse.astype(np.float32, copy=False)), *self._interpolators)
 
     def nearest(self, coarse: Array) -> Array:
         """Like `straighten`, but by whole pixels. Takes (..., rows, columns)."""
@@ -210,8 +199,17 @@ class Geometry:
         return replace(self, rows=replace(self.rows, psf=rows), columns=replace(self.columns, psf=columns))
 
     @cached_property
-    def _sampler(self) -> Sampler:
+    def sampler(self) -> Sampler:
+        """Reads a `spline` where each HSI pixel looks."""
         return self._new_sampler(None)
+
+    @cached_property
+    def _spline_psfs(self) -> list[Banded]:
+        return [spline_psf(axis.fine, axis.ratio, replace(axis.psf, shift=0)) for axis in self.axes]
+
+    @cached_property
+    def _interpolators(self) -> list[Banded]:
+        return [Banded(linear_interpolator(np.arange(axis.fine) + 0.5, axis.centres)) for axis in self.axes]
 
     @cached_property
     def _straightener(self) -> sparse.csr_array:
@@ -230,9 +228,9 @@ class Geometry:
 
     def _new_sampler(self, slope: int | None) -> Sampler:
         spacings = np.array([_spacing(axis.ratio, axis.psf) for axis in self.axes])
-        rows, columns = self.spline_psfs
+        rows, columns = self._spline_psfs
         places = self.centres / spacings[:, None, None] + SPARE_NODES
-        return Sampler(places, (len(rows), len(columns)), slope)
+        return Sampler(places, (rows.shape[0], columns.shape[0]), slope)
 
     def _clear_of_edges(self, fwhms: float) -> Array:
         clear = np.ones(self.shape, bool)
@@ -248,8 +246,8 @@ def _spacing(ratio: float, psf: PSF) -> float:
 
 
 @lru_cache(maxsize=16)
-def _spline_psf(fine: int, ratio: float, psf: PSF) -> Array:
+def spline_psf(fine: int, ratio: float, psf: PSF) -> Banded:
     """(nodes, fine): from a line of MSI pixels to the spline through its blurred values."""
     spacing = _spacing(ratio, psf)
     nodes = (np.arange(int(fine / spacing) + 2 * SPARE_NODES + 2) - SPARE_NODES) * spacing
-    return through(psf.weights(nodes, fine, ratio))
+    return Banded(through(psf.weights(nodes, fine, ratio)))

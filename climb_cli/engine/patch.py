@@ -13,7 +13,7 @@ import numpy as np
 from climb_cli.engine.filters import HIGH_PASS_KEEP, WHOLE_COVERAGE, fill_holes, high_pass
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.psf import Axis
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.tensor import Array, at_pixels
 
 MOST_BANDS_MISSING = 0.5  # an HSI pixel that lacks more of its spectrum counts as nodata
 LEAST_PIXELS = 16  # HSI pixels that both images must show: a few for each parameter of the PSF
@@ -134,7 +134,8 @@ def leading(sample: Sequence[Comparison], wanted: int) -> Sequence[Comparison]:
 
 def values(sample: Sequence[Comparison], cubes: Iterable[Array]) -> Array:
     """One coarse cube per comparison, at the agreeing pixels: (channels, pixels), in double precision."""
-    return np.hstack([cube[:, one.agreeing] for one, cube in zip(sample, cubes, strict=True)], dtype=float)
+    parts = [at_pixels(cube, one.agreeing) for one, cube in zip(sample, cubes, strict=True)]
+    return np.hstack(parts, dtype=float)
 
 
 def details(sample: Sequence[Comparison], cubes: Iterable[Array], keep: float = HIGH_PASS_KEEP) -> Array:

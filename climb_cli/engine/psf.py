@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.tensor import Array, Banded
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 TAIL_EXPONENT = 14  # weights under e⁻¹⁴ of the peak are cut, so that the matrix is banded
@@ -61,6 +61,10 @@ class Axis:
         if self.given is not None:
             return self.given.astype(np.float32)
         return self.psf.weights(self.centres, self.fine, self.ratio)
+
+    @cached_property
+    def banded(self) -> Banded:
+        return Banded(self.matrix)
 
     def shifted(self, by: float) -> "Axis":
         return replace(self, psf=replace(self.psf, shift=self.psf.shift + by))

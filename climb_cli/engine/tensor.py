@@ -5,6 +5,7 @@ Terms are those of Kolda and Bader, "Tensor Decompositions and Applications" (20
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ Array = NDArray[Any]
 BANDS, ROWS, COLUMNS = 0, 1, 2
 TINY = 1e-30  # stands in for a divisor of zero, and is still a normal number in float32
 
-BLOCK_ROWS = 32  # of a banded matrix: enough to keep BLAS at speed, and few enough to skip most zeros
+BLOCK_ROWS = 24  # of a banded matrix: enough to keep BLAS at speed, and few enough to skip most zeros
 GRAM_POWERS = (1, 4, 16)  # whose norms bound an eigenvalue; each is the one before, squared twice
 BOUND_SLACK = 1.05  # a bound this near is good enough: it shortens a gradient step by as much
 ABOVE_SUBNORMAL = 1e-9  # added before squaring, since subnormal numbers slow a product a hundredfold
@@ -26,6 +27,69 @@ class _Block(NamedTuple):
 
     new: slice
     old: slice
+    weights: Array
+
+
+class Banded:
+    """A (new, old) matrix in dense blocks that skip its zeros. A PSF's or a filter's is mostly zero.
+
+    Keep one where a matrix is used again and again, so that it is cut only once.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+
+    def along(self, tensor: Array, axis: int) -> Array:
+        """Applied along one axis of a three-way tensor."""
+        shape = list(tensor.shape)
+        shape[axis] = self.shape[0]
+        product = np.empty(shape, np.result_type(tensor, self.matrix))
+        if axis == COLUMNS:
+            self._apply(_lines(tensor).T, _lines(product).T)
+        elif axis == ROWS:
+            self._apply(tensor, product)
+        else:
+            self._apply(pixels(tensor), pixels(product))
+        return product
+
+    def last_to_first(self, tensor: Array) -> Array:
+        """From (a, b, old) to (new, a, b). BLAS turns the axes for nothing, where a copy would not."""
+        product = np.empty((self.shape[0], *tensor.shape[:-1]), np.result_type(tensor, self.matrix))
+        self._apply(_lines(tensor).T, pixels(product))
+        return product
+
+    def first_to_last(self, tensor: Array) -> Array:
+        """From (old, a, b) to (a, b, new)."""
+        product = np.empty((*tensor.shape[1:], self.shape[0]), np.result_type(tensor, self.matrix))
+        self._apply(pixels(tensor), _lines(product).T)
+        return product
+
+    def _apply(self, source: Array, target: Array) -> None:
+        """From (..., old, n) into (..., new, n)."""
+        for new, old, weights in self._blocks:
+            np.matmul(weights, source[..., old, :], out=target[..., new, :])
+
+    @cached_property
+    def _blocks(self) -> list[_Block]:
+        matrix, (new, old) = self.matrix, self.shape
+        is_small = max(new, old) < 2 * BLOCK_ROWS or min(new, old) < BLOCK_ROWS // 2
+        if is_small or (matrix[0, 0] and matrix[0, -1]):  # the second: its first row is as wide as it is
+            return [_Block(slice(None), slice(None), matrix)]
+        # A downsampler's rows span more columns, and an upsampler's fewer.
+        height = BLOCK_ROWS * (4 if new > old else 3 if new == old else 2) // 3
+        tops = range(0, new, height)
+        has_weight = np.zeros((len(tops) * height, old), bool)
+        np.not_equal(matrix, 0, out=has_weight[:new])
+        used = has_weight.view(np.uint8).reshape(len(tops), height, old).max(1)  # (blocks, old)
+        firsts = used.argmax(1).tolist()
+        ends = (old - used[:, ::-1].argmax(1)).tolist()
+        return [
+            _Block(slice(top, top + height), slice(first, end), matrix[top : top + height, first:end])
+            for top, first, end in zip(tops, firsts, ends, strict=True)
+        ]
+
+
+Matrix = Array | Banded
 
 
 def pixels(cube: Array) -> Array:
@@ -33,25 +97,22 @@ def pixels(cube: Array) -> Array:
     return cube.reshape(len(cube), -1)
 
 
-def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
+def at_pixels(cube: Array, mask: Array) -> Array:
+    """`cube[:, mask]` for a (rows, columns) mask, but several times quicker, and in C order."""
+    return pixels(cube).take(np.flatnonzero(mask), 1)
+
+
+def mode_product(tensor: Array, matrix: Matrix, axis: int) -> Array:
     """Apply a (new, old) matrix along one axis: the paper's ×ₙ."""
-    if axis == BANDS:
+    if isinstance(matrix, Banded):
+        return matrix.along(tensor, axis)
+    if axis == BANDS:  # as a rule it mixes all of them
         spectral: Array = (matrix @ pixels(tensor)).reshape(len(matrix), *tensor.shape[1:])
         return spectral
-    shape = list(tensor.shape)
-    shape[axis] = len(matrix)
-    product = np.empty(shape, np.result_type(tensor, matrix))
-    if axis == ROWS:
-        for new, old in _blocks(matrix):
-            np.matmul(matrix[new, old], tensor[:, old], out=product[:, new])
-    else:
-        source, target = _lines(tensor), _lines(product)
-        for new, old in _blocks(matrix):
-            np.matmul(source[:, old], np.ascontiguousarray(matrix[new, old].T), out=target[:, new])
-    return product
+    return Banded(matrix).along(tensor, axis)
 
 
-def multi_product(tensor: Array, matrices: Sequence[Array | None]) -> Array:
+def multi_product(tensor: Array, matrices: Sequence[Matrix | None]) -> Array:
     """Apply one matrix per axis (None skips it), in the order that costs least."""
     given = {axis: matrix for axis, matrix in enumerate(matrices) if matrix is not None}
 
@@ -65,7 +126,7 @@ def multi_product(tensor: Array, matrices: Sequence[Array | None]) -> Array:
     return tensor
 
 
-def spatial(cube: Array, rows: Array, columns: Array) -> Array:
+def spatial(cube: Array, rows: Matrix, columns: Matrix) -> Array:
     """rows @ band @ columns.T for every band: the paper's eq. (2.1)."""
     return multi_product(cube, (None, rows, columns))
 
@@ -126,22 +187,3 @@ def energy(array: Array) -> float:
 def _lines(array: Array) -> Array:
     """(..., columns) as (all else, columns)."""
     return array.reshape(-1, array.shape[-1])
-
-
-def _blocks(matrix: Array) -> list[_Block]:
-    """Blocks that hold all of a matrix's weight. A PSF's matrix is banded, and mostly zero."""
-    new, old = matrix.shape
-    is_small = max(new, old) < 2 * BLOCK_ROWS or min(new, old) < BLOCK_ROWS // 2
-    if is_small or (matrix[0, 0] and matrix[0, -1]):  # the second: its first row is as wide as it is
-        return [_Block(slice(None), slice(None))]
-    height = BLOCK_ROWS if new >= old else BLOCK_ROWS // 2  # a downsampler's rows span more columns
-    tops = range(0, new, height)
-    has_weight = np.zeros((len(tops) * height, old), bool)
-    np.not_equal(matrix, 0, out=has_weight[:new])
-    used = has_weight.view(np.uint8).reshape(len(tops), height, old).max(1)  # (blocks, old)
-    firsts = used.argmax(1).tolist()
-    ends = (old - used[:, ::-1].argmax(1)).tolist()
-    return [
-        _Block(slice(top, top + height), slice(first, end))
-        for top, first, end in zip(tops, firsts, ends, strict=True)
-    ]

@@ -77,10 +77,14 @@ class Encoding:
         low, high = max(limits.min, -(2**53)), min(limits.max, 2**53)
         if limits.bits > 16:  # float32 cannot hold these types' limits
             values = values.astype(float)
-        np.clip(values, low + (self.nodata == low), high - (self.nodata == high), out=values)
-        np.rint(values, out=out, casting="unsafe")
-        if low < self.nodata < high and (on_nodata := out == int(self.nodata)).any():
-            out[on_nodata] = np.where(values[on_nodata] < self.nodata, self.nodata - 1, self.nodata + 1)
+        low, high = low + (self.nodata == low), high - (self.nodata == high)
+        least, most = values.min(initial=high), values.max(initial=low)  # reading is quicker than clipping
+        if least < low or most > high:
+            np.clip(values, low, high, out=values)
+        if max(least - 1, low) < self.nodata < min(most + 1, high + 1):
+            near = np.abs(values - self.nodata) <= 0.5
+            values[near] = np.where(values[near] < self.nodata, self.nodata - 1, self.nodata + 1)
+        np.copyto(out, np.rint(values, out=values), "unsafe")
 
     def encoded(self, cube: Array) -> Array:
         """A stored copy of a cube that has NaN for nodata."""

@@ -140,7 +140,7 @@ def fit_displacement(one: Comparison, as_msi: Array) -> Array:
     nodes = np.zeros((2, *node_shape))
     if geometry.displacement is not None:
         nodes = spatial(geometry.displacement, _fitter(geometry.shape[0]), _fitter(geometry.shape[1]))
-    coefficients = spatial(one.patch.msi_filled, *geometry.spline_psfs)
+    coefficients = geometry.spline(one.patch.msi_filled)
 
     for sigma in SMOOTHING_LEVELS:
         stiffnesses = STIFFNESSES

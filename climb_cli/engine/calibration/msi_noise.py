@@ -82,7 +82,7 @@ WINDOWS_PER_VALUE = 6  # that a class needs for each value of a window, or its c
 TEXTURE_SHARE = 0.5  # the spread of the texture among the descriptors, over that of all the colours
 LOCAL_SIGMA = 0.9  # MSI pixels, over which colour and texture are measured: about one window
 LEAST_TEXTURE = 0.3  # of the noise variance. Ground that is more even than this is all one texture
-STRIP_ROWS = 48  # few enough for their windows to stay in cache
+CACHED_WINDOWS = 1024
 
 
 @dataclass(frozen=True)
@@ -95,23 +95,24 @@ class Denoiser:
     offsets: Array  # (classes, 9 × bands)
 
     def __call__(self, msi: Array) -> Array:
-        """(bands, rows, columns), without holes, in and out. A pixel is the mean of its windows."""
+        """(bands, rows, columns), without holes, in and out. A pixel is the mean of its windows.
+
+        Those lie on the black squares of a chessboard: the others would overlap them, and say the same.
+        """
         bands, rows, columns = msi.shape
-        descriptors = _descriptors(msi, self.dark, self.noise)
-        labels = _labels(self.classes, descriptors, self.texture_weight).reshape(rows, columns)
-        windows = windows_3x3(msi)
-        total = np.zeros((rows + 2, bands, columns + 2), np.float32)  # rows first, which suits the strips
-        for top in range(0, rows, STRIP_ROWS):
-            strip = slice(top, top + STRIP_ROWS)
-            cleaned = self._filtered(windows[strip].reshape(-1, WINDOW * bands), labels[strip].ravel())
-            by_place = np.ascontiguousarray(
-                cleaned.reshape(-1, columns, 3, 3, bands).transpose(2, 3, 0, 4, 1)
-            )
+        local, windows = _local_moments(msi), windows_3x3(msi)
+        total, counts = np.zeros((bands, rows + 2, columns + 2), np.float32), np.zeros((rows + 2, columns + 2), np.float32)
+        for first in range(min(2, rows, columns)):
+            some = np.s_[first::2, first::2]
+            descriptors = _descriptors(np.ascontiguousarray(local[:, *some]), self.dark, self.noise)
+            labels = self.classes.nearest(_weighted(descriptors, self.texture_weight))
+            cleaned = self._filtered(windows[some].reshape(-1, WINDOW * bands), labels)
+            by_place = _transposed(cleaned).reshape(3, 3, bands, *descriptors.shape[1:])
             for down, across in np.ndindex(3, 3):
-                layer = by_place[down, across]
-                total[top + down : top + down + len(layer), :, across : across + columns] += layer
-        window_counts = np.outer(_windows_holding(rows), _windows_holding(columns))
-        denoised: Array = np.divide(total.transpose(1, 0, 2)[:, 1:-1, 1:-1], window_counts, order="C")
+                places = np.s_[first + down : rows + down : 2, first + across : columns + across : 2]
+                total[:, *places] += by_place[down, across]
+                counts[places] += 1
+        denoised: Array = total[:, 1:-1, 1:-1] / counts[1:-1, 1:-1]
         return denoised
 
     def _filtered(self, windows: Array, labels: Array) -> Array:
@@ -139,7 +140,7 @@ def learn_denoiser(
 
     described = np.hstack(
         [
-            _descriptors(image, dark, noise)[:, rows, columns]
+            _descriptors(_local_moments(image)[:, rows, columns], dark, noise)
             for image, (rows, columns) in zip(images, places, strict=True)
         ]
     )
@@ -147,7 +148,7 @@ def learn_denoiser(
     texture_weight = TEXTURE_SHARE * colour_spread / max(float(described[-1].std()), 1e-6)
     count = int(np.clip(len(windows) // (WINDOWS_PER_VALUE * size), 1, MOST_CLASSES))
     classes = learn_classes(_weighted(described, texture_weight), count, seed)
-    labels = _labels(classes, described, texture_weight)
+    labels = classes.nearest(_weighted(described, texture_weight))
 
     # A class with too few windows passes them unchanged.
     filters = np.tile(np.eye(size, dtype=np.float32), (count, 1, 1))
@@ -162,9 +163,12 @@ def learn_denoiser(
     return Denoiser(noise, dark, texture_weight, classes, in_msi_units, offsets * sigmas)
 
 
-def _windows_holding(size: int) -> Array:
-    """For each pixel of a line, the number of three-pixel windows that it is in."""
-    return np.convolve(np.ones(size, np.float32), np.ones(3, np.float32))[1:-1]
+def _transposed(matrix: Array) -> Array:
+    """A copy of a tall matrix's transpose, in pieces that stay in cache."""
+    transposed = np.empty(matrix.shape[::-1], matrix.dtype)
+    for start in range(0, len(matrix), CACHED_WINDOWS):
+        transposed[:, start : start + CACHED_WINDOWS] = matrix[start : start + CACHED_WINDOWS].T
+    return transposed
 
 
 def _shrinkage(power: Array, aspect: float) -> Array:
@@ -185,17 +189,16 @@ def _covariance(windows: Array) -> Array:
     return covariance
 
 
-def _descriptors(msi: Array, dark: Array, noise: Array) -> Array:
-    """Local colour, and the log of local variance: (bands + 1, rows, columns)."""
-    local = smooth(np.concatenate([msi, (msi**2).sum(0, keepdims=True)]), LOCAL_SIGMA)
+def _local_moments(msi: Array) -> Array:
+    """(bands + 1, rows, columns): each band's local mean, and that of the bands' sum of squares."""
+    return smooth(np.concatenate([msi, np.einsum("kij,kij->ij", msi, msi)[None]]), LOCAL_SIGMA)
+
+
+def _descriptors(local: Array, dark: Array, noise: Array) -> Array:
+    """From (bands + 1, ...) local moments to as many descriptors: colour, and the log of the variance."""
     variance = np.maximum(local[-1] - (local[:-1] ** 2).sum(0), LEAST_TEXTURE * float(noise.sum()) + 1e-6)
     return np.concatenate([colours(local[:-1], dark), np.log(variance)[None]])
 
 
 def _weighted(descriptors: Array, texture_weight: float) -> Array:
     return np.concatenate([descriptors[:-1], texture_weight * descriptors[-1:]])
-
-
-def _labels(classes: Classes, descriptors: Array, texture_weight: float) -> Array:
-    labels: Array = classes.closeness(_weighted(descriptors, texture_weight)).argmax(0).astype(np.uint8)
-    return labels

@@ -1,4 +1,4 @@
-"""The MSI's SRF function (SRF), gain and offset; and which of its layers are bands at all."""
+"""The MSI's spectral response function (SRF), gain and offset; and which of its layers are bands at all."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

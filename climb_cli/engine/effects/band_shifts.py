@@ -9,7 +9,7 @@ import numpy as np
 from climb_cli.engine.effects.effect import BandNames, Correction, Effect, Turn
 from climb_cli.engine.filters import fill_holes, shifted
 from climb_cli.engine.patch import Comparison, count_agreeing, details, explaining, leading
-from climb_cli.engine.tensor import Array, spatial
+from climb_cli.engine.tensor import Array
 
 LEAST_SHIFT = 0.15  # MSI pixels. Less is absorbed by the spectral map, and not worth an interpolation
 LEAST_GAIN = 0.3  # share of a band's mismatch that its shift must remove
@@ -60,7 +60,7 @@ def _refined(sample: Sequence[Comparison], shifts: Array) -> Array:
     slopes = []
     for one in sample:
         geometry = one.patch.geometry
-        coefficients = spatial(one.patch.msi_filled, *geometry.spline_psfs)
+        coefficients = geometry.spline(one.patch.msi_filled)
         per_hsi_pixel = geometry.sample_with_slopes(coefficients)[1]
         slopes.append([part / axis.step for part, axis in zip(per_hsi_pixel, geometry.axes, strict=True)])
     down, across = (details(sample, parts) for parts in zip(*slopes, strict=True))

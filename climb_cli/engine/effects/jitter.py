@@ -19,7 +19,7 @@ from climb_cli.engine.agreement import Agreement
 from climb_cli.engine.effects.effect import BandNames, Correction, Cuts, Effect, Scope
 from climb_cli.engine.filters import smooth
 from climb_cli.engine.patch import Comparison
-from climb_cli.engine.tensor import TINY, Array, pixels, principal_axes, spatial
+from climb_cli.engine.tensor import TINY, Array, pixels, principal_axes
 
 USUAL_JITTER = 0.25  # HSI pixels. A place anywhere within a pixel has 0.29
 MOST_JITTER = 0.9  # HSI pixels, in a turned grid
@@ -85,7 +85,7 @@ def _with_jitter(one: Comparison, expected: Array, spread: Array) -> Comparison:
     if not comparable.any():
         return one
     units = spread[:, None, None]
-    coefficients = spatial(one.patch.msi_filled / units, *geometry.spline_psfs)
+    coefficients = geometry.spline(one.patch.msi_filled / units)
     together = _mean_over_copies(one.coarse, one.patch.hsi_valid)
     stored = pixels(np.indices(geometry.shape) + geometry.departure).T
     # Copies of one measurement look at one spot, which lies between them.

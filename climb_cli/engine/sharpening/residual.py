@@ -16,7 +16,7 @@ from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.filters import gaussian_weights
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.sharpening.closed_form import MOST_COMPONENTS, local_correction
-from climb_cli.engine.tensor import TINY, Array, mode_product, pixels, principal_axes, spatial
+from climb_cli.engine.tensor import TINY, Array, Banded, at_pixels, mode_product, pixels, principal_axes, spatial
 
 # Gaussian sigmas of the matched filters, in HSI pixels and in bands: from one pixel to a field, and from a
 # gas's line to a mineral's trough. A feature between two of them loses under a fifth of its z-score.
@@ -48,14 +48,10 @@ def without_noise(residual: Array, noise: float, *, smoothed: bool = False) -> A
         return None
     kept, rest = np.zeros((bands, rows * columns), np.float32), pixels(residual)
     for across, footprint, lines in found:
-        flanks = [_flanks(size, across) for size in (rows, columns)]
-        near = np.flatnonzero(flanks[0] @ footprint @ flanks[1].T)
+        reach = _footprints(rows, columns, across)[np.flatnonzero(footprint)].T.tocsr()
+        near = np.flatnonzero(np.diff(reach.indptr))
         # (near pixels, filters that fired): which of those reach each of these
-        fired, places = np.nonzero(footprint), np.divmod(near, columns)
-        reach = (
-            sparse.csr_array(flanks[0][:, fired[0]])[places[0]]
-            * sparse.csr_array(flanks[1][:, fired[1]])[places[1]]
-        )
+        reach, places = reach[near], np.divmod(near, columns)
         spectra = _low_passed(residual, across, *places) if across else rest.take(near, 1)
         taken = np.zeros_like(spectra)
         for along, detected in lines.items():
@@ -88,21 +84,20 @@ def _detect(
     """
     bands, rows, columns = residual.shape
     smoothed = spatial(residual, _filters(rows, across), _filters(columns, across)) if across else residual
-    filtered = {
-        along: mode_product(smoothed, _filters(bands, along), 0) if along else smoothed
-        for along in SPECTRAL_SCALES
-    }
-    footprint = np.zeros(smoothed.shape[1:], bool)
-    for along, values in filtered.items():
+    footprint, filtered = np.zeros(smoothed.shape[1:], bool), {}
+    for along in SPECTRAL_SCALES:
+        values = mode_product(smoothed, _filters(bands, along), 0) if along else smoothed
+        sizes = np.abs(values, out=values if along else None)
         # The model has taken up part of the noise in some bands, and as much of any feature there.
-        left = MEAN_TO_SIGMA / measured * np.abs(values[:, ::2, ::2]).mean((1, 2), keepdims=True)
-        filtered[along] = z_scores = np.abs(values)
-        z_scores *= 1 / np.clip(left, *sigmas)
+        left = MEAN_TO_SIGMA / measured * np.einsum("kij->k", sizes[:, ::4]) / sizes[0, ::4].size
+        filtered[along] = sizes, (sigma := np.clip(left, *sigmas)[:, None])
         tests = VALUES_PER_FALSE_ALARM / (_stride(along) * _stride(across) ** 2)
-        footprint |= z_scores.max(0) > -ndtri(0.5 / tests)
+        footprint |= (sizes > (-ndtri(0.5 / tests) * sigma[..., None]).astype(np.float32)).any(0)
     if not footprint.any():
         return None
-    lines = {along: z_scores[:, footprint] > WEAKER_LINE_Z for along, z_scores in filtered.items()}
+    lines = {
+        along: at_pixels(sizes, footprint) > WEAKER_LINE_Z * sigma for along, (sizes, sigma) in filtered.items()
+    }
     return _Detections(across, footprint, lines)
 
 
@@ -152,8 +147,7 @@ def restore(
 
 def _directions(residual: Array, noise: float) -> Array:
     """(bands, directions): the principal axes of a (bands, HSI rows, HSI columns) residual that count."""
-    spectra = pixels(residual)
-    spectra = spectra.take(np.flatnonzero(np.einsum("kp,kp->p", spectra, spectra)), 1)
+    spectra = at_pixels(residual, np.einsum("kij,kij->ij", residual, residual) > 0)
     power, axes = principal_axes((spectra @ spectra.T).astype(float))
     return axes[:, power > LEAST_ENERGY * noise].astype(np.float32)
 
@@ -167,11 +161,10 @@ def _centres(size: int, sigma: float) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _filters(size: int, sigma: float) -> Array:
+def _filters(size: int, sigma: float) -> Banded:
     """(filters, size), each of unit length."""
     weights = gaussian_weights(_centres(size, sigma), size, sigma)
-    filters: Array = weights / np.linalg.norm(weights, axis=1, keepdims=True)
-    return filters
+    return Banded(weights / np.linalg.norm(weights, axis=1, keepdims=True))
 
 
 @lru_cache(maxsize=32)
@@ -180,6 +173,12 @@ def _flanks(size: int, sigma: float) -> Array:
     distance = np.abs(np.arange(size)[:, None] - _centres(size, sigma))
     reached: Array = (distance <= max(FLANK_SIGMAS * sigma, 1)).astype(np.float32)
     return reached
+
+
+@lru_cache(maxsize=32)
+def _footprints(rows: int, columns: int, sigma: float) -> sparse.csr_array:
+    """(filters, pixels): `_flanks` along both axes."""
+    return sparse.kron(*(sparse.csr_array(_flanks(size, sigma).T) for size in (rows, columns)), format="csr")
 
 
 @lru_cache(maxsize=32)

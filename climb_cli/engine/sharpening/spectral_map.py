@@ -141,9 +141,9 @@ class SpectralMap:
         cube = np.zeros((max(components, len(self.shared)), shared.shape[1]), np.float32)
         known = np.matmul(self.shared, shared, out=cube[: len(self.shared)])
         if self.classes:
-            weights = np.concatenate([pixels(self.features.memberships(msi, one)) for one in self.classes])
+            shades, affine = pixels(colours(msi, self.features.dark)), shared[: len(msi) + 1]
+            weights = np.concatenate([one.memberships(shades, SOFTNESS) for one in self.classes])
             maps = self.per_material.transpose(2, 0, 1).reshape(-1, len(weights))
-            affine = shared[: len(msi) + 1]
             for start in range(0, cube.shape[1], CHUNK_PIXELS):
                 part = slice(start, start + CHUNK_PIXELS)
                 blended = (maps @ weights[:, part]).reshape(len(affine), len(known), -1)
