@@ -11,14 +11,12 @@ from climb_cli.engine.filters import fill_holes
 from climb_cli.engine.geometry import NEGLIGIBLE, Geometry, spline_psf
 from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import (
-    BANDS,
     TINY,
     Array,
     Banded,
     contract,
     energy,
     mode_product,
-    multi_product,
     pixels,
     principal_axes,
     spatial,
@@ -91,32 +89,29 @@ class Deconvolver:
         white = power * self._white_share(values, used) if len(power) else power
         return Residual(axes, values, used, power, np.maximum(white, noise))
 
-    def __call__(self, residual: Residual) -> tuple[Array, Array]:
-        """(components, rows, columns); and the same degraded again, at the pixels that were used."""
+    def solve(self, residual: Residual) -> tuple[Array, Array]:
+        """The weights to `lift`; and what they give back of the residual, at the pixels that were used.
+
+        Both are (components, HSI rows, HSI columns).
+        """
         if not len(residual.power):
-            fine = (len(residual.axes), *(axis.fine for axis in self.geometry.axes))
-            return np.zeros(fine, np.float32), np.zeros((fine[0], *residual.used.shape), np.float32)
+            nothing = np.zeros((len(residual.axes), *residual.used.shape), np.float32)
+            return nothing, nothing
         floor = self._floor(residual.error / (residual.power - residual.error))
         weights = self._weights(residual.values, residual.used, floor)
-        return self._lifted(weights, residual.axes), mode_product(
-            residual.values - floor * weights, residual.axes, 0
-        )
+        explained = residual.values - floor * weights
+        return mode_product(weights, residual.axes, 0), mode_product(explained, residual.axes, 0)
 
-    def whole(self, coarse: Array, used: Array, axes: Array | None = None) -> Array:
-        """(components, rows, columns) from (components, HSI rows, HSI columns), noise and all.
+    def solve_whole(self, coarse: Array, used: Array) -> Array:
+        """The weights that give back (components, HSI rows, HSI columns), noise and all."""
+        return self._weights(coarse * used, used, self._floor(np.full(len(coarse), WHOLE_ERROR)))
 
-        `axes` turns the components into others: (others, components).
-        """
-        return self._lifted(
-            self._weights(coarse * used, used, self._floor(np.full(len(coarse), WHOLE_ERROR))), axes
-        )
-
-    def _lifted(self, weights: Array, axes: Array | None) -> Array:
+    def lift(self, weights: Array) -> Array:
+        """(components, rows, columns). It is linear and costly, so add up weights before lifting them."""
         rows, columns = (prior.lift for prior in self._priors)
         if self.geometry.separable:
-            return multi_product(weights, (axes, rows, columns))
-        fine = columns.first_to_last(rows.first_to_last(self.geometry.sampler.scatter(weights)))
-        return fine if axes is None else mode_product(fine, axes, BANDS)
+            return spatial(weights, rows, columns)
+        return columns.first_to_last(rows.first_to_last(self.geometry.sampler.scatter(weights)))
 
     def _floor(self, error_over_signal: Array) -> Array:
         """(components, 1, 1): the variance of the error, on the scale of the gains."""

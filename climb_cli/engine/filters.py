@@ -55,6 +55,12 @@ def high_pass(cube: Array, valid: Array, keep: float = HIGH_PASS_KEEP) -> Array:
     return at_pixels(cube - (1 - keep) * smooth(cube, HIGH_PASS_SIGMA, valid), valid)
 
 
+def fine_detail(cube: Array, valid: Array) -> Array:
+    """`high_pass` without any smooth part, as maps that are zero outside the valid pixels."""
+    detail: Array = (cube - smooth(cube, HIGH_PASS_SIGMA, valid)) * valid
+    return detail
+
+
 def detail_noise_gain(rows: Array, columns: Array) -> float:
     """The share of white noise's variance that is left by two (coarse, fine) blurs and then `high_pass`."""
     moments = []

@@ -97,6 +97,8 @@ WAVERING_BANDS, MOST_WAVERING = 15, 1.0
 AMPLE_PIXELS = 20_000  # to learn the principal components from
 RUN = 25  # neighbouring pixels that are drawn together, since the noise is measured between neighbours
 LEAST_OUTSIDE = 1e-3  # share of a direction's energy outside the subspace, for it to need a component
+# Beyond this share of the bands, components cost more to expand than they save: the bands are used as they are.
+MOST_SPANNED = 0.55
 MOSTLY_WHOLE = 0.9  # share of spectra without gaps, at which the rest are not worth completing
 PEAK_QUANTILE = 0.999  # so that a glint does not set the scale
 LEAST_VARIANCE = 1e-7  # of the mean square: the resolution of single precision
@@ -157,12 +159,14 @@ class Subspace:
         return replace(self, components=min(count, self.axes.shape[1]))
 
     def spanning(self, directions: Array) -> "Subspace":
-        """With the further components that it takes to hold these orthonormal (bands, directions)."""
+        """One that holds this one, and these orthonormal (bands, directions) too."""
         basis = self.basis.astype(float)
         outside = directions - basis @ (basis.T @ directions)
         power, mixes = principal_axes(outside.T @ outside)
         further = outside @ mixes[:, power > LEAST_OUTSIDE] / np.sqrt(power[power > LEAST_OUTSIDE])
         axes = np.hstack([self.basis, further.astype(np.float32)])
+        if axes.shape[1] > MOST_SPANNED * len(axes):
+            axes = np.eye(len(axes), dtype=np.float32)
         return replace(self, axes=axes, components=axes.shape[1])
 
 

@@ -4,7 +4,7 @@ Cubes are (bands, rows, columns). The paper puts bands last, so its modes 1, 2 a
 Terms are those of Kolda and Bader, "Tensor Decompositions and Applications" (2009).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ BANDS, ROWS, COLUMNS = 0, 1, 2
 TINY = 1e-30  # stands in for a divisor of zero, and is still a normal number in float32
 
 BLOCK_ROWS = 24  # of a banded matrix: enough to keep BLAS at speed, and few enough to skip most zeros
+CHUNK_PIXELS = 1024  # few enough for all their bands to stay in cache from one step to the next
 GRAM_POWERS = (1, 4, 16)  # whose norms bound an eigenvalue; each is the one before, squared twice
 BOUND_SLACK = 1.05  # a bound this near is good enough: it shortens a gradient step by as much
 ABOVE_SUBNORMAL = 1e-9  # added before squaring, since subnormal numbers slow a product a hundredfold
@@ -38,6 +39,12 @@ class Banded:
 
     def __init__(self, matrix: Array) -> None:
         self.matrix, self.shape = matrix, matrix.shape
+
+    def __matmul__(self, values: Array) -> Array:
+        """From (old, n) to (new, n)."""
+        product = np.empty((self.shape[0], values.shape[1]), np.result_type(values, self.matrix))
+        self._apply(values, product)
+        return product
 
     def along(self, tensor: Array, axis: int) -> Array:
         """Applied along one axis of a three-way tensor."""
@@ -97,6 +104,20 @@ def pixels(cube: Array) -> Array:
     return cube.reshape(len(cube), -1)
 
 
+def chunks(count: int, size: int = CHUNK_PIXELS) -> Iterator[slice]:
+    """Runs of that many pixels, to be taken through several steps one by one."""
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def transposed(matrix: Array) -> Array:
+    """A copy in C order. NumPy's own leaves the cache, and takes twice as long."""
+    copy = np.empty(matrix.shape[::-1], matrix.dtype)
+    source, target = (matrix, copy.T) if len(matrix) > len(copy) else (matrix.T, copy)
+    for part in chunks(len(source)):
+        target[part] = source[part]
+    return copy
+
+
 def at_pixels(cube: Array, mask: Array) -> Array:
     """`cube[:, mask]` for a (rows, columns) mask, but several times quicker, and in C order."""
     return pixels(cube).take(np.flatnonzero(mask), 1)
@@ -110,6 +131,13 @@ def mode_product(tensor: Array, matrix: Matrix, axis: int) -> Array:
         spectral: Array = (matrix @ pixels(tensor)).reshape(len(matrix), *tensor.shape[1:])
         return spectral
     return Banded(matrix).along(tensor, axis)
+
+
+def add_mixed(cube: Array, matrix: Matrix, images: Array) -> None:
+    """Add the product of a (bands, n) matrix and (n, rows, columns) images to a contiguous cube."""
+    target, source = pixels(cube), pixels(images)
+    for part in chunks(target.shape[1], 4 * CHUNK_PIXELS):
+        target[:, part] += matrix @ source[:, part]
 
 
 def multi_product(tensor: Array, matrices: Sequence[Matrix | None]) -> Array:

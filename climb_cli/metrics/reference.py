@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from climb_cli.engine.sums import Sums
-from climb_cli.engine.tensor import Array, pixels, spatial
+from climb_cli.engine.tensor import Array, chunks, pixels, spatial
 
 MOST_DB = 200.0  # stands for a perfect match, so that scores stay finite
 
@@ -35,6 +35,7 @@ SSIM_MARGIN = 5
 SSIM_SIGMA = 1.5
 SSIM_K1, SSIM_K2 = 0.01, 0.03
 ROUNDING = 1e-13  # a variance under this share of the squared mean is float64's rounding, in a constant band
+CACHED_VALUES = 50_000  # that are compared at once
 UNITS = {
     "rsnr": "dB",
     "psnr": "dB, at the reference's peak",
@@ -264,19 +265,17 @@ def consistency_sums(
     """
     scales = np.broadcast_to(np.asarray(scale, float), len(observed))
     inverse = (1 / scales).astype(np.float32)[:, None]
-    places = np.flatnonzero(counted)
-    signal = pixels(observed).take(places, 1) * inverse
-    error = pixels(predicted).take(places, 1) * inverse
-    error -= signal
-    count = np.full(len(signal), len(places))
-    if not np.isfinite(error.sum()):  # one pass finds that most tiles have no holes
-        missing = np.isnan(error)
-        signal[missing] = error[missing] = 0
-        count = (~missing).sum(1)
-    return ConsistencySums(count, _band_energy(signal) * scales**2, _band_energy(error) * scales**2)
-
-
-def _band_energy(values: Array) -> Array:
-    """(bands, pixels) to each band's sum of squares."""
-    squares: Array = np.einsum("kp,kp->k", values, values)
-    return squares
+    weights, sums = counted.ravel().astype(np.float32), np.zeros((2, len(observed)))
+    count = np.full(len(observed), int(counted.sum()))
+    for part in chunks(len(observed), 1 + CACHED_VALUES // max(counted.size, 1)):
+        squares = np.empty((2, *pixels(observed[part]).shape), np.float32)
+        signal, error = squares
+        np.multiply(pixels(observed[part]), inverse[part], out=signal)
+        np.multiply(pixels(predicted[part]), inverse[part], out=error)
+        error -= signal
+        if not np.isfinite(error.sum()):  # one pass finds that most tiles have no holes
+            missing = np.isnan(error)
+            squares[:, missing] = 0
+            count[part] -= (missing & counted.ravel()).sum(1)
+        sums[:, part] = np.square(squares, out=squares) @ weights
+    return ConsistencySums(count, *(sums * scales**2))

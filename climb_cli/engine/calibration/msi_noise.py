@@ -13,7 +13,7 @@ import numpy as np
 from climb_cli.engine.clustering import Classes, colours, learn_classes
 from climb_cli.engine.filters import neighbourhoods, smooth, windows_3x3
 from climb_cli.engine.patch import Comparison, regress, values
-from climb_cli.engine.tensor import TINY, Array, principal_axes
+from climb_cli.engine.tensor import TINY, Array, principal_axes, transposed
 
 # Too low a figure costs more than too high a one: the map amplifies noise that is left, and the PSF widens.
 NOISE_MARGIN = 1.3
@@ -82,7 +82,6 @@ WINDOWS_PER_VALUE = 6  # that a class needs for each value of a window, or its c
 TEXTURE_SHARE = 0.5  # the spread of the texture among the descriptors, over that of all the colours
 LOCAL_SIGMA = 0.9  # MSI pixels, over which colour and texture are measured: about one window
 LEAST_TEXTURE = 0.3  # of the noise variance. Ground that is more even than this is all one texture
-CACHED_WINDOWS = 1024
 
 
 @dataclass(frozen=True)
@@ -101,13 +100,16 @@ class Denoiser:
         """
         bands, rows, columns = msi.shape
         local, windows = _local_moments(msi), windows_3x3(msi)
-        total, counts = np.zeros((bands, rows + 2, columns + 2), np.float32), np.zeros((rows + 2, columns + 2), np.float32)
+        total, counts = (
+            np.zeros((bands, rows + 2, columns + 2), np.float32),
+            np.zeros((rows + 2, columns + 2), np.float32),
+        )
         for first in range(min(2, rows, columns)):
             some = np.s_[first::2, first::2]
             descriptors = _descriptors(np.ascontiguousarray(local[:, *some]), self.dark, self.noise)
             labels = self.classes.nearest(_weighted(descriptors, self.texture_weight))
             cleaned = self._filtered(windows[some].reshape(-1, WINDOW * bands), labels)
-            by_place = _transposed(cleaned).reshape(3, 3, bands, *descriptors.shape[1:])
+            by_place = transposed(cleaned).reshape(3, 3, bands, *descriptors.shape[1:])
             for down, across in np.ndindex(3, 3):
                 places = np.s_[first + down : rows + down : 2, first + across : columns + across : 2]
                 total[:, *places] += by_place[down, across]
@@ -161,14 +163,6 @@ def learn_denoiser(
             offsets[label] = group.mean(0) - group.mean(0) @ filters[label]
     in_msi_units = filters * sigmas / sigmas[:, None]
     return Denoiser(noise, dark, texture_weight, classes, in_msi_units, offsets * sigmas)
-
-
-def _transposed(matrix: Array) -> Array:
-    """A copy of a tall matrix's transpose, in pieces that stay in cache."""
-    transposed = np.empty(matrix.shape[::-1], matrix.dtype)
-    for start in range(0, len(matrix), CACHED_WINDOWS):
-        transposed[:, start : start + CACHED_WINDOWS] = matrix[start : start + CACHED_WINDOWS].T
-    return transposed
 
 
 def _shrinkage(power: Array, aspect: float) -> Array:

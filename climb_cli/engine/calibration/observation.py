@@ -11,7 +11,7 @@ from scipy import ndimage
 from climb_cli.engine.agreement import Agreement, Judgement
 from climb_cli.engine.calibration.srf import Radiometry, on_components
 from climb_cli.engine.deconvolution import Deconvolver
-from climb_cli.engine.effects.chain import Chain
+from climb_cli.engine.effects.chain import Chain, uncovered
 from climb_cli.engine.filters import fill_holes, smooth
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.patch import Comparison, Patch
@@ -66,7 +66,7 @@ def make_guide(one: Comparison, judgement: Judgement, trust: Array, spread: Arra
     mean, spread = judgement.expected[:, known].mean(1)[:, None, None], spread[:, None, None]
     deconvolve = Deconvolver(patch.geometry)
     prediction = deconvolve.analyse((judgement.expected - mean) / spread, known, PREDICTION_NOISE)
-    from_hsi = mean + spread * deconvolve(prediction)[0]
+    from_hsi = mean + spread * deconvolve.lift(deconvolve.solve(prediction)[0])
     detail = patch.msi - from_hsi
     if not patch.msi_valid.all():
         near_rim = smooth(patch.msi_valid[None].astype(np.float32), HOLE_SIGMA)
@@ -133,7 +133,7 @@ class Calibration:
         """Of a patch as it is stored."""
         hsi = self.effects.on_hsi(patch.hsi)
         cover = self.effects.cover(hsi)
-        ground = np.where(cover > 0, np.float32(np.nan), hsi) if cover.any() else hsi
+        ground = uncovered(hsi, cover)
         mended = Patch(ground, self.effects.on_msi(patch.msi), patch.geometry)
         seen = self.observe_mended(Comparison(mended, self.subspace.project(ground), mended.comparable))
         seen = replace(seen, black=_black_levels(patch.hsi, hsi))

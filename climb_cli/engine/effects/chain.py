@@ -97,8 +97,7 @@ class Chain:
 
     def ground(self, hsi: Array) -> Array:
         """A mended HSI, with NaN where it does not show the ground."""
-        hidden = self.cover(hsi) > 0
-        return np.where(hidden, np.float32(np.nan), hsi) if hidden.any() else hsi
+        return uncovered(hsi, self.cover(hsi))
 
     def agreement(self, sample: Sequence[Comparison]) -> Agreement:
         """Of a sample whose MSI is mended."""
@@ -118,3 +117,8 @@ class Chain:
     def _with(self, kind: type[Effect], effect: Effect | None) -> "Chain":
         effects = (effect if other is kind else self._of(other) for other in EFFECTS)
         return replace(self, found=tuple(filter(None, effects)))
+
+
+def uncovered(hsi: Array, cover: Array) -> Array:
+    """(bands, rows, columns), with NaN under a (rows, columns) cover."""
+    return np.where(cover > 0, np.float32(np.nan), hsi) if cover.any() else hsi

@@ -127,7 +127,6 @@ def abundances(terms: list[Term], basis: Array, valid: Array) -> tuple[Array, Ma
 SPECTRAL_CUT = 0.5
 SPATIAL_CUT = 0.05
 FLOAT32_RESOLUTION = 1e-7  # eigenvalues under this share of the first are rounding errors
-SPECTRA_STRIDE = 3  # pixels
 MOST_REFITS = 3  # passes over the terms; the solver's sweeps do the rest
 PAYING_REFIT = 0.9  # a pass that leaves more than this share of the misfit is the last
 
@@ -152,18 +151,15 @@ def split_by_noise(cube: Array, memberships: Array, noise: float, *, spatial: bo
             return len(power)  # the cut would fall among rounding errors
         return max(1, int((power > least_power[axis]).sum()))
 
-    if spatial:
-        return [_truncate(cube * weight, above_noise) for weight in memberships]
-    # A few thousand pixels are enough to find the spectra.
-    some = np.s_[..., ::SPECTRA_STRIDE, ::SPECTRA_STRIDE]
-    least_power[BANDS] *= cube[some].size / cube.size
-    factors = [_truncate(cube[some] * weight[some], above_noise, (BANDS,)).spectra for weight in memberships]
-    cores = np.split(
-        mode_product(cube, np.hstack(factors).T, BANDS), np.cumsum([one.shape[1] for one in factors[:-1]])
-    )
+    axes = (BANDS, ROWS, COLUMNS) if spatial else (BANDS,)
+    return [_truncate(cube * weight, above_noise, axes) for weight in memberships]
+
+
+def split_on_spectra(cube: Array, memberships: Array, spectra: list[Array]) -> list[Term]:
+    """One term per material, with full L and M, on (components, N) spectra that are known."""
     return [
-        Term(np.multiply(core, weight, out=core), spectra)
-        for core, weight, spectra in zip(cores, memberships, factors, strict=True)
+        Term(mode_product(cube, factor.T, BANDS) * weight, factor)
+        for weight, factor in zip(memberships, spectra, strict=True)
     ]
 
 

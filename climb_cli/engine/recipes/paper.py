@@ -44,7 +44,7 @@ class PaperRecipe:
 
     def fuse(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Fused:
         solution = self.fit(seen, on_sweep)
-        return Fused(solution, seen.subspace, reconstruct(solution.terms))
+        return Fused.of(solution, seen.subspace, reconstruct(solution.terms))
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         seen = self.straightened(seen)

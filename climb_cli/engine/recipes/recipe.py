@@ -1,5 +1,6 @@
 """What both recipes share: their parameters, scores to choose them by, and one patch's coupled problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -10,7 +11,7 @@ from climb_cli.engine.lmn.model import Ranks, Term, reconstruct
 from climb_cli.engine.lmn.objective import FREE_BLOCKS, Objective, Penalties, View
 from climb_cli.engine.lmn.solver import Solution, Stopping, SweepCallback
 from climb_cli.engine.pca import Subspace
-from climb_cli.engine.tensor import COLUMNS, ROWS, TINY, Array, contract, energy, principal_axes
+from climb_cli.engine.tensor import COLUMNS, ROWS, TINY, Array, contract, energy, mode_product, principal_axes
 
 
 @dataclass(frozen=True)
@@ -24,14 +25,25 @@ class Parameters:
 
 @dataclass(frozen=True)
 class Fused:
-    solution: Solution
-    subspace: Subspace  # the observation's, followed by any directions that the HSI's residual needs
+    subspace: Subspace  # the observation's, or a wider one that the HSI's residual needs
     cube: Array  # (its components, rows, columns)
+    ranks: list[tuple[int, int, int]]  # of the material terms
+    objective: list[float]  # see Solution
+    terms: Callable[
+        [], list[Term]
+    ]  # in the observation's subspace. Few runs need them, so they are made late
 
-    def residual_term(self) -> Term | None:
+    @classmethod
+    def of(cls, solution: Solution, subspace: Subspace, cube: Array) -> "Fused":
+        ranks = [term.ranks for term in solution.terms]
+        return cls(subspace, cube, ranks, solution.objective, lambda: solution.terms)
+
+    def residual_term(self, terms: list[Term], of_terms: Subspace) -> Term | None:
         """What the cube holds beyond the material terms, as one more term."""
-        rest, model = self.cube.copy(), reconstruct(self.solution.terms)
-        rest[: len(model)] -= model
+        model = reconstruct(terms)
+        if self.subspace is not of_terms:
+            model = mode_product(model, self.subspace.basis.T @ of_terms.basis, 0)
+        rest = self.cube - model
         return Term(rest, np.eye(len(rest), dtype=np.float32)) if rest.any() else None
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from climb_cli.engine.calibration.msi_noise import LEAST_MSI_NOISE, noise_on_even_ground
-from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.filters import fill_holes
 from climb_cli.engine.patch import Comparison, Patch, count_agreeing, details, regress, values
 from climb_cli.engine.psf import PSF
@@ -49,13 +48,8 @@ class BandSharpener:
         """(bands, rows, columns) on the guides' grid, for a patch with this PSF."""
         fine = self.sharpening.denoiser(self.guide_units.enter(patch.msi_filled))
         coarse = np.nan_to_num(self.band_units.enter(patch.hsi))
-        cube, _ = self.sharpening.closed_form(
-            Deconvolver(replace(patch.geometry, place_variance=self.place_variance)),
-            fine,
-            coarse,
-            patch.complete,
-            noise=1.0,
-        )
+        geometry = replace(patch.geometry, place_variance=self.place_variance)
+        cube = self.sharpening.closed_form(geometry, fine, coarse, patch.complete, noise=1.0).cube()
         sharpened: Array = (self.band_units.zero + self.band_units.step * cube).astype(np.float32)
         return sharpened
 

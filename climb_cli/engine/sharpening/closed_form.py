@@ -5,27 +5,42 @@ What the scene-wide map misses in the HSI is regressed on the MSI in small windo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from climb_cli.engine.calibration.msi_noise import Denoiser, learn_denoiser
 from climb_cli.engine.clustering import colours
 from climb_cli.engine.deconvolution import Deconvolver, Residual
-from climb_cli.engine.filters import WHITE_DETAIL, gaussian_weights, high_pass, linear_interpolator
+from climb_cli.engine.filters import WHITE_DETAIL, fine_detail, gaussian_weights, linear_interpolator
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.patch import Comparison, Mapper, details
 from climb_cli.engine.sharpening.spectral_map import MATERIAL_COUNTS, SpectralMap, learn_features, learn_map
-from climb_cli.engine.tensor import TINY, Array, mode_product, principal_axes, spatial
+from climb_cli.engine.tensor import TINY, Array, Banded, add_mixed, mode_product, principal_axes, spatial
 
 AMPLE_PIXELS = 40_000  # MSI pixels, for the statistics of its colours
 DARK_QUANTILE = 0.001  # the scene's darkest, but for noise
 
 
-class Estimate(NamedTuple):
-    cube: Array  # (components, rows, columns)
-    as_hsi: Array  # the same degraded, at the HSI pixels that were used
+@dataclass(frozen=True)
+class Estimate:
+    """Of one patch. Its two parts are kept apart, so that more weights can be lifted with its own."""
+
+    guided: Array  # (components, rows, columns): what the MSI gives
+    weights: Array  # (components, HSI rows, HSI columns): what the HSI adds, for `deconvolve` to lift
+    as_hsi: Array  # both together, degraded, at the HSI pixels that were used
+    deconvolve: Deconvolver
+    fit_locally: "LocalFit"
+
+    def cube(self) -> Array:
+        cube: Array = self.guided + self.deconvolve.lift(self.weights)
+        return cube
+
+    def of_cube(self, cube: Array) -> "Estimate":
+        """Another (components, rows, columns) estimate of the same patch."""
+        as_hsi = self.deconvolve.geometry.degrade(cube)
+        return replace(self, guided=cube, weights=np.zeros_like(as_hsi), as_hsi=as_hsi)
 
 
 @dataclass(frozen=True)
@@ -33,11 +48,11 @@ class Sharpening:
     denoiser: Denoiser
     spectral_map: SpectralMap
     shades: Array  # (MSI bands, pixels): a sample of the denoised MSI's colours
-    whitener: Array  # (guides, MSI bands): see closed_form.py
+    whitener: Array  # (guides, MSI bands): see `learn_whitener`
 
     def closed_form(
         self,
-        deconvolve: Deconvolver,
+        geometry: Geometry,
         fine: Array,
         coarse: Array,
         used: Array,
@@ -49,19 +64,20 @@ class Sharpening:
         `fine` is the denoised MSI, and `coarse` the HSI as (components, HSI rows, HSI columns).
         At the `differing` HSI pixels the MSI shows something else, so the local fit learns nothing there.
         """
-        cube, geometry = self.spectral_map(fine, len(coarse)), deconvolve.geometry
+        deconvolve, fit_locally = (
+            Deconvolver(geometry),
+            LocalFit(geometry, mode_product(fine, self.whitener, 0)),
+        )
+        cube = self.spectral_map(fine, len(coarse))
         as_hsi = geometry.degrade(cube)
-        if not used.any():
-            return Estimate(cube, as_hsi)
         alike = used if differing is None else used & ~differing
         residual = deconvolve.analyse(coarse - as_hsi, alike, noise, MOST_COMPONENTS)
-        images, axes = local_correction(geometry, residual, mode_product(fine, self.whitener, 0))
-        cube += mode_product(images, axes, 0)
-        as_hsi += mode_product(geometry.degrade(images), axes, 0)
-
-        deconvolved, explained = deconvolve(deconvolve.analyse(coarse - as_hsi, used, noise))
-        cube += deconvolved
-        return Estimate(cube, as_hsi + explained)
+        if len(residual.power):
+            images = fit_locally(residual)
+            add_mixed(cube, residual.axes, images)
+            as_hsi += mode_product(geometry.degrade(images), residual.axes, 0)
+        weights, explained = deconvolve.solve(deconvolve.analyse(coarse - as_hsi, used, noise))
+        return Estimate(cube, weights, as_hsi + explained, deconvolve, fit_locally)
 
 
 def learn_sharpening(
@@ -79,9 +95,8 @@ def learn_sharpening(
     denoised = list(each(denoiser, noisy))
     sample = [one.with_msi(msi) for one, msi in zip(sample, denoised, strict=True)]
     spectra = _thinned(denoised, masks)
-    shades = colours(spectra, dark)
-    spectral_map = learn_map(sample, learn_features(spectra, dark), shades, seed, counts, each)
-    return Sharpening(denoiser, spectral_map, shades, learn_whitener(sample))
+    spectral_map = learn_map(sample, learn_features(spectra, dark), spectra, seed, counts, each)
+    return Sharpening(denoiser, spectral_map, colours(spectra, dark), learn_whitener(sample))
 
 
 def _thinned(cubes: Sequence[Array], masks: Sequence[Array]) -> Array:
@@ -105,40 +120,50 @@ def learn_whitener(sample: Sequence[Comparison]) -> Array:
     return whitener.astype(np.float32)
 
 
-def local_correction(geometry: Geometry, residual: Residual, guides: Array) -> tuple[Array, Array]:
-    """Lets each material's spectrum, and the trust in the MSI's detail, vary from place to place.
+@dataclass(frozen=True)
+class LocalFit:
+    """Lets each material's spectrum, and the trust in the MSI's detail, vary from place to place."""
 
-    `guides` is (guides, MSI rows, MSI columns), whitened. Returns a few images of that size,
-    and their (components, directions) axes.
-    """
-    axes, used = residual.axes[:, :MOST_COMPONENTS], residual.used
-    if not axes.size:
-        return np.zeros((1, *guides.shape[1:]), np.float32), np.zeros((len(axes), 1), np.float32)
-    count = len(guides)
-    blurred = geometry.degrade(guides)
-    stacked = np.concatenate([blurred, residual.values[:MOST_COMPONENTS]])
-    detail = np.zeros_like(stacked)
-    detail[:, used] = high_pass(stacked, used, 0)
-    if geometry.displacement is not None:
-        detail, blurred = geometry.nearest(detail), geometry.straighten(blurred)
+    geometry: Geometry
+    guides: Array  # (guides, MSI rows, MSI columns), whitened
 
-    windows, lifts = [], []
-    for axis in geometry.axes:
-        centres = np.linspace(0, axis.coarse - 1, axis.coarse // WINDOW_SPACING + 1)
-        windows.append(gaussian_weights(centres, axis.coarse, WINDOW_SIGMA))
-        lifts.append(linear_interpolator(np.arange(axis.fine) + 0.5, axis.centres[0] + centres * axis.step))
-    moments = np.stack([spatial(guide * detail, *windows) for guide in detail[:count]]).transpose(2, 3, 0, 1)
-    ridge = RIDGE * np.eye(count, dtype=np.float32)
-    slopes = np.linalg.solve(moments[..., :count] + ridge, moments[..., count:]).transpose(2, 3, 0, 1)
-    error = WHITE_DETAIL * residual.error[:MOST_COMPONENTS]
-    signal_share = 1 - error / np.maximum((detail[count:] ** 2).sum((1, 2)) / used.sum(), error)
-    slopes = slopes * signal_share.astype(np.float32)[:, None, None]
+    def __call__(self, residual: Residual) -> Array:
+        """(directions, MSI rows, MSI columns): the part of each of the residual's that the guides explain."""
+        count, used, (windows, lifts) = len(self.guides), residual.used, self._windows
+        detail = self.geometry.nearest(fine_detail(np.concatenate([self._blurred, residual.values]), used))
+        moments = np.stack([spatial(guide * detail, *windows) for guide in detail[:count]]).transpose(
+            2, 3, 0, 1
+        )
+        ridge = RIDGE * np.eye(count, dtype=np.float32)
+        slopes = np.linalg.solve(moments[..., :count] + ridge, moments[..., count:]).transpose(3, 2, 0, 1)
+        error = WHITE_DETAIL * residual.error
+        signal_share = 1 - error / np.maximum((detail[count:] ** 2).sum((1, 2)) / used.sum(), error)
 
-    # Only the guides' detail is used: what is smooth is left to the interpolation.
-    means = spatial(spatial(blurred, *windows), *lifts)
-    correction = np.zeros((axes.shape[1], *guides.shape[1:]), np.float32)
-    for guide, slope in zip(guides - means, slopes, strict=True):
-        lifted = spatial(np.ascontiguousarray(slope), *lifts)
-        lifted *= guide
-        correction += lifted
-    return correction, axes
+        images = np.empty((len(slopes), *self.guides.shape[1:]), np.float32)
+        for image, slope, share in zip(images, slopes, signal_share.tolist(), strict=True):
+            lifted = spatial(np.ascontiguousarray(share * slope), *lifts)
+            np.einsum("gij,gij->ij", lifted, self._guide_detail, out=image)
+        return images
+
+    @cached_property
+    def _blurred(self) -> Array:
+        return self.geometry.degrade(self.guides)
+
+    @cached_property
+    def _guide_detail(self) -> Array:
+        """Only this is used: what is smooth is left to the interpolation."""
+        geometry, (windows, lifts) = self.geometry, self._windows
+        blurred = self._blurred if geometry.displacement is None else geometry.straighten(self._blurred)
+        detail: Array = self.guides - spatial(spatial(blurred, *windows), *lifts)
+        return detail
+
+    @cached_property
+    def _windows(self) -> tuple[list[Banded], list[Banded]]:
+        """Per axis: from the HSI's pixels to the windows, and from those to the MSI's pixels."""
+        windows, lifts = [], []
+        for axis in self.geometry.axes:
+            centres = np.linspace(0, axis.coarse - 1, axis.coarse // WINDOW_SPACING + 1)
+            places = axis.centres[0] + centres * axis.step
+            windows.append(Banded(gaussian_weights(centres, axis.coarse, WINDOW_SIGMA)))
+            lifts.append(Banded(linear_interpolator(np.arange(axis.fine) + 0.5, places)))
+        return windows, lifts

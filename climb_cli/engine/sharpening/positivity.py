@@ -11,17 +11,16 @@ import numpy as np
 from climb_cli.engine.calibration.observation import Observation
 from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.pca import Subspace
-from climb_cli.engine.tensor import TINY, Array, mode_product, pixels, principal_axes
+from climb_cli.engine.tensor import TINY, Array, Banded, add_mixed, chunks, pixels, principal_axes
 
-# A value is in doubt within a margin above black: this many held-out errors, but at most this share of what
-# the HSI measured there. So deep shadow stays as dark as it is.
-MARGIN_ERRORS, MARGIN_SHARE = 1.0, 0.2
+# A value is in doubt within a margin above black: one held-out error, but at most this share of what the HSI
+# measured there. So deep shadow stays as dark as it is.
+MARGIN_SHARE = 0.2
 MOST_MOVES = 12  # per pixel, each for the band that is then furthest off
 NEAR_ENOUGH = 0.7  # of the likeliest value
 MOST_ROUNDS = 2  # of taking the added light back, which makes other pixels too dark
 NOTICED_SHARE, NOTICED_NOISE = 0.03, 0.3  # of an HSI pixel's value, and of its noise. Less added light stays
 RETURNED_DIRECTIONS = 4  # of the added light: the moves are few, and much alike
-CHUNK_PIXELS = 1024  # few enough for all their bands to stay in cache
 
 
 def make_positive(
@@ -29,20 +28,19 @@ def make_positive(
 ) -> None:
     """Mend a contiguous (components, rows, columns) cube in `subspace`, in place.
 
-    `errors` is the covariance of the spectral map's held-out error, in the leading components.
+    `errors` is the covariance of the spectral map's held-out error, in the components of `seen`.
     """
     bands, measured = np.flatnonzero(np.isfinite(seen.black)), seen.used | seen.clouded
     if not (len(bands) and measured.any()):
         return
     geometry, spectra, black = seen.patch.geometry, subspace.spectra[bands], seen.black[bands, None]
-    covariance = subspace.noise * np.eye(subspace.components)
-    covariance[: len(errors), : len(errors)] += errors
-    variance = (spectra @ covariance * spectra).sum(1, keepdims=True) + TINY
-    moves = (spectra @ covariance / variance).astype(
-        np.float32
-    )  # the likeliest change that raises a band by 1
+    from_model = subspace.basis.T @ seen.subspace.basis[:, : len(errors)]
+    covariance = subspace.noise * np.eye(subspace.components) + from_model @ errors @ from_model.T
+    with_bands = spectra @ covariance
+    variance = (with_bands * spectra).sum(1, keepdims=True) + TINY
+    moves = (with_bands / variance).astype(np.float32)  # the likeliest change that raises a band by 1
 
-    widest = (MARGIN_ERRORS * np.sqrt(variance)).astype(np.float32)
+    widest, to_bands = np.sqrt(variance).astype(np.float32), Banded(spectra)
     room = np.fmax(pixels(seen.patch.hsi)[bands] - black, 0.01 * widest)  # (bands, HSI pixels)
     margins = np.minimum(MARGIN_SHARE * room, widest)
     owners = geometry.spread(np.arange(measured.size).reshape(measured.shape)).ravel()
@@ -50,13 +48,14 @@ def make_positive(
         NOTICED_SHARE * room,
         NOTICED_NOISE * subspace.noise**0.5 * subspace.units[bands, None].astype(np.float32),
     )
-    mean = pixels(cube).mean(1)
+    mean = cube[:, ::4].mean((1, 2))
 
     def lift(candidates: Array) -> tuple[Array, Array]:
         """Those of the pixels that moved, and their (components, pixels) change."""
-        levels, margin = spectra @ pixels(cube)[:, candidates] - black, margins[:, owners[candidates]]
-        doubtful = (levels < margin * NEAR_ENOUGH / 2).any(0)
-        change = _likeliest_change(levels[:, doubtful], margin[:, doubtful], spectra, moves, mean)
+        levels = to_bands @ pixels(cube).take(candidates, 1) - black
+        margin = margins.take(owners[candidates], 1)
+        doubtful = (levels < margin * (NEAR_ENOUGH / 2)).any(0)
+        change = _likeliest_change(levels[:, doubtful], margin[:, doubtful], to_bands, moves, mean)
         pixels(cube)[:, candidates[doubtful]] += change
         return candidates[doubtful], change
 
@@ -74,8 +73,8 @@ def make_positive(
         noticed = (spectra @ axes @ pixels(added) > unnoticed).any(0).reshape(measured.shape)
         if not noticed.any():
             break
-        returned = deconvolve.whole(added * noticed, measured)
-        cube -= mode_product(returned, axes, 0)
+        returned = deconvolve.lift(deconvolve.solve_whole(added * noticed, measured))
+        add_mixed(cube, -axes, returned)
         taken += np.abs(spectra @ axes / widest).max(0) @ np.abs(pixels(returned))
     if taken.any():
         lift(np.union1d(candidates, np.flatnonzero(taken > 1 - NEAR_ENOUGH / 2)))
@@ -83,14 +82,13 @@ def make_positive(
 
 def _darker_than(coefficients: Array, spectra: Array, limits: Array) -> Array:
     """Which of the (components, pixels) lie under the (bands, 1) limits in any band."""
-    scaled, darker = spectra / limits, np.empty(coefficients.shape[1], bool)
-    for start in range(0, len(darker), CHUNK_PIXELS):
-        part = slice(start, start + CHUNK_PIXELS)
+    scaled, darker = Banded(spectra / limits), np.empty(coefficients.shape[1], bool)
+    for part in chunks(len(darker)):
         darker[part] = (scaled @ coefficients[:, part]).min(0) < 1
     return darker
 
 
-def _likeliest_change(levels: Array, margin: Array, spectra: Array, moves: Array, mean: Array) -> Array:
+def _likeliest_change(levels: Array, margin: Array, spectra: Banded, moves: Array, mean: Array) -> Array:
     """(components, pixels): the change that brings (bands, pixels) levels above black."""
     # Like the mean of a Gaussian that is cut at black: the same value at the margin, and never black.
     likeliest = margin / (2 - np.minimum(levels / margin, 1))
@@ -107,7 +105,7 @@ def _likeliest_change(levels: Array, margin: Array, spectra: Array, moves: Array
         if not len(short):
             return change
     # Where the moves undo each other, a little of the mean spectrum raises all bands at once.
-    bright = (spectra @ mean)[:, None]
+    bright = spectra @ mean[:, None]
     needed = np.divide(NEAR_ENOUGH * likeliest - levels, bright, np.zeros_like(levels), where=bright > 0)
     change[:, short] += mean[:, None] * needed.max(0)
     return change

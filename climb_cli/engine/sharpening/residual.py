@@ -12,11 +12,22 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from climb_cli.engine.calibration.observation import Observation
-from climb_cli.engine.deconvolution import Deconvolver
 from climb_cli.engine.filters import gaussian_weights
+from climb_cli.engine.geometry import NEGLIGIBLE
 from climb_cli.engine.pca import Subspace
-from climb_cli.engine.sharpening.closed_form import MOST_COMPONENTS, local_correction
-from climb_cli.engine.tensor import TINY, Array, Banded, at_pixels, mode_product, pixels, principal_axes, spatial
+from climb_cli.engine.sharpening.closed_form import MOST_COMPONENTS, Estimate
+from climb_cli.engine.tensor import (
+    TINY,
+    Array,
+    Banded,
+    add_mixed,
+    at_pixels,
+    mode_product,
+    pixels,
+    principal_axes,
+    spatial,
+    transposed,
+)
 
 # Gaussian sigmas of the matched filters, in HSI pixels and in bands: from one pixel to a field, and from a
 # gas's line to a mineral's trough. A feature between two of them loses under a fifth of its z-score.
@@ -37,7 +48,7 @@ LOW_PASS_SHARE = 0.7  # of the scale of a detection: what is kept around it is s
 def without_noise(residual: Array, noise: float, *, smoothed: bool = False) -> Array | None:
     """The (bands, HSI rows, HSI columns) residual, zero where it is white noise of this variance.
 
-    None if it is that everywhere. What is kept is taken out of `residual`, from fine scales to coarse.
+    None if it is that everywhere. What is kept is gathered from fine scales to coarse.
     `smoothed` noise is known not to be white, so only what stands out from the rest of its band is kept.
     """
     bands, rows, columns = residual.shape
@@ -46,27 +57,32 @@ def without_noise(residual: Array, noise: float, *, smoothed: bool = False) -> A
     found = [one for across in SPATIAL_SCALES if (one := _detect(residual, across, sigmas, measured))]
     if not found:
         return None
-    kept, rest = np.zeros((bands, rows * columns), np.float32), pixels(residual)
+    rest = transposed(pixels(residual))  # (pixels, bands), since whole spectra are picked from here on
+    kept = np.zeros_like(rest)
     for across, footprint, lines in found:
         reach = _footprints(rows, columns, across)[np.flatnonzero(footprint)].T.tocsr()
         near = np.flatnonzero(np.diff(reach.indptr))
-        # (near pixels, filters that fired): which of those reach each of these
-        reach, places = reach[near], np.divmod(near, columns)
-        spectra = _low_passed(residual, across, *places) if across else rest.take(near, 1)
+        reach = reach[near]  # (near pixels, filters that fired): which of those reach each of these
+        spectra = _low_passed(rest.reshape(rows, columns, bands), across, near) if across else rest[near]
         taken = np.zeros_like(spectra)
         for along, detected in lines.items():
-            in_feature = (reach @ (_flanks(bands, along) @ detected).T).T > 0
-            taken += in_feature * (_low_pass(bands, along) @ (spectra - taken) if along else spectra - taken)
-        kept[:, near] += taken
-        rest[:, near] -= taken
-    return kept.reshape(residual.shape)
+            left = (spectra - taken)[None]
+            left = _low_pass(bands, along).along(left, 2) if along else left
+            taken += left[0] * (reach @ (detected.T @ _flanks(bands, along).T) > 0)
+        kept[near] += taken
+        rest[near] -= taken
+    return kept.T.reshape(residual.shape)
 
 
-def _low_passed(cube: Array, sigma: float, rows: Array, columns: Array) -> Array:
-    """(bands, pixels) at some pixels. Only the rows and columns that hold any of them are worked out."""
-    (rows, row_of), (columns, column_of) = (np.unique(one, return_inverse=True) for one in (rows, columns))
-    smoothed = spatial(cube, _low_pass(cube.shape[1], sigma)[rows], _low_pass(cube.shape[2], sigma)[columns])
-    return pixels(smoothed).take(row_of * len(columns) + column_of, 1)
+def _low_passed(cube: Array, sigma: float, near: Array) -> Array:
+    """(near pixels, bands) of a (rows, columns, bands) cube. Lines that hold none of them are skipped."""
+    places = []
+    for axis, index in enumerate(np.divmod(near, cube.shape[1])):
+        lines, place = np.unique(index, return_inverse=True)
+        cube = Banded(_low_pass(cube.shape[axis], sigma).matrix[lines]).along(cube, axis)
+        places.append(place)
+    spectra: Array = cube[*places]
+    return spectra
 
 
 class _Detections(NamedTuple):
@@ -96,59 +112,66 @@ def _detect(
     if not footprint.any():
         return None
     lines = {
-        along: at_pixels(sizes, footprint) > WEAKER_LINE_Z * sigma for along, (sizes, sigma) in filtered.items()
+        along: at_pixels(sizes, footprint) > WEAKER_LINE_Z * sigma
+        for along, (sizes, sigma) in filtered.items()
     }
     return _Detections(across, footprint, lines)
 
 
-def restore(
-    model: Array, as_hsi: Array, seen: Observation, guides: Array, deconvolve: Deconvolver
-) -> tuple[Array, Subspace]:
-    """The (components, rows, columns) model with the HSI's residual, in a subspace wide enough for it.
+def restore(model: Estimate, seen: Observation) -> tuple[Array, Subspace]:
+    """The (components, rows, columns) model with the HSI's residual, in a subspace wide enough for it."""
+    geometry, subspace, deconvolve = seen.patch.geometry, seen.subspace, model.deconvolve
+    kept = _kept_residual(model.as_hsi, seen)
+    if kept is None or not (directions := _directions(kept, subspace.noise)).size:
+        return model.cube(), subspace
+    wide = subspace.spanning(directions)
+    from_model = wide.basis.T @ subspace.basis
 
-    `as_hsi` is the model degraded, and `guides` the whitened MSI: see closed_form.py.
-    """
-    geometry, subspace, measured = seen.patch.geometry, seen.subspace, seen.used | seen.clouded
-    residual = seen.patch.hsi * (1 / subspace.units).astype(np.float32)[:, None, None]
-    residual -= mode_product(as_hsi, subspace.basis, 0)
-    if not (measured.all() and np.isfinite(residual.sum())):
-        residual = np.where(measured & np.isfinite(residual), residual, 0)
-    kept = without_noise(
-        residual * seen.used if seen.clouded.any() else residual,
-        subspace.noise,
-        smoothed=subspace.smoothed_noise,
-    )
-    if seen.clouded.any():
-        kept = np.where(seen.clouded, residual, 0 if kept is None else kept)
-    if kept is None:
-        return model, subspace
-
-    directions = _directions(kept, subspace.noise)
-    if not directions.size:
-        return model, subspace
-    coarse = mode_product(kept, directions.T, 0)
-    leading = deconvolve.analyse(coarse, seen.used & ~seen.disagreeing, subspace.noise, MOST_COMPONENTS)
-    subspace = subspace.spanning(directions)
-    to_subspace = subspace.basis.T @ directions
+    # The MSI sharpens the strongest directions. The holes' own axes differ a little, so some more are offered.
+    strongest = directions[:, : 2 * MOST_COMPONENTS]
+    alike = seen.used & ~seen.disagreeing
+    leading = deconvolve.analyse(mode_product(kept, strongest.T, 0), alike, subspace.noise, MOST_COMPONENTS)
+    left, guided, mixes = kept, model.guided, from_model
     if len(leading.power):
-        images, axes = local_correction(geometry, leading, guides)
-        cube = deconvolve.whole(
-            coarse - mode_product(geometry.degrade(images), axes, 0), seen.used, to_subspace
-        )
-        cube += mode_product(images, to_subspace @ axes, 0)
-    else:
-        cube = deconvolve.whole(coarse, seen.used, to_subspace)
+        images, axes = model.fit_locally(leading), strongest @ leading.axes
+        left = kept - mode_product(geometry.degrade(images), axes, 0)
+        guided, mixes = np.concatenate([guided, images]), np.hstack([mixes, wide.basis.T @ axes])
+
+    if wide.components == len(kept):
+        directions = wide.basis
+    weights = deconvolve.solve_whole(mode_product(left, Banded(directions.T), 0), seen.used)
+    weights = mode_product(weights, Banded(wide.basis.T @ directions), 0)
+    cube = deconvolve.lift(weights + mode_product(model.weights, from_model, 0))
+    add_mixed(cube, mixes, guided)
+
     if seen.clouded.any():  # a cloud's edge is so steep that its ringing would rule the clear ground around
-        cloud = (mode_product(kept, subspace.basis.T, 0) - geometry.degrade(cube)) * seen.clouded
-        cube += deconvolve.whole(cloud, measured) * geometry.interpolate(seen.clouded[None])
-    cube[: len(model)] += model
-    return cube, subspace
+        wanted = mode_product(kept, wide.basis.T, 0) + mode_product(model.as_hsi, from_model, 0)
+        cloud = deconvolve.solve_whole(
+            (wanted - geometry.degrade(cube)) * seen.clouded, seen.used | seen.clouded
+        )
+        cube += deconvolve.lift(cloud) * geometry.interpolate(seen.clouded[None])
+    return cube, wide
+
+
+def _kept_residual(as_hsi: Array, seen: Observation) -> Array | None:
+    """(bands, HSI rows, HSI columns), over the bands' units. Under the HSI's clouds it is kept whole."""
+    subspace, measured = seen.subspace, seen.used | seen.clouded
+    residual = seen.patch.hsi * (1 / subspace.units).astype(np.float32)[:, None, None]
+    add_mixed(residual, -subspace.basis, as_hsi)
+    residual[:, ~measured] = 0
+    if seen.patch.hsi_gaps[measured].any():
+        residual[np.isnan(residual)] = 0
+    if not seen.clouded.any():
+        return without_noise(residual, subspace.noise, smoothed=subspace.smoothed_noise)
+    kept = without_noise(residual * seen.used, subspace.noise, smoothed=subspace.smoothed_noise)
+    return np.where(seen.clouded, residual, 0 if kept is None else kept)
 
 
 def _directions(residual: Array, noise: float) -> Array:
     """(bands, directions): the principal axes of a (bands, HSI rows, HSI columns) residual that count."""
-    spectra = at_pixels(residual, np.einsum("kij,kij->ij", residual, residual) > 0)
-    power, axes = principal_axes((spectra @ spectra.T).astype(float))
+    spectra = pixels(residual).T
+    spectra = spectra[np.einsum("pk,pk->p", spectra, spectra) > 0]
+    power, axes = principal_axes((spectra.T @ spectra).astype(float))
     return axes[:, power > LEAST_ENERGY * noise].astype(np.float32)
 
 
@@ -182,8 +205,8 @@ def _footprints(rows: int, columns: int, sigma: float) -> sparse.csr_array:
 
 
 @lru_cache(maxsize=32)
-def _low_pass(size: int, sigma: float) -> Array:
+def _low_pass(size: int, sigma: float) -> Banded:
     """(size, size): passes a feature of this scale whole, and less of the noise on it."""
     psf = gaussian_weights(np.arange(size), size, LOW_PASS_SHARE * sigma)
-    twiced: Array = 2 * psf - psf @ psf  # flat at low frequencies (Tukey's twicing)
-    return twiced
+    twiced = 2 * psf - psf @ psf  # flat at low frequencies (Tukey's twicing)
+    return Banded(twiced * (np.abs(twiced) > NEGLIGIBLE * twiced.max()))

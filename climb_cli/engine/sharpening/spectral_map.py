@@ -5,14 +5,14 @@ regression, whose strength is chosen by leave-one-out errors (Allen, 1974).
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from climb_cli.engine.clustering import Classes, colours, learn_classes
 from climb_cli.engine.filters import HIGH_PASS_KEEP, gradients, high_pass, smooth
-from climb_cli.engine.patch import Comparison, Mapper
-from climb_cli.engine.tensor import TINY, Array, mode_product, pixels, principal_axes
+from climb_cli.engine.patch import Comparison, Mapper, regress
+from climb_cli.engine.tensor import CHUNK_PIXELS, TINY, Array, chunks, mode_product, pixels, principal_axes
 
 SOFTNESS = 4.0  # of the memberships, in class variances. Harder ones would draw the classes' borders
 CURVATURE_SIGMA = 1.5  # MSI pixels
@@ -122,7 +122,9 @@ WEAK_MSI_STRENGTH = 1200.0
 PIXELS_PER_FEATURE = 3
 PAYING_SPLIT = 0.98  # share of the error that more materials must fall under, for still more to count
 MOST_AVERAGED, NEAR_BEST = 3, 1.15  # fits that are averaged, and how much worse than the best they may be
-CHUNK_PIXELS = 4096  # few enough for their products to stay in cache
+DROPPED_SHARE = (
+    0.003  # of the held-out error's energy, which the materials' weakest directions may hold: 0.01 dB
+)
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,10 @@ class SpectralMap:
     features: Features
     shared: Array  # (components, shared features)
     classes: tuple[Classes, ...]  # the splits into materials whose fits were averaged
-    per_material: Array  # (components, all their materials, bands + 1): an affine map of the standard MSI
+    # What a linear map cannot give lies in few directions, (components, directions); and along those,
+    # (directions, all the materials, bands + 1), it is an affine map of the standard MSI for each material.
+    material_axes: Array
+    per_material: Array
     held_out: dict[int, float]  # per material count tried, the held-out error over the detail's energy
     error_covariance: Array  # (components, components): of the held-out error
     detail_covariance: Array  # (components, components): of the HSI's detail
@@ -140,15 +145,18 @@ class SpectralMap:
         shared = pixels(self.features.shared(self.features.standardise(msi)))
         cube = np.zeros((max(components, len(self.shared)), shared.shape[1]), np.float32)
         known = np.matmul(self.shared, shared, out=cube[: len(self.shared)])
-        if self.classes:
-            shades, affine = pixels(colours(msi, self.features.dark)), shared[: len(msi) + 1]
-            weights = np.concatenate([one.memberships(shades, SOFTNESS) for one in self.classes])
-            maps = self.per_material.transpose(2, 0, 1).reshape(-1, len(weights))
-            for start in range(0, cube.shape[1], CHUNK_PIXELS):
-                part = slice(start, start + CHUNK_PIXELS)
-                blended = (maps @ weights[:, part]).reshape(len(affine), len(known), -1)
-                known[:, part] += np.einsum("akp,ap->kp", blended, affine[:, part])
+        for part in chunks(cube.shape[1], 8 * CHUNK_PIXELS) if self.per_material.size else ():
+            along = self.of_materials(pixels(msi)[:, part], shared[: len(msi) + 1, part])
+            known[:, part] += self.material_axes @ along
         return cube[:components].reshape(-1, *msi.shape[1:])
+
+    def of_materials(self, spectra: Array, affine: Array) -> Array:
+        """(directions, pixels), from the MSI's (bands, pixels), and the same as (standard colour, 1)."""
+        shades = colours(spectra, self.features.dark)
+        weights = np.concatenate([one.memberships(shades, SOFTNESS) for one in self.classes])
+        blended = self.per_material.transpose(2, 0, 1).reshape(-1, len(weights)) @ weights
+        along: Array = np.einsum("akp,ap->kp", blended.reshape(len(affine), -1, weights.shape[1]), affine)
+        return along
 
 
 @dataclass(frozen=True)
@@ -160,17 +168,17 @@ class _Candidate:
 def learn_map(
     sample: Sequence[Comparison],
     features: Features,
-    shades: Array,
+    spectra: Array,
     seed: int,
     counts: Sequence[int],
     each: Mapper,
 ) -> SpectralMap:
     """Regress the HSI's detail on that of the blurred features of the sample's MSI, which is denoised.
 
-    `shades` is a sample of the MSI's colours, (bands, pixels). One fit is made per count of materials,
+    `spectra` is a sample of the MSI, (bands, pixels). One fit is made per count of materials,
     and the best by held-out error are averaged.
     """
-    targets = _detail(sample, (one.coarse for one in sample))
+    targets, shades = _detail(sample, (one.coarse for one in sample)), colours(spectra, features.dark)
     count, total = targets.shape[1], max(float((targets.astype(float) ** 2).sum()), TINY)
     shared = _detail(
         sample, (one.patch.degrade(features.shared(features.standardise(one.patch.msi))) for one in sample)
@@ -199,15 +207,31 @@ def learn_map(
     ]
     error = np.mean([one.fit.held_out for one in best], 0, dtype=float)
     detail = _detail(sample, (one.coarse for one in sample), keep=0).astype(float)
-    return SpectralMap(
+    whole = SpectralMap(
         features,
         np.mean([one.fit.weights[:, : len(shared)] for one in best], 0),
         tuple(one.classes for one in best if one.classes),
+        np.eye(len(targets), dtype=np.float32),
         np.concatenate(maps, 1) / len(best),
         held_out,
         error @ error.T / count,
         detail @ detail.T / count,
     )
+    return _in_few_directions(whole, spectra) if whole.classes else whole
+
+
+def _in_few_directions(whole: SpectralMap, spectra: Array) -> SpectralMap:
+    """All but the same map, and quicker. What its materials have in common moves to the shared terms."""
+    affine = np.vstack([pixels(whole.features.standardise(spectra[:, None])), np.ones(spectra.shape[1])])
+    of_materials = whole.of_materials(spectra, affine)
+    common = regress(of_materials, affine)
+    own = of_materials - common @ affine
+    power, axes = principal_axes(own @ own.T / own.shape[1])
+    axes = axes[:, np.cumsum(power[::-1])[::-1] > DROPPED_SHARE * np.trace(whole.error_covariance)]
+    shared = whole.shared.copy()
+    shared[:, : len(affine)] += common - axes @ axes.T @ common
+    per_material = np.tensordot(axes.T, whole.per_material, 1).astype(np.float32)
+    return replace(whole, shared=shared, material_axes=axes.astype(np.float32), per_material=per_material)
 
 
 def _detail(sample: Sequence[Comparison], cubes: Iterable[Array], keep: float = HIGH_PASS_KEEP) -> Array:

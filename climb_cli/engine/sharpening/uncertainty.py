@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from climb_cli.engine.calibration.observation import Observation
-from climb_cli.engine.filters import HIGH_PASS_SIGMA, WHITE_DETAIL, fill_holes, high_pass, smooth
+from climb_cli.engine.filters import WHITE_DETAIL, fill_holes, fine_detail, high_pass, smooth
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.sharpening.closed_form import Sharpening
 from climb_cli.engine.tensor import TINY, Array, mode_product
@@ -121,7 +121,9 @@ def forecast(seen: Observation, expectation: Expectation) -> Forecast:
     coarse = subspace.project(seen.patch.hsi) if seen.clouded.any() else seen.coarse  # that leaves clouds out
     unit = subspace.peak**2
     noise = WHITE_DETAIL * subspace.noise * expected.mean((subspace.spectra.astype(float) ** 2).sum(1))
-    energies = np.concatenate([expected.energy(one, subspace) for one in (coarse, _detail(coarse, measured))])
+    energies = np.concatenate(
+        [expected.energy(one, subspace) for one in (coarse, fine_detail(coarse, measured))]
+    )
     level, detail = _averaged((energies / unit).astype(np.float32), LOCAL_SIGMA, measured)[:, None]
     detail = np.maximum(detail - noise / unit, 0) + expected.mean(expected.outside) / unit
     lost = CUBIC_SHARE * expected.finer * detail
@@ -163,12 +165,6 @@ def error_map(seen: Observation, sharpening: Sharpening, expectation: Expectatio
     return variance
 
 
-def _detail(cube: Array, valid: Array) -> Array:
-    """`high_pass`, as maps."""
-    detail: Array = (cube - smooth(cube, HIGH_PASS_SIGMA, valid)) * valid
-    return detail
-
-
 def _averaged(maps: Array, sigma: float, valid: Array) -> Array:
     """Local means of the valid pixels, carried into the holes."""
     return fill_holes(smooth(maps, sigma, valid), valid).clip(0) if valid.any() else np.zeros_like(maps)
@@ -177,7 +173,7 @@ def _averaged(maps: Array, sigma: float, valid: Array) -> Array:
 def _mismatch_share(seen: Observation, expectation: Expectation) -> Array:
     """(1, HSI rows, HSI columns): the share of the two sensors' mismatch that is not noise."""
     geometry = seen.patch.geometry
-    misfit = _detail(geometry.degrade(seen.fine) - mode_product(seen.coarse, seen.srf, 0), seen.agreeing)
+    misfit = fine_detail(geometry.degrade(seen.fine) - mode_product(seen.coarse, seen.srf, 0), seen.agreeing)
     misfit = _averaged((misfit**2).mean(0, keepdims=True), WIDE_SIGMA, seen.agreeing)
     noise = expectation.msi_noise * geometry.noise_gain + seen.subspace.noise * (seen.srf**2).sum(1).mean()
     share: Array = 1 - WHITE_DETAIL * noise / np.maximum(misfit, WHITE_DETAIL * noise + TINY)
@@ -188,7 +184,7 @@ def _relative_misfit(seen: Observation, predicted: Array, expectation: Expectati
     """(1, HSI rows, HSI columns): how badly the MSI predicts the HSI, where 1 is typical of the scene."""
     subspace, typical = seen.subspace, expectation.mean(expectation.missed)
     noise = WHITE_DETAIL * subspace.noise * expectation.mean((subspace.spectra.astype(float) ** 2).sum(1))
-    missed = expectation.energy(_detail(seen.coarse - predicted, seen.agreeing), subspace)
+    missed = expectation.energy(fine_detail(seen.coarse - predicted, seen.agreeing), subspace)
     # Where the noise hides what is missed, all places count as typical.
     return _averaged((missed / (typical + noise)).astype(np.float32), LOCAL_SIGMA, seen.agreeing)
 

@@ -15,7 +15,7 @@ from climb_cli.engine.calibration.srf import on_components
 from climb_cli.engine.lmn.model import MaterialSums, Term, abundances
 from climb_cli.engine.recipes.recipe import Recipe
 from climb_cli.engine.sums import accumulate
-from climb_cli.engine.tensor import Array, mode_product, multi_product, pixels
+from climb_cli.engine.tensor import Array, Banded, chunks, mode_product, multi_product, pixels
 from climb_cli.errors import ClimbError
 from climb_cli.pipeline.fusion.parameters import choose_recipe
 from climb_cli.pipeline.inputs.output_grid import OutputTile
@@ -31,7 +31,6 @@ from climb_cli.raster.grid import Window
 OUTSIDE_THE_RECIPE = (
     "components", "register", "corrections", "follow", "fill", "seed", "tile_size", "threads", "scheduler",
 )  # fmt: skip
-CHUNK_PIXELS = 1024  # few enough for all their bands to stay in cache between expanding and encoding
 
 
 @dataclass(frozen=True)
@@ -62,14 +61,10 @@ class Expansion:
         coefficients = pixels(target.mean(core, valid))
         if not has_data.all():  # what the model holds there must not count as clipped
             coefficients = coefficients * has_data.ravel()
-        scaled_basis = basis * np.float32(encoding.gain)
+        scaled_basis = Banded(basis * np.float32(encoding.gain))  # diagonal, if the components are the bands
         stored = np.empty((self.band_count, *has_data.shape), encoding.dtype)
-        for start in range(0, has_data.size, CHUNK_PIXELS):
-            part = slice(start, start + CHUNK_PIXELS)
-            if stored.dtype == np.float32 and np.isnan(encoding.nodata):  # nothing to round or to avoid
-                np.matmul(scaled_basis, coefficients[:, part], out=pixels(stored)[:, part])
-            else:
-                encoding.encode(scaled_basis @ coefficients[:, part], pixels(stored)[:, part])
+        for part in chunks(has_data.size):
+            encoding.encode(scaled_basis @ coefficients[:, part], pixels(stored)[:, part])
         clipped = encoding.saturates(stored)
 
         nodata = np.array(encoding.nodata).astype(stored.dtype)
@@ -150,13 +145,14 @@ def fuse_tile(plan: TilePlan, tile: Tile, target: OutputTile, heartbeat: Heartbe
         return empty_tile(plan.expansion, target)
     seen = calibration.observe(tile.patch)
     fused = plan.recipe.fuse(seen, heartbeat)
-    solution, cube, live_basis = fused.solution, fused.cube, fused.subspace.spectra
+    cube, live_basis = fused.cube, fused.subspace.spectra
     basis = plan.expansion.in_all_bands(live_basis)
-    model_basis = basis[:, : seen.subspace.components]
+    model_basis = plan.expansion.in_all_bands(seen.subspace.spectra)
     core = np.ascontiguousarray(cube[:, *tile.core])
-    as_hsi = mode_product(seen.patch.degrade(cube), live_basis, 0)
+    as_hsi = mode_product(seen.patch.degrade(cube), Banded(live_basis), 0)
     as_msi = mode_product(core, on_components(calibration.radiometry.srf, fused.subspace), 0)
-    terms = [term.crop(*tile.core) for term in solution.terms]
+    whole_terms = fused.terms() if extras.materials or extras.model else []
+    terms = [term.crop(*tile.core) for term in whole_terms]
 
     departure = None
     if plan.default:
@@ -174,15 +170,15 @@ def fuse_tile(plan: TilePlan, tile: Tile, target: OutputTile, heartbeat: Heartbe
     saved = []
     if extras.model:
         saved = [output_term(term, target, model_basis, valid) for term in terms]
-        if residual := fused.residual_term():
+        if residual := fused.residual_term(whole_terms, seen.subspace):
             saved.append(output_term(residual.crop(*tile.core), target, basis, valid))
     stored, clipped = plan.expansion.stored(tile, target, basis, core, valid)
     return FusedTile(
         target.window,
         stored,
         has_data,
-        [term.ranks for term in solution.terms],
-        solution.objective,
+        fused.ranks,
+        fused.objective,
         examiner.evidence(tile, seen, (as_hsi, as_msi), valid & target.fine_inside(), departure),
         saved,
         materials,
