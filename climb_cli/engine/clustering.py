@@ -9,7 +9,8 @@ from scipy.cluster.vq import kmeans2
 from climb_cli.engine.tensor import Array, pixels
 
 CLUSTERED_PIXELS = 4000  # over a hundred for each class
-LEAST_LOG_WEIGHT = -16  # a membership stays above e⁻¹⁶, since subnormal numbers slow a product
+SQUARINGS = 4  # (1 − x/16)¹⁶ is as good a bell as e⁻ˣ, and takes a third of the time
+LEAST_ROOT = 0.37  # keeps a membership above 10⁻⁷, since subnormal numbers slow a product
 LEAST_BRIGHTNESS = 1e-3  # of the scene's peak: the square root would make much of any noise below that
 LEAST_MATERIALS, MOST_MATERIALS = 2, 6  # more terms are slower to sweep, and no longer read as materials
 PAYING_MATERIAL = 0.04  # share of the colours' variance that one more must explain
@@ -35,9 +36,11 @@ class Classes:
     def memberships(self, features: Array, softness: float) -> Array:
         """Weights that sum to one: (classes, ...) for features of shape (features, ...)."""
         weights = self.closeness(features)
-        weights -= weights.max(0)
-        weights *= 1 / (softness * self.scatter)
-        np.exp(np.maximum(weights, LEAST_LOG_WEIGHT, out=weights), out=weights)
+        weights *= 1 / (softness * self.scatter * 2**SQUARINGS)
+        weights -= weights.max(0) - 1
+        np.maximum(weights, LEAST_ROOT, out=weights)
+        for _ in range(SQUARINGS):
+            weights *= weights
         weights *= 1 / weights.sum(0)
         return weights.reshape(-1, *features.shape[1:])
 

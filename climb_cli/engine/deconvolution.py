@@ -216,7 +216,7 @@ def _along(axis: Axis, separable: bool) -> tuple[_Prior, _Modes]:
     return _to_nodes(axis.fine, axis.ratio, unshifted), _regular(nearly)[1]
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=64)
 def _regular(axis: Axis) -> tuple[_Prior, _Modes]:
     prior = _prior(axis.matrix, axis.ratio)
     gains, vectors = principal_axes(prior.blurred.matrix)

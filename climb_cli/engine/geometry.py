@@ -14,20 +14,9 @@ from climb_cli.engine.tensor import Array, Banded, pixels, spatial
 NEGLIGIBLE = 1e-4  # of a matrix's largest weight. Cutting there keeps it banded, and so quick to apply
 
 
-def taps(positions: Array, nodes: int, slope: bool = False) -> tuple[Array, Array]:
-    """The four nodes around each position and their weights, both (positions, 4).
-
-    With `slope`, the weights give the spline's derivative.
-    """
-    positions = np.clip(positions, 1, nodes - 2.001)
-    before = positions.astype(np.int32)
-    t = (positions - before).astype(np.float32)
-    u = 1 - t
-    if slope:
-        weights = [-u * u / 2, t * (1.5 * t - 2), u * (2 - 1.5 * u), t * t / 2]
-    else:
-        weights = [u * u * u / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - u * u * (1 - u / 2), t * t * t / 6]
-    return before[:, None] + np.arange(-1, 3, dtype=np.int32), np.stack(weights, 1)
+# A cubic B-spline's four weights, and those of its slope, as polynomials in the way past the second node.
+_WEIGHTS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]], np.float32) / 6
+_SLOPES = np.diag(np.arange(1, 4, dtype=np.float32), 1) @ _WEIGHTS
 
 
 @lru_cache(maxsize=16)
@@ -52,19 +41,29 @@ class Sampler:
     SciPy's NdBSpline.design_matrix takes half as long again, in double precision, and gives no slopes.
     """
 
-    def __init__(self, places: Array, nodes: tuple[int, int], slope: int | None = None) -> None:
-        """`places` is (2, rows, columns). `slope` names the axis, 0 or 1, of a derivative to read instead."""
-        rows, row_weights = taps(places[0].ravel(), nodes[0], slope == 0)
-        columns, column_weights = taps(places[1].ravel(), nodes[1], slope == 1)
-        indices = rows[:, :, None] * np.int32(nodes[1]) + columns[:, None, :]
-        weights = row_weights[:, :, None] * column_weights[:, None, :]
+    def __init__(self, places: Array, nodes: tuple[int, int], *, slopes: bool = False) -> None:
+        """`places` is (2, rows, columns). With `slopes`, it also reads the derivative along each axis."""
+        inside = np.clip(pixels(places), 1, np.array(nodes)[:, None] - 2.001)
+        before = inside.astype(np.int32)
+        past = (inside - before).astype(np.float32)
+        down, across = np.stack([np.ones_like(past), past, past * past, past * past * past], -1)
+        rows, columns = np.divmod(np.arange(16, dtype=np.int32), 4)  # of the nodes around a place
+        kinds = [(_WEIGHTS, _WEIGHTS), (_SLOPES, _WEIGHTS), (_WEIGHTS, _SLOPES)][: 3 if slopes else 1]
+        weights = np.concatenate(
+            [(down @ one[:, rows]) * (across @ other[:, columns]) for one, other in kinds]
+        )
+        corners = np.tile((before[0] - 1) * nodes[1] + before[1] - 1, len(kinds))
+        indices = corners[:, None] + (rows * nodes[1] + columns)
         starts = np.arange(0, weights.size + 1, 16, dtype=np.int32)
-        shape = (len(rows), nodes[0] * nodes[1])
+        shape = (len(weights), nodes[0] * nodes[1])
         self._matrix = sparse.csr_array((weights.ravel(), indices.ravel(), starts), shape)
-        self._nodes, self._places = nodes, places.shape[1:]
+        self._nodes, self._places = nodes, (3, *places.shape[1:]) if slopes else places.shape[1:]
 
     def read(self, coefficients: Array) -> Array:
-        """From (*nodes, bands) to (bands, rows, columns). A sparse product wants the bands last."""
+        """From (*nodes, bands) to (bands, rows, columns), or to (bands, 3, rows, columns) with slopes.
+
+        A sparse product wants the bands last.
+        """
         values = self._matrix @ coefficients.reshape(-1, coefficients.shape[-1])
         return np.ascontiguousarray(values.T).reshape(-1, *self._places)
 
@@ -115,7 +114,7 @@ class Geometry:
     @property
     def noise_gain(self) -> float:
         """The share of white noise's variance that is left after the PSF."""
-        return float(np.prod([(axis.matrix**2).sum(1).mean() for axis in self.axes]))
+        return self.rows.noise_gain * self.columns.noise_gain
 
     @cached_property
     def departure(self) -> Array:
@@ -166,12 +165,11 @@ class Geometry:
         """From a `spline`: what the HSI would see, (bands, rows, columns);
         and its change per HSI pixel of displacement, (2, bands, rows, columns).
         """
-        slopes = [
-            self._new_sampler(index).read(coefficients)
-            * np.float32(axis.step / _spacing(axis.ratio, axis.psf))
-            for index, axis in enumerate(self.axes)
-        ]
-        return self.sampler.read(coefficients), np.stack(slopes)
+        read = self._new_sampler(slopes=True).read(coefficients).swapaxes(0, 1)
+        nodes_per_pixel = np.array(
+            [axis.step / _spacing(axis.ratio, axis.psf) for axis in self.axes], np.float32
+        )
+        return read[0], read[1:] * nodes_per_pixel[:, None, None, None]
 
     def straighten(self, coarse: Array) -> Array:
         """Maps of the HSI's pixels, (maps, rows, columns), interpolated to where the axes alone look."""
@@ -201,7 +199,7 @@ class Geometry:
     @cached_property
     def sampler(self) -> Sampler:
         """Reads a `spline` where each HSI pixel looks."""
-        return self._new_sampler(None)
+        return self._new_sampler(slopes=False)
 
     @cached_property
     def _spline_psfs(self) -> list[Banded]:
@@ -226,11 +224,11 @@ class Geometry:
         starts = np.arange(0, weights.size + 1, 4)
         return sparse.csr_array((weights.ravel(), indices.ravel(), starts), (len(rows), len(rows)))
 
-    def _new_sampler(self, slope: int | None) -> Sampler:
+    def _new_sampler(self, *, slopes: bool) -> Sampler:
         spacings = np.array([_spacing(axis.ratio, axis.psf) for axis in self.axes])
         rows, columns = self._spline_psfs
         places = self.centres / spacings[:, None, None] + SPARE_NODES
-        return Sampler(places, (rows.shape[0], columns.shape[0]), slope)
+        return Sampler(places, (rows.shape[0], columns.shape[0]), slopes=slopes)
 
     def _clear_of_edges(self, fwhms: float) -> Array:
         clear = np.ones(self.shape, bool)

@@ -80,6 +80,13 @@ class Patch:
         """A cube on the MSI's grid, as the HSI would see it."""
         return self.geometry.degrade(fine)
 
+    def with_msi(self, msi: Array, blurred: Array | None = None) -> "Patch":
+        """`blurred` spares degrading it, where that is known more cheaply."""
+        patch = replace(self, msi=msi)
+        known = {"hsi_gaps": self.hsi_gaps} | ({} if blurred is None else {"blurred": blurred})
+        vars(patch).update(known)  # where cached_property looks first
+        return patch
+
     def valid_under(self, coarse: Array) -> Array:
         """The MSI pixels with data that lie under a (HSI rows, HSI columns) mask."""
         valid: Array = self.geometry.spread(coarse) & self.msi_valid
@@ -118,8 +125,8 @@ class Comparison:
         patch = replace(self.patch, geometry=geometry)
         return Comparison(patch, self.coarse, self.agreeing & patch.comparable)
 
-    def with_msi(self, msi: Array) -> "Comparison":
-        return self if msi is self.patch.msi else replace(self, patch=replace(self.patch, msi=msi))
+    def with_msi(self, msi: Array, blurred: Array | None = None) -> "Comparison":
+        return self if msi is self.patch.msi else replace(self, patch=self.patch.with_msi(msi, blurred))
 
 
 def count_agreeing(sample: Sequence[Comparison]) -> int:

@@ -66,6 +66,17 @@ class Axis:
     def banded(self) -> Banded:
         return Banded(self.matrix)
 
+    @property
+    def noise_gain(self) -> float:
+        """The mean energy of P's rows. Those in the middle stand for all."""
+        middle = slice(max(self.coarse // 2 - 4, 0), self.coarse // 2 + 4)
+        rows = (
+            self.psf.weights(self.centres[middle], self.fine, self.ratio)
+            if self.given is None
+            else self.given
+        )
+        return float((rows**2).sum(1).mean())
+
     def shifted(self, by: float) -> "Axis":
         return replace(self, psf=replace(self.psf, shift=self.psf.shift + by))
 

@@ -17,7 +17,7 @@ BANDS, ROWS, COLUMNS = 0, 1, 2
 TINY = 1e-30  # stands in for a divisor of zero, and is still a normal number in float32
 
 BLOCK_ROWS = 24  # of a banded matrix: enough to keep BLAS at speed, and few enough to skip most zeros
-CHUNK_PIXELS = 1024  # few enough for all their bands to stay in cache from one step to the next
+CHUNK_PIXELS = 4096  # few enough for all their bands to stay in cache from one step to the next
 GRAM_POWERS = (1, 4, 16)  # whose norms bound an eigenvalue; each is the one before, squared twice
 BOUND_SLACK = 1.05  # a bound this near is good enough: it shortens a gradient step by as much
 ABOVE_SUBNORMAL = 1e-9  # added before squaring, since subnormal numbers slow a product a hundredfold
@@ -113,7 +113,7 @@ def transposed(matrix: Array) -> Array:
     """A copy in C order. NumPy's own leaves the cache, and takes twice as long."""
     copy = np.empty(matrix.shape[::-1], matrix.dtype)
     source, target = (matrix, copy.T) if len(matrix) > len(copy) else (matrix.T, copy)
-    for part in chunks(len(source)):
+    for part in chunks(len(source), CHUNK_PIXELS // 4):
         target[part] = source[part]
     return copy
 
@@ -136,7 +136,7 @@ def mode_product(tensor: Array, matrix: Matrix, axis: int) -> Array:
 def add_mixed(cube: Array, matrix: Matrix, images: Array) -> None:
     """Add the product of a (bands, n) matrix and (n, rows, columns) images to a contiguous cube."""
     target, source = pixels(cube), pixels(images)
-    for part in chunks(target.shape[1], 4 * CHUNK_PIXELS):
+    for part in chunks(target.shape[1]):
         target[:, part] += matrix @ source[:, part]
 
 

@@ -35,7 +35,7 @@ SSIM_MARGIN = 5
 SSIM_SIGMA = 1.5
 SSIM_K1, SSIM_K2 = 0.01, 0.03
 ROUNDING = 1e-13  # a variance under this share of the squared mean is float64's rounding, in a constant band
-CACHED_VALUES = 50_000  # that are compared at once
+CACHED_VALUES = 200_000  # that are compared at once
 UNITS = {
     "rsnr": "dB",
     "psnr": "dB, at the reference's peak",

@@ -14,7 +14,7 @@ from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.tensor import Array, transposed
 from climb_cli.errors import ClimbError
 from climb_cli.raster.bands import Band, band_code
 from climb_cli.raster.formats import envi, paths, truncation
@@ -227,10 +227,14 @@ class _GdalPixels(StoredPixels):
         with self._reading():
             if len(set(dataset.dtypes)) > 1:
                 return np.stack([dataset.read(index, window=window.ranges) for index in indexes])
-            buffer = None
-            if dataset.interleaving == Interleaving.pixel:  # five times faster in the file's own order
-                buffer = np.empty((*window.shape, len(indexes)), dataset.dtypes[0]).transpose(2, 0, 1)
-            return np.ascontiguousarray(dataset.read(indexes, window=window.ranges, out=buffer))
+            if dataset.interleaving != Interleaving.pixel:
+                stored: Array = dataset.read(indexes, window=window.ranges)
+                return stored
+            buffer = np.empty(
+                (*window.shape, len(indexes)), dataset.dtypes[0]
+            )  # five times faster in this order
+            dataset.read(indexes, window=window.ranges, out=buffer.transpose(2, 0, 1))
+            return transposed(buffer.reshape(-1, len(indexes))).reshape(-1, *window.shape)
 
     def _hidden(self, window: Window) -> Array | None:
         with self._reading():

@@ -152,15 +152,19 @@ class StoredPixels(Source):
     def _declared(self, window: Window) -> Array:
         stored = self._stored(window)
         with np.errstate(over="ignore", invalid="ignore"):
-            is_float = stored.dtype.kind == "f"
-            missing = ~(np.abs(stored) < _HUGE) if is_float else np.zeros(stored.shape, bool)
-            for fill in self._fills(stored.dtype):
-                missing |= stored == fill
+            least, most = stored.min(), stored.max()  # most windows are settled by these two passes
+            tests = [
+                stored == fill
+                for fill in self._fills(stored.dtype)
+                if not np.all((fill < least) | (fill > most))
+            ]
+            if stored.dtype.kind == "f" and not -_HUGE < float(least) <= float(most) < _HUGE:
+                tests.append(~(np.abs(stored) < _HUGE))
             cube: Array = stored.astype(np.float32, copy=False)
         if (hidden := self._hidden(window)) is not None:
-            missing |= hidden
-        if missing.any():
-            cube[missing] = np.nan
+            tests.append(hidden)
+        for missing in tests:
+            np.copyto(cube, np.nan, where=missing)
         return cube
 
     def _fills(self, dtype: np.dtype[Any]) -> list[Array]:

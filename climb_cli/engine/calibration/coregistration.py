@@ -17,7 +17,7 @@ from scipy import fft, linalg, sparse
 from climb_cli.engine.filters import smooth
 from climb_cli.engine.geometry import spline_basis
 from climb_cli.engine.patch import Comparison
-from climb_cli.engine.tensor import TINY, Array, mode_product, principal_axes, spatial
+from climb_cli.engine.tensor import TINY, Array, mode_product, pixels, principal_axes, spatial
 
 MOST_SHIFT = 11  # HSI pixels searched each way
 LEAST_OVERLAP = 36  # HSI pixels: fewer match by chance
@@ -145,7 +145,7 @@ def fit_displacement(one: Comparison, as_msi: Array) -> Array:
     for sigma in SMOOTHING_LEVELS:
         stiffnesses = STIFFNESSES
         for _ in range(MOST_STEPS):
-            moved = replace(geometry, displacement=spatial(nodes, row_basis, column_basis).astype(np.float32))
+            moved = replace(geometry, displacement=(row_basis @ nodes @ column_basis.T).astype(np.float32))
             blurred, slopes = moved.sample_with_slopes(coefficients)
             used = one.agreeing & moved.within_msi
             if not used.any():
@@ -155,7 +155,7 @@ def fit_displacement(one: Comparison, as_msi: Array) -> Array:
             nodes = nodes + step
             # As the images come together, the evidence can only favour a looser field.
             stiffnesses = STIFFNESSES[stiffness >= STIFFNESSES][:2]
-            if np.sqrt(np.mean(spatial(step, row_basis, column_basis) ** 2)) < SETTLED * (1 + 4 * sigma):
+            if np.sqrt(np.mean((row_basis @ step @ column_basis.T) ** 2)) < SETTLED * (1 + 4 * sigma):
                 break
     return spatial(nodes, row_basis, column_basis).astype(np.float32)
 
@@ -170,7 +170,7 @@ def _linearise(as_msi: Array, blurred: Array, slopes: Array, used: Array, sigma:
 
     weight = used.astype(np.float32)
     for _ in range(2):  # the outliers inflate the first covariance
-        flat = (error * np.sqrt(weight))[:, used].astype(float)
+        flat = pixels(error * np.sqrt(weight)).astype(float)
         power, axes = principal_axes(flat @ flat.T / weight.sum())
         whitener = (axes / np.sqrt(power + BAND_FLOOR * power.mean() + TINY)).T.astype(np.float32)
         whitened = mode_product(error, whitener, 0)
@@ -179,15 +179,15 @@ def _linearise(as_msi: Array, blurred: Array, slopes: Array, used: Array, sigma:
     down, across = (mode_product(part / moving_size * used.sum(), whitener, 0) for part in (down, across))
 
     row_basis, column_basis = (_basis(size) for size in used.shape)
-    mixed = _node_products(weight * (down * across).sum(0))
-    normal = np.block(
-        [
-            [_node_products(weight * (down**2).sum(0)), mixed],
-            [mixed, _node_products(weight * (across**2).sum(0))],
-        ]
+    down_down, mixed, across_across = _node_products(
+        weight
+        * np.stack(
+            [np.einsum("kij,kij->ij", *two) for two in ((down, down), (down, across), (across, across))]
+        )
     )
+    normal = np.vstack([np.hstack([down_down, mixed]), np.hstack([mixed, across_across])])
     pulls = np.stack([weight * (part * whitened).sum(0) for part in (down, across)])
-    return _Equations(normal, spatial(pulls, row_basis.T, column_basis.T).ravel())
+    return _Equations(normal, (row_basis.T @ pulls @ column_basis).ravel())
 
 
 def _likeliest_step(equations: _Equations, nodes: Array, stiffnesses: Array) -> tuple[Array, float]:
@@ -223,14 +223,20 @@ def _banded_layout(rows: int, columns: int) -> tuple[Array, tuple[Array, Array]]
     return order, (order[below], order[None, :])
 
 
-def _node_products(weight: Array) -> Array:
-    """(nodes, nodes): for each two nodes' splines, the sum of their product times a weight per pixel."""
-    rows, columns = (_basis(size) for size in weight.shape)
-    row_pairs, column_pairs = (np.einsum("pa,pb->pab", b, b).reshape(len(b), -1) for b in (rows, columns))
-    sums = row_pairs.T @ weight.astype(float) @ column_pairs
+def _node_products(weights: Array) -> Array:
+    """(maps, nodes, nodes): for each two nodes' splines, the sum of their product times a weight per pixel."""
+    rows, columns = (_spline_pairs(size) for size in weights.shape[1:])
     down, across = rows.shape[1], columns.shape[1]
-    products: Array = sums.reshape(down, down, across, across).transpose(0, 2, 1, 3)
-    return products.reshape(down * across, -1)
+    sums = pixels(rows).T @ weights.astype(float) @ pixels(columns)
+    products: Array = sums.reshape(-1, down, down, across, across).transpose(0, 1, 3, 2, 4)
+    return products.reshape(len(weights), down * across, -1)
+
+
+@lru_cache(maxsize=8)
+def _spline_pairs(size: int) -> Array:
+    """(pixels, nodes, nodes)."""
+    pairs: Array = _basis(size)[:, :, None] * _basis(size)[:, None]
+    return pairs
 
 
 def _basis(size: int) -> Array:

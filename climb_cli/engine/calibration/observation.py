@@ -85,6 +85,7 @@ class Observation:
     subspace: Subspace
     coarse: Array  # the HSI: (components, HSI rows, HSI columns)
     fine: Array  # the guide: (MSI bands, rows, columns), without holes
+    blurred: Array  # the guide as the HSI would see it
     srf: Array  # (MSI bands, components)
     used: Array  # the HSI pixels that the model must give back
     agreeing: Array  # those that both sensors saw whole and alike, which are the ones to learn from
@@ -104,7 +105,8 @@ class Observation:
         straight = Geometry(geometry.rows, geometry.columns)
         missed = self.coarse - geometry.degrade(estimate)
         coarse = straight.degrade(estimate) + geometry.nearest(missed * self.used)
-        return replace(self, patch=replace(self.patch, geometry=straight), coarse=coarse)
+        patch = replace(self.patch, geometry=straight)
+        return replace(self, patch=patch, coarse=coarse, blurred=straight.degrade(self.fine))
 
     def for_learning(self) -> Comparison:
         """With the MSI in the model's units."""
@@ -153,6 +155,7 @@ class Calibration:
             subspace=self.subspace,
             coarse=one.coarse,
             fine=self.radiometry.harmonise(guide),
+            blurred=self.radiometry.harmonise(patch.blurred if guide is patch.msi else patch.degrade(guide)),
             srf=on_components(self.radiometry.srf, self.subspace),
             used=used,
             agreeing=patch.comparable & ~judgement.surprising & ~trust.differing,
@@ -165,14 +168,16 @@ class Calibration:
 def _under_cover(seen: Observation, hsi: Array, cover: Array) -> Observation:
     """With the HSI's clouds back in it, and the ground's detail faded under them. See `Effect.cover`."""
     geometry = seen.patch.geometry
-    clouded, blurred = (cover > 0) & geometry.within_msi, geometry.degrade(seen.fine)
+    clouded, blurred = (cover > 0) & geometry.within_msi, seen.blurred
     # A roof may have a cloud's spectrum, but the MSI shows its light too.
     light = np.tensordot(seen.srf.sum(0), seen.subspace.project(hsi), 1)
     cover = np.minimum(cover, 2 * np.maximum(light - blurred.sum(0), 0) / np.maximum(light, TINY))
+    fine = seen.fine + geometry.interpolate(cover[None]) * (geometry.interpolate(blurred) - seen.fine)
     return replace(
         seen,
         patch=replace(seen.patch, hsi=np.where(clouded, hsi, seen.patch.hsi)),
-        fine=seen.fine + geometry.interpolate(cover[None]) * (geometry.interpolate(blurred) - seen.fine),
+        fine=fine,
+        blurred=geometry.degrade(fine),
         disagreeing=seen.disagreeing | (cover > THICK_COVER),
         clouded=clouded,
     )

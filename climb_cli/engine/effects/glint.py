@@ -16,14 +16,14 @@ from climb_cli.engine.agreement import Agreement, learn_agreement
 from climb_cli.engine.effects.effect import BandNames, Correction, Effect, Scope, Turn
 from climb_cli.engine.filters import running, smooth
 from climb_cli.engine.patch import Comparison, leading, regress, values
-from climb_cli.engine.tensor import TINY, Array, mode_product
+from climb_cli.engine.tensor import TINY, Array, mode_product, pixels
 
 BRIGHT_QUANTILE = 0.9  # of the HSI's brightness: land, even in a scene that is mostly water
 DARK_SHARE = 0.2  # of that. Water and deep shadow lie under it, and forest does not
 LEAST_SIDE = 5  # MSI pixels, of the opening. It is wider than a wave's crest, and at least one HSI pixel
 DETAIL_SIGMA = 1.0  # HSI pixels. A smoother mismatch is light, or has gone into the SRF's fit
 WINDOW_SIGMA = 1.5  # HSI pixels, over which the evidence adds up
-AMPLE_PIXELS = 3000  # HSI pixels
+AMPLE_PIXELS = 3000  # of the HSI for the share that has it, and of the MSI for its colour
 NOTABLE_SHARE = 0.02  # of those, that must have it for the user to be told
 NOTABLE_GLINT = 0.005  # of land's brightness, for a pixel to count among them
 DECISIVE_GAIN = 0.1  # the share by which the mismatch must fall without that detail, for all of it to go
@@ -58,30 +58,29 @@ class Glint(Effect):
         )
 
     def on_pair(self, one: Comparison, agreement: Agreement) -> Comparison:
-        return one.with_msi(self._removed(one, agreement)[0])
+        return self._removed(one, agreement)[0]
 
     def describe(self, names: BandNames) -> Iterator[Correction]:
         if self.share > NOTABLE_SHARE:
             summary = "glint, or other bright detail that the HSI denies on dark ground, was left out"
             yield Correction("glint", summary)
 
-    def _removed(self, one: Comparison, agreement: Agreement) -> tuple[Array, Array]:
-        """The MSI without it, and the (HSI rows, HSI columns) where it was found."""
+    def _removed(self, one: Comparison, agreement: Agreement) -> tuple[Comparison, Array]:
+        """The pair without it, and the (HSI rows, HSI columns) where it was found."""
         patch, judged, units = one.patch, one.patch.comparable, agreement.spread[:, None, None]
         brightness = np.tensordot(self.weights, patch.msi_filled, 1) + np.float32(self.level)
         if brightness.min() > DARK_SHARE:
-            return patch.msi, np.zeros_like(judged)
+            return one, np.zeros_like(judged)
         side = max(round(patch.rows.ratio) | 1, LEAST_SIDE)
         ground = running(np.maximum, running(np.minimum, brightness, side), side)  # an opening
         # Clear of shores and boats, which are too bright to be judged here.
         dark = running(np.maximum, running(np.add, brightness, 3) / 9, 3) < DARK_SHARE
         specks = ((brightness - ground) * dark)[None]
         if dark.sum() < LEAST_SIDE**2:
-            return patch.msi, np.zeros_like(judged)
-        colour = regress(patch.msi_filled[:, dark], np.stack([specks[0, dark], ground[dark], dark[dark]]))[
-            :, :1
-        ]
-        colour = colour.astype(np.float32)
+            return one, np.zeros_like(judged)
+        some = np.flatnonzero(dark)[:: 1 + int(dark.sum()) // AMPLE_PIXELS]
+        causes = pixels(np.stack([specks[0], ground, dark])).take(some, 1)
+        colour = regress(pixels(patch.msi_filled).take(some, 1), causes)[:, :1].astype(np.float32)
 
         blurred_specks = patch.degrade(specks)
         both = np.concatenate([blurred_specks, (one.blurred - agreement.predict(one.coarse)) / units])
@@ -90,5 +89,9 @@ class Glint(Effect):
         misfits = np.stack([(mismatch**2).mean(0), ((mismatch - seen) ** 2).mean(0)])
         if_real, if_glint = smooth(misfits, WINDOW_SIGMA) + TINY
         denied = np.clip((if_real / if_glint - 1) / DECISIVE_GAIN, 0, 1)
-        glint = mode_product(specks * patch.geometry.interpolate(denied[None]), colour, 0)
-        return patch.msi - glint, (denied > 0.5) & (blurred_specks[0] > NOTABLE_GLINT)
+        glint = specks * patch.geometry.interpolate(denied[None])
+        msi, blurred = (
+            patch.msi - colour[..., None] * glint,
+            one.blurred - colour[..., None] * patch.degrade(glint),
+        )
+        return one.with_msi(msi, blurred), (denied > 0.5) & (blurred_specks[0] > NOTABLE_GLINT)

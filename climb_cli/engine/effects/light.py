@@ -79,7 +79,8 @@ def _relit(one: Comparison, agreement: Agreement) -> Comparison:
         gain, offset = _fit(one.blurred, expected, agreement.spread, agreeing)
         blurred = gain * one.blurred + offset
     fields = one.patch.geometry.interpolate(np.concatenate([gain, offset]))
-    return one.with_msi(fields[:1] * one.patch.msi + fields[1:])
+    # Both fields are far smoother than the PSF, so they pass through it unchanged.
+    return one.with_msi(fields[:1] * one.patch.msi + fields[1:], blurred)
 
 
 def _fit(blurred: Array, expected: Array, spread: Array, agreeing: Array) -> tuple[Array, Array]:

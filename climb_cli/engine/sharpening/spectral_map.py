@@ -122,9 +122,9 @@ WEAK_MSI_STRENGTH = 1200.0
 PIXELS_PER_FEATURE = 3
 PAYING_SPLIT = 0.98  # share of the error that more materials must fall under, for still more to count
 MOST_AVERAGED, NEAR_BEST = 3, 1.15  # fits that are averaged, and how much worse than the best they may be
-DROPPED_SHARE = (
-    0.003  # of the held-out error's energy, which the materials' weakest directions may hold: 0.01 dB
-)
+# The materials' weakest directions are dropped, up to this share of the held-out error's energy. They are mostly
+# chance: it costs under 0.01 dB on average.
+DROPPED_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ class SpectralMap:
         shared = pixels(self.features.shared(self.features.standardise(msi)))
         cube = np.zeros((max(components, len(self.shared)), shared.shape[1]), np.float32)
         known = np.matmul(self.shared, shared, out=cube[: len(self.shared)])
-        for part in chunks(cube.shape[1], 8 * CHUNK_PIXELS) if self.per_material.size else ():
+        for part in chunks(cube.shape[1], 2 * CHUNK_PIXELS) if self.per_material.size else ():
             along = self.of_materials(pixels(msi)[:, part], shared[: len(msi) + 1, part])
             known[:, part] += self.material_axes @ along
         return cube[:components].reshape(-1, *msi.shape[1:])

@@ -173,7 +173,7 @@ def _averaged(maps: Array, sigma: float, valid: Array) -> Array:
 def _mismatch_share(seen: Observation, expectation: Expectation) -> Array:
     """(1, HSI rows, HSI columns): the share of the two sensors' mismatch that is not noise."""
     geometry = seen.patch.geometry
-    misfit = fine_detail(geometry.degrade(seen.fine) - mode_product(seen.coarse, seen.srf, 0), seen.agreeing)
+    misfit = fine_detail(seen.blurred - mode_product(seen.coarse, seen.srf, 0), seen.agreeing)
     misfit = _averaged((misfit**2).mean(0, keepdims=True), WIDE_SIGMA, seen.agreeing)
     noise = expectation.msi_noise * geometry.noise_gain + seen.subspace.noise * (seen.srf**2).sum(1).mean()
     share: Array = 1 - WHITE_DETAIL * noise / np.maximum(misfit, WHITE_DETAIL * noise + TINY)
@@ -207,7 +207,7 @@ def _displacement_error(seen: Observation) -> Array:
     slopes = np.stack(np.gradient(seen.coarse.astype(float), axis=(1, 2)))[
         ..., inner
     ]  # (2, components, pixels)
-    mismatch = seen.patch.degrade(seen.fine)[:, inner] - seen.srf @ seen.coarse[:, inner]
+    mismatch = seen.blurred[:, inner] - seen.srf @ seen.coarse[:, inner]
     shift = np.linalg.lstsq((seen.srf @ slopes).reshape(2, -1).T, mismatch.ravel(), rcond=None)[0]
     errors: Array = np.square(seen.subspace.spectra @ np.tensordot(shift, slopes, 1)).mean(1)
     return errors

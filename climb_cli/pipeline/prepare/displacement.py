@@ -26,7 +26,7 @@ from climb_cli.engine.calibration.srf import on_components
 from climb_cli.engine.filters import high_pass
 from climb_cli.engine.geometry import spline_basis
 from climb_cli.engine.patch import LEAST_PIXELS, Comparison, values
-from climb_cli.engine.tensor import TINY, Array, mode_product, spatial
+from climb_cli.engine.tensor import TINY, Array, mode_product, pixels, spatial
 from climb_cli.errors import ClimbError
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.inputs.sampling import spread_cells
@@ -138,20 +138,18 @@ def _through_ties(ties: Sequence[Piece], shape: tuple[int, int]) -> Array | None
         return None
     rows, columns = (spline_basis(size, TIE_NODE_SPACING) for size in shape)
     typical = np.median([tie.precision for tie in ties])
-    designs, targets = [], []
+    places, weights, targets = [], [], []
     for tie in ties:
-        some = np.s_[TIE_STRIDE // 2 :: TIE_STRIDE]
-        field = tie.displacement[:, some, some]
-        weight = np.sqrt(tie.precision / typical / field[0].size)
-        down, across = (
-            sparse.csr_array(basis[part][some])
-            for basis, part in zip((rows, columns), tie.coarse, strict=True)
-        )
-        designs.append(weight * sparse.kron(down, across))
-        targets.append(weight * field.reshape(2, -1).T)
-    design = sparse.vstack(designs).tocsr()
-    normal = design.T @ design + TIE_STIFFNESS**2 * roughness(rows.shape[1], columns.shape[1])
-    nodes = spsolve(normal.tocsc(), design.T @ np.vstack(targets))
+        some = np.s_[:, TIE_STRIDE // 2 :: TIE_STRIDE, TIE_STRIDE // 2 :: TIE_STRIDE]
+        places.append(pixels(np.mgrid[*tie.coarse][some]))
+        targets.append(pixels(tie.displacement[some]))
+        weights.append(np.full(targets[-1].shape[1], tie.precision / typical / targets[-1].shape[1]))
+    down, across = np.hstack(places)
+    design = sparse.kron(sparse.csr_array(rows), np.ones((1, columns.shape[1])), "csr")[down]
+    design *= sparse.kron(np.ones((1, rows.shape[1])), sparse.csr_array(columns), "csr")[across]
+    weighed = design.T * np.concatenate(weights)
+    normal = weighed @ design + TIE_STIFFNESS**2 * roughness(rows.shape[1], columns.shape[1])
+    nodes = spsolve(normal.tocsc(), weighed @ np.hstack(targets).T)
     return spatial(nodes.T.reshape(2, rows.shape[1], -1), rows, columns).astype(np.float32)
 
 

@@ -13,7 +13,7 @@ from climb_cli.engine.patch import MOST_BANDS_MISSING, Patch
 from climb_cli.engine.psf import FOOTPRINT_SLACK
 from climb_cli.engine.sharpening.closed_form import Sharpening
 from climb_cli.engine.sharpening.uncertainty import Expectation
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.tensor import Array, pixels
 from climb_cli.pipeline.inputs.output_grid import OutputGrid
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.raster.bands import Band
@@ -162,10 +162,11 @@ def read_tile(scene: Scene, window: Window) -> Tile:
         )
     )
     hsi = pair.hsi.read(needed)
-    if pair.displacement is None:
-        over_window = hsi[:, *under.within(needed)]
+    if np.isfinite(hsi.min()):  # one pass finds that most tiles have no gaps
+        present = np.ones((len(hsi), *under.shape), bool)
     else:
-        over_window = hsi[:, sources[0] - needed.rows.start, sources[1] - needed.columns.start]
+        places = (sources[0] - needed.rows.start) * hsi.shape[2] + sources[1] - needed.columns.start
+        present = pixels(np.isfinite(hsi)).take(places, 1)
     patch = Patch(
         np.ascontiguousarray(hsi[:, *seen.within(needed)]), pair.msi.read(padded), pair.geometry(seen, padded)
     )
@@ -175,7 +176,7 @@ def read_tile(scene: Scene, window: Window) -> Tile:
         padded,
         seen,
         patch,
-        np.isfinite(over_window),
+        present,
         (owners[0] - under.rows.start, owners[1] - under.columns.start),
         (pair.rows.psf.shift + down, pair.columns.psf.shift + across),
     )
