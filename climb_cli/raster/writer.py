@@ -5,7 +5,7 @@ import re
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from climb_cli.raster.formats import envi
 from climb_cli.raster.formats.envi import format_list
 from climb_cli.raster.formats.paths import utf8_alias
 from climb_cli.raster.grid import Grid, Window
+from climb_cli.raster.page_cache import written_through
 from climb_cli.raster.staging import Staging
 
 BLOCK = 256
@@ -60,13 +61,13 @@ class RasterOutput:
 
     def needs_copy(self, window_side: int) -> bool:
         """Whether to write plain tiles first and convert them. A compressed block is written only once."""
-        whole_blocks = all(
-            window_side >= size or window_side % block == 0
-            for size, block in zip(self.grid.window.shape, self.blocks(window_side), strict=True)
-        )
         compressed = self.options.get("COMPRESS", "NONE").upper() != "NONE"
-        relaid = bool(_LAYOUT_OPTIONS & set(self.options)) or (compressed and not whole_blocks)
+        relaid = bool(_LAYOUT_OPTIONS & set(self.options)) or (compressed and not self._in_whole_blocks(window_side))
         return self.driver == "COG" or (self.driver == "GTiff" and relaid)
+
+    def _in_whole_blocks(self, window_side: int) -> bool:
+        axes = zip(self.grid.window.shape, self.blocks(window_side), strict=True)
+        return all(window_side >= size or window_side % block == 0 for size, block in axes)
 
     def disk_needed(self, window_side: int) -> int:
         """At most: compression is not counted on, and a COG's overviews add a third, twice."""
@@ -115,8 +116,10 @@ class RasterOutput:
                 with self._writing():
                     dataset.write(data, window=window.ranges)
 
+            never_read_again = self.driver == "GTiff" and not copied and self._in_whole_blocks(window_side)
             try:
-                yield write
+                with written_through(first) if never_read_again else nullcontext():
+                    yield write
             except BaseException:
                 with suppress(RasterioError, CPLE_BaseError):  # the first fault is the one to report
                     dataset.close()

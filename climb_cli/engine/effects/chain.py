@@ -1,6 +1,6 @@
 """The sensor effects in their order, and those that a pair was found to have."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,7 +46,7 @@ class Chain:
 
     def learned_alone(self, cuts: Cuts) -> "Chain":
         chain = self
-        for kind in self._sought("learn_alone"):
+        for kind in self._sought(Effect.learn_alone):
             if effect := kind.learn_alone(cuts):
                 chain = chain._with(kind, effect)
                 cuts = replace(cuts, hsi=[effect.on_hsi(cube) for cube in cuts.hsi])
@@ -54,14 +54,14 @@ class Chain:
 
     def learned_placed(self, sample: Sequence[Comparison], subspace: Subspace) -> "Chain":
         chain = self
-        for kind in self._sought("learn_placed"):
+        for kind in self._sought(Effect.learn_placed):
             chain = chain._with(kind, kind.learn_placed(sample, subspace))
         return chain
 
     def learned_in_turn(self, sample: Sequence[Comparison], srf: Array) -> "Chain":
         """The sample's MSI is as it was before the first turn."""
         chain = self
-        for kind in self._sought("learn_in_turn"):
+        for kind in self._sought(Effect.learn_in_turn):
             others = chain._with(kind, None)
             turn = Turn(others.with_mended_msi(sample), srf, chain._of(kind))
             chain = others._with(kind, kind.learn_in_turn(turn))
@@ -101,15 +101,16 @@ class Chain:
 
     def agreement(self, sample: Sequence[Comparison]) -> Agreement:
         """Of a sample whose MSI is mended."""
-        return next(filter(None, (one.own_agreement() for one in self.found)), None) or learn_agreement(
-            sample
-        )
+        own = next(filter(None, (one.own_agreement() for one in self.found)), None)
+        return own or learn_agreement(sample)
 
     def describe(self, names: BandNames) -> list[Correction]:
         return [correction for effect in self.found for correction in effect.describe(names)]
 
-    def _sought(self, way_of_learning: str) -> Iterator[type[Effect]]:
-        return (kind for kind in EFFECTS if way_of_learning in vars(kind) and kind.is_sought(self.scope))
+    def _sought(self, way_of_learning: Callable[..., object]) -> Iterator[type[Effect]]:
+        """Those that override this method."""
+        overriding = (kind for kind in EFFECTS if way_of_learning.__name__ in vars(kind))
+        return (kind for kind in overriding if kind.is_sought(self.scope))
 
     def _of(self, kind: type[Effect]) -> Effect | None:
         return next((effect for effect in self.found if isinstance(effect, kind)), None)

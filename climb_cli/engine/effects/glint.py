@@ -53,9 +53,8 @@ class Glint(Effect):
 
         some = leading(turn.sample, AMPLE_PIXELS)
         agreement = learn_agreement(some)
-        return replace(
-            glint, share=float(np.mean([glint._removed(one, agreement)[1].mean() for one in some]))
-        )
+        shares = [glint._removed(one, agreement)[1].mean() for one in some]
+        return replace(glint, share=float(np.mean(shares)))
 
     def on_pair(self, one: Comparison, agreement: Agreement) -> Comparison:
         return self._removed(one, agreement)[0]

@@ -39,6 +39,7 @@ VALUES_PER_FALSE_ALARM = 5e6
 # Where a feature is sure in one band, its weaker lines need only this many standard deviations.
 WEAKER_LINE_Z = 3.0
 MEAN_TO_SIGMA = 1.4  # of absolute values: 1.25 for a normal distribution, and a margin for chance
+AMPLE_PIXELS = 2500  # to measure a band's noise on, to about 2 %
 LEAST_NOISE_LEFT = 0.4  # of its standard deviation
 LEAST_ENERGY = 50  # noise variances. A direction with less holds nothing but the noise around a detection
 FLANK_SIGMAS = 2.0  # around a detection, where a feature's flanks lie under the noise
@@ -105,7 +106,8 @@ def _detect(
         values = mode_product(smoothed, _filters(bands, along), 0) if along else smoothed
         sizes = np.abs(values, out=values if along else None)
         # The model has taken up part of the noise in some bands, and as much of any feature there.
-        left = MEAN_TO_SIGMA / measured * np.einsum("kij->k", sizes[:, ::4]) / sizes[0, ::4].size
+        some = sizes[:, :: 1 + sizes[0].size // AMPLE_PIXELS]
+        left = MEAN_TO_SIGMA / measured * np.einsum("kij->k", some) / some[0].size
         filtered[along] = sizes, (sigma := np.clip(left, *sigmas)[:, None])
         tests = VALUES_PER_FALSE_ALARM / (_stride(along) * _stride(across) ** 2)
         footprint |= (sizes > (-ndtri(0.5 / tests) * sigma[..., None]).astype(np.float32)).any(0)
