@@ -1,8 +1,9 @@
 """Anything that can be read window by window, and lazy views that combine or regrid such things."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from affine import Affine
@@ -15,6 +16,9 @@ from climb_cli.raster.grid import Grid, Window
 
 _ANY_PLANE = CRS.from_wkt('LOCAL_CS["plane",UNIT["metre",1]]')  # GDAL cannot warp without a CRS
 _KERNEL_REACH = 3  # source pixels: two for the cubic kernel, and one for rounding
+
+# What is left of a read once the files are done with. It runs on any thread, and can be pickled.
+Pending = Callable[[], Array]
 
 
 class Source(ABC):
@@ -32,6 +36,10 @@ class Source(ABC):
         if inside.size:
             cube[:, *inside.within(window)] = self._read(inside)
         return cube
+
+    def fetch(self, window: Window) -> Pending:
+        """`read` in two parts, for a window inside the grid. A view with much to compute leaves that for later."""
+        return partial(np.asarray, self.read(window))
 
     @abstractmethod
     def _read(self, window: Window) -> Array:
@@ -61,6 +69,11 @@ class Placed(Source):
     def _read(self, window: Window) -> Array:
         return self._source.read(window.moved(*self._corner))
 
+    def fetch(self, window: Window) -> Pending:
+        moved = window.moved(*self._corner)
+        inside = moved.overlap(self._source.grid.window) == moved
+        return self._source.fetch(moved) if inside else super().fetch(window)
+
 
 class Stack(Source):
     """The bands of several sources on one grid."""
@@ -73,6 +86,9 @@ class Stack(Source):
     def _read(self, window: Window) -> Array:
         return np.concatenate([source.read(window) for source in self._sources])
 
+    def fetch(self, window: Window) -> Pending:
+        return partial(_gathered, [source.fetch(window) for source in self._sources], slice(None))
+
 
 class Subset(Source):
     def __init__(self, source: Source, positions: Sequence[int]) -> None:
@@ -81,6 +97,13 @@ class Subset(Source):
 
     def _read(self, window: Window) -> Array:
         return self._source.read(window)[self._positions]
+
+    def fetch(self, window: Window) -> Pending:
+        return partial(_gathered, [self._source.fetch(window)], self._positions)
+
+
+def _gathered(parts: Sequence[Pending], bands: slice | list[int]) -> Array:
+    return np.concatenate([part() for part in parts])[bands]
 
 
 class Masked(Source):

@@ -62,7 +62,9 @@ class RasterOutput:
     def needs_copy(self, window_side: int) -> bool:
         """Whether to write plain tiles first and convert them. A compressed block is written only once."""
         compressed = self.options.get("COMPRESS", "NONE").upper() != "NONE"
-        relaid = bool(_LAYOUT_OPTIONS & set(self.options)) or (compressed and not self._in_whole_blocks(window_side))
+        relaid = bool(_LAYOUT_OPTIONS & set(self.options)) or (
+            compressed and not self._in_whole_blocks(window_side)
+        )
         return self.driver == "COG" or (self.driver == "GTiff" and relaid)
 
     def _in_whole_blocks(self, window_side: int) -> bool:

@@ -65,8 +65,8 @@ def test_polygons_crop_and_mask_every_output(climb, pair, clean):
 
 
 def test_tiles_outside_the_polygons_are_not_read(climb, pair, monkeypatch):
-    windows, read_tile = [], tiles.read_tile
-    monkeypatch.setattr(tiles, "read_tile", lambda *args: windows.append(args[1]) or read_tile(*args))
+    windows, fetch_tile = [], tiles.fetch_tile
+    monkeypatch.setattr(tiles, "fetch_tile", lambda *args: windows.append(args[1]) or fetch_tile(*args))
     area = geojson([ring(0, 0, 9, 9)], [ring(90, 90, 96, 96)])
     report = climb.fuse(*pair.write(), "--area", area, "--tile-size", 32, "-o", "x.bsq")
     assert (len(windows), report["tiles"]["count"]) == (2, 9)

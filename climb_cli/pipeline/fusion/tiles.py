@@ -20,7 +20,7 @@ from climb_cli.errors import ClimbError
 from climb_cli.pipeline.fusion.parameters import choose_recipe
 from climb_cli.pipeline.inputs.output_grid import OutputTile
 from climb_cli.pipeline.options import Progress, Settings, no_progress
-from climb_cli.pipeline.prepare.scene import Scene, Tile, read_tile, tile_side
+from climb_cli.pipeline.prepare.scene import Scene, Tile, fetch_tile, tile_side
 from climb_cli.pipeline.scoring.evidence import Evidence, Examiner, calibrated_components
 from climb_cli.pipeline.scoring.preview import Layers, ShownBands, input_layers
 from climb_cli.pipeline.workers import Heartbeat, run_jobs
@@ -136,8 +136,11 @@ def empty_tile(expansion: Expansion, target: OutputTile) -> FusedTile:
     return FusedTile(target.window, expansion.blank(target), np.zeros(target.window.shape, bool))
 
 
-def fuse_tile(plan: TilePlan, tile: Tile, target: OutputTile, heartbeat: Heartbeat) -> FusedTile:
-    """`tile` covers the MSI pixels under `target`."""
+def fuse_tile(
+    plan: TilePlan, fetched: Callable[[], Tile], target: OutputTile, heartbeat: Heartbeat
+) -> FusedTile:
+    """The tile covers the MSI pixels under `target`."""
+    tile = fetched()
     extras, examiner, calibration = plan.extras, plan.examiner, plan.examiner.calibration
     valid = tile.has_hsi() if plan.fill else tile.has_hsi() & tile.has_msi()
     has_data = target.has_data(valid)
@@ -267,7 +270,7 @@ def fuse_scene(
         else:
             hand_on(empty_tile(expansion, target))
     targets = map(output.tile, windows)
-    jobs = (partial(fuse_tile, plan, read_tile(scene, target.fine), target) for target in targets)
+    jobs = (partial(fuse_tile, plan, fetch_tile(scene, target.fine), target) for target in targets)
     with closing(
         run_jobs(jobs, len(windows), "Fusing", progress, settings.threads, settings.scheduler)
     ) as tiles:

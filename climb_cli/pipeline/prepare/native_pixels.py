@@ -7,6 +7,7 @@ calibrated at the HSI's scale, where a blurred band looks sharp, and would pass 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -29,7 +30,7 @@ from climb_cli.pipeline.inputs.sampling import live_bands, spread_cells
 from climb_cli.pipeline.prepare.prepared import Prepared
 from climb_cli.pipeline.prepare.sample import draw_cells, sampled_area
 from climb_cli.raster.grid import Grid, Window
-from climb_cli.raster.source import Placed, Source, arranged, on_grid, subset
+from climb_cli.raster.source import Pending, Placed, Source, arranged, on_grid, subset
 
 LEAST_COVERAGE = 0.25  # of a large pixel. A low one keeps the HSI's footprint from shrinking
 SEARCHED_CELLS = 4  # for signs of an enlargement, which show in any few hundred pixels
@@ -220,16 +221,27 @@ class _Sharpened(Source):
         self._pair, self._sharpener = pair.with_psf(sharpener.psf, sharpener.psf), sharpener
 
     def _read(self, window: Window) -> Array:
-        cube = np.full((len(self.bands), *window.shape), np.nan, np.float32)
+        return self.fetch(window)()
+
+    def fetch(self, window: Window) -> Pending:
+        blocks = []
         for block in window.overlap(self._pair.common).tiles(BLOCK_SIDE):
             padded = block.grown(round(HALO * self._pair.ratio)).overlap(self.grid.window)
-            patch = _patch(self._pair, padded)
-            if patch and patch.msi_valid.any():
-                sharp = np.where(
-                    patch.geometry.spread(np.isfinite(patch.hsi)), self._sharpener(patch), np.nan
-                )
-                cube[:, *block.within(window)] = sharp[:, *block.within(padded)]
-        return cube
+            if patch := _patch(self._pair, padded):
+                blocks.append((patch, block.within(padded), block.within(window)))
+        return partial(_sharpen, self._sharpener, blocks, (len(self.bands), *window.shape))
+
+
+def _sharpen(
+    sharpener: BandSharpener, blocks: Sequence[tuple[Patch, Window, Window]], shape: tuple[int, int, int]
+) -> Array:
+    """Each block is a patch, the part of it that is wanted, and that part's place in the result."""
+    cube = np.full(shape, np.nan, np.float32)
+    for patch, core, place in blocks:
+        if patch.msi_valid.any():
+            sharp = np.where(patch.geometry.spread(np.isfinite(patch.hsi)), sharpener(patch), np.nan)
+            cube[:, *place] = sharp[:, *core]
+    return cube
 
 
 def _downsampled(source: Source, upsampling: Upsampling, guides: Source) -> Pair:

@@ -1,14 +1,16 @@
 """A calibrated pair: all that its tiles share, how it is cut into tiles, and what each of them reads."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from climb_cli.engine.calibration.observation import Calibration, Observation
 from climb_cli.engine.calibration.srf import on_components
 from climb_cli.engine.effects.effect import Correction
+from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.patch import MOST_BANDS_MISSING, Patch
 from climb_cli.engine.psf import FOOTPRINT_SLACK
 from climb_cli.engine.sharpening.closed_form import Sharpening
@@ -18,6 +20,7 @@ from climb_cli.pipeline.inputs.output_grid import OutputGrid
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Window
+from climb_cli.raster.source import Pending
 
 HALO_PIXELS, HALO_FWHMS = 2.5, 1.5  # of the HSI. With these, a tile's edge is as good as its middle
 TILE_SIDE = 256  # MSI pixels: the output's blocks, and about what a core's cache holds
@@ -144,6 +147,11 @@ def patch_shape(scene: Scene, asked: int | None) -> tuple[int, int]:
 
 
 def read_tile(scene: Scene, window: Window) -> Tile:
+    return fetch_tile(scene, window)()
+
+
+def fetch_tile(scene: Scene, window: Window) -> Callable[[], Tile]:
+    """Read the files. The call does the rest, such as sharpening the MSI's coarser bands, on any worker."""
     pair, padded = scene.pair, _padded(scene, window)
     owners = [
         np.clip(axis.owners()[part], -1, axis.coarse) for axis, part in zip(pair.axes, window, strict=True)
@@ -167,19 +175,23 @@ def read_tile(scene: Scene, window: Window) -> Tile:
     else:
         places = (sources[0] - needed.rows.start) * hsi.shape[2] + sources[1] - needed.columns.start
         present = pixels(np.isfinite(hsi)).take(places, 1)
-    patch = Patch(
-        np.ascontiguousarray(hsi[:, *seen.within(needed)]), pair.msi.read(padded), pair.geometry(seen, padded)
-    )
     down, across = pair.mean_displacement(padded)
-    return Tile(
+    tile = partial(
+        Tile,
         window,
         padded,
         seen,
-        patch,
-        present,
-        (owners[0] - under.rows.start, owners[1] - under.columns.start),
-        (pair.rows.psf.shift + down, pair.columns.psf.shift + across),
+        present=present,
+        owners=(owners[0] - under.rows.start, owners[1] - under.columns.start),
+        shift=(pair.rows.psf.shift + down, pair.columns.psf.shift + across),
     )
+    return partial(
+        _assembled, tile, hsi[:, *seen.within(needed)], pair.msi.fetch(padded), pair.geometry(seen, padded)
+    )
+
+
+def _assembled(tile: Callable[[Patch], Tile], hsi: Array, msi: Pending, geometry: Geometry) -> Tile:
+    return tile(Patch(np.ascontiguousarray(hsi), msi(), geometry))
 
 
 def trial_patch(scene: Scene, side: int | None = None) -> Observation:
