@@ -10,18 +10,13 @@ from climb_cli.engine.patch import MOST_BANDS_MISSING, count_gaps, typical_size
 from climb_cli.engine.tensor import TINY, Array, energy, pixels, principal_axes
 
 MOST_PREDICTORS = 48  # neighbouring bands. Further ones lower the estimate by under 2 %
-ROBUST_PIXELS, ROBUST_MARGIN = (
-    2000,
-    1.15,
-)  # for that median, and the factor by which it may fall short by chance
+# For a median of the unpredicted part, and the factor by which it may fall short by chance.
+ROBUST_PIXELS, ROBUST_MARGIN = 2000, 1.15
 PIXELS_PER_PREDICTOR = 6  # with fewer, the fit would follow the noise
 # A band that was interpolated from its neighbours, or is nearly constant, would seem free of noise and rule
 # every fit. No band's signal-to-noise ratio is taken to be more than this many times the median one.
 MOST_SNR_FACTOR = 4.0
-NEARBY_BANDS, MOST_NEARBY_SNR_FACTOR = (
-    21,
-    1.5,
-)  # likewise among its neighbours, as for a band that is repeated
+NEARBY_BANDS, MOST_NEARBY_SNR_FACTOR = 21, 1.5  # likewise among its neighbours, as for a repeated band
 LEAST_NOISE = 1e-4  # of a band's RMS: about what single precision leaves after the fits
 # A junk band's variance is mostly noise, and its level is not known to better than a fifth either.
 JUNK_SHARE, JUNK_SNR = 0.6, 5.0
@@ -97,7 +92,7 @@ WAVERING_BANDS, MOST_WAVERING = 15, 1.0
 AMPLE_PIXELS = 20_000  # to learn the principal components from
 RUN = 25  # neighbouring pixels that are drawn together, since the noise is measured between neighbours
 LEAST_OUTSIDE = 1e-3  # share of a direction's energy outside the subspace, for it to need a component
-# Beyond this share of the bands, components cost more to expand than they save: the bands are used as they are.
+# Beyond this share of the bands, components cost more to expand than they save, and the bands are used.
 MOST_SPANNED = 0.55
 MOSTLY_WHOLE = 0.9  # share of spectra without gaps, at which the rest are not worth completing
 PEAK_QUANTILE = 0.999  # so that a glint does not set the scale

@@ -230,9 +230,8 @@ class _GdalPixels(StoredPixels):
             if dataset.interleaving != Interleaving.pixel:
                 stored: Array = dataset.read(indexes, window=window.ranges)
                 return stored
-            buffer = np.empty(
-                (*window.shape, len(indexes)), dataset.dtypes[0]
-            )  # five times faster in this order
+            # Five times faster in the file's own order.
+            buffer = np.empty((*window.shape, len(indexes)), dataset.dtypes[0])
             dataset.read(indexes, window=window.ranges, out=buffer.transpose(2, 0, 1))
             return transposed(buffer.reshape(-1, len(indexes))).reshape(-1, *window.shape)
 

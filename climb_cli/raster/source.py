@@ -38,7 +38,7 @@ class Source(ABC):
         return cube
 
     def fetch(self, window: Window) -> Pending:
-        """`read` in two parts, for a window inside the grid. A view with much to compute leaves that for later."""
+        """`read` in two parts, for a window inside the grid. Heavy computing is left for the second."""
         return partial(np.asarray, self.read(window))
 
     @abstractmethod

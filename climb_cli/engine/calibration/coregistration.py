@@ -129,7 +129,7 @@ class _Equations:
     pull: Array  # (unknowns,)
 
 
-def fit_displacement(one: Comparison, as_msi: Array) -> Array:
+def fit_displacement(one: Comparison, as_msi: Array, settled: float = SETTLED) -> Array:
     """(2, HSI rows, HSI columns): the patch's displacement, refined from the one that it has.
 
     `as_msi` is the HSI through the SRF, (MSI bands, HSI rows, HSI columns), at any gain and offset.
@@ -155,7 +155,7 @@ def fit_displacement(one: Comparison, as_msi: Array) -> Array:
             nodes = nodes + step
             # As the images come together, the evidence can only favour a looser field.
             stiffnesses = STIFFNESSES[stiffness >= STIFFNESSES][:2]
-            if np.sqrt(np.mean((row_basis @ step @ column_basis.T) ** 2)) < SETTLED * (1 + 4 * sigma):
+            if np.sqrt(np.mean((row_basis @ step @ column_basis.T) ** 2)) < settled * (1 + 4 * sigma):
                 break
     return spatial(nodes, row_basis, column_basis).astype(np.float32)
 
@@ -224,7 +224,7 @@ def _banded_layout(rows: int, columns: int) -> tuple[Array, tuple[Array, Array]]
 
 
 def _node_products(weights: Array) -> Array:
-    """(maps, nodes, nodes): for each two nodes' splines, the sum of their product times a weight per pixel."""
+    """(maps, nodes, nodes): for each two nodes' splines, the sum of their product times a map of weights."""
     rows, columns = (_spline_pairs(size) for size in weights.shape[1:])
     down, across = rows.shape[1], columns.shape[1]
     sums = pixels(rows).T @ weights.astype(float) @ pixels(columns)

@@ -94,9 +94,7 @@ def estimate_psf(
     def misfit(steps: Array) -> Array:
         values = start + steps - 1  # SciPy's finite differences are relative, so each unknown starts at 1
         left, from_noise = mismatch.at(psfs_at(values))
-        prior_residuals = np.arcsinh(
-            (values - usual) / spreads
-        )  # long tails: clear evidence outweighs any prior
+        prior_residuals = np.arcsinh((values - usual) / spreads)  # long tails, so clear evidence wins
         return np.append(left / np.sqrt(from_noise + other_error), prior_residuals / np.sqrt(independent))
 
     fit = least_squares(

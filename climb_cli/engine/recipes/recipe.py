@@ -29,9 +29,7 @@ class Fused:
     cube: Array  # (its components, rows, columns)
     ranks: list[tuple[int, int, int]]  # of the material terms
     objective: list[float]  # see Solution
-    terms: Callable[
-        [], list[Term]
-    ]  # in the observation's subspace. Few runs need them, so they are made late
+    terms: Callable[[], list[Term]]  # in the observation's subspace; made only for the runs that need them
 
     @classmethod
     def of(cls, solution: Solution, subspace: Subspace, cube: Array) -> "Fused":

@@ -30,7 +30,7 @@ from climb_cli.engine.tensor import (
 )
 
 # Gaussian sigmas of the matched filters, in HSI pixels and in bands: from one pixel to a field, and from a
-# gas's line to a mineral's trough. A feature between two of them loses under a fifth of its z-score.
+# gas's line to a mineral's trough.
 SPATIAL_SCALES, SPECTRAL_SCALES = (0.0, 1.0, 2.0), (0.0, 1.2, 4.0)
 FILTER_STRIDE = 1.5  # sigmas from one filter to the next
 # Each filter may take white noise for a feature once in this many values of the residual: a few tiles'.
@@ -46,7 +46,20 @@ FLANK_SIGMAS = 2.0  # around a detection, where a feature's flanks lie under the
 LOW_PASS_SHARE = 0.7  # of the scale of a detection: what is kept around it is smoothed this much
 
 
-def without_noise(residual: Array, noise: float, *, smoothed: bool = False) -> Array | None:
+class Kept(NamedTuple):
+    """A residual that is zero at most pixels, as a rule."""
+
+    where: Array  # (HSI rows, HSI columns), bool
+    spectra: Array  # (those pixels, bands)
+
+    def on(self, axes: Array) -> Array:
+        """(directions, HSI rows, HSI columns), for orthonormal (bands, directions)."""
+        maps = np.zeros((self.where.size, axes.shape[1]), np.float32)
+        maps[self.where.ravel()] = (Banded(axes.T) @ self.spectra.T).T
+        return transposed(maps).reshape(-1, *self.where.shape)
+
+
+def without_noise(residual: Array, noise: float, *, smoothed: bool = False) -> Kept | None:
     """The (bands, HSI rows, HSI columns) residual, zero where it is white noise of this variance.
 
     None if it is that everywhere. What is kept is gathered from fine scales to coarse.
@@ -59,7 +72,7 @@ def without_noise(residual: Array, noise: float, *, smoothed: bool = False) -> A
     if not found:
         return None
     rest = transposed(pixels(residual))  # (pixels, bands), since whole spectra are picked from here on
-    kept = np.zeros_like(rest)
+    touched = np.zeros(len(rest), bool)
     for across, footprint, lines in found:
         reach = _footprints(rows, columns, across)[np.flatnonzero(footprint)].T.tocsr()
         near = np.flatnonzero(np.diff(reach.indptr))
@@ -70,9 +83,10 @@ def without_noise(residual: Array, noise: float, *, smoothed: bool = False) -> A
             left = (spectra - taken)[None]
             left = _low_pass(bands, along).along(left, 2) if along else left
             taken += left[0] * (reach @ (detected.T @ _flanks(bands, along).T) > 0)
-        kept[near] += taken
         rest[near] -= taken
-    return kept.T.reshape(residual.shape)
+        touched[near] = True
+    where = touched.reshape(rows, columns)
+    return Kept(where, transposed(at_pixels(residual, where)) - rest[touched])
 
 
 def _low_passed(cube: Array, sigma: float, near: Array) -> Array:
@@ -129,25 +143,25 @@ def restore(model: Estimate, seen: Observation) -> tuple[Array, Subspace]:
     wide = subspace.spanning(directions)
     from_model = wide.basis.T @ subspace.basis
 
-    # The MSI sharpens the strongest directions. The holes' own axes differ a little, so some more are offered.
-    strongest = directions[:, : 2 * MOST_COMPONENTS]
-    alike = seen.used & ~seen.disagreeing
-    leading = deconvolve.analyse(mode_product(kept, strongest.T, 0), alike, subspace.noise, MOST_COMPONENTS)
-    left, guided, mixes = kept, model.guided, from_model
+    # The MSI sharpens the strongest directions. Where the two agree the axes differ a little, so it is
+    # offered some more.
+    strongest, alike = directions[:, : 2 * MOST_COMPONENTS], seen.used & ~seen.disagreeing
+    leading = deconvolve.analyse(kept.on(strongest), alike, subspace.noise, MOST_COMPONENTS)
+    if wide.components == len(directions):  # the bands themselves, which cost nothing to turn into
+        directions = wide.basis
+    left, guided, mixes = kept.on(directions), model.guided, from_model
     if len(leading.power):
         images, axes = model.fit_locally(leading), strongest @ leading.axes
-        left = kept - mode_product(geometry.degrade(images), axes, 0)
+        add_mixed(left, -directions.T @ axes, geometry.degrade(images))
         guided, mixes = np.concatenate([guided, images]), np.hstack([mixes, wide.basis.T @ axes])
 
-    if wide.components == len(kept):
-        directions = wide.basis
-    weights = deconvolve.solve_whole(mode_product(left, Banded(directions.T), 0), seen.used)
-    weights = mode_product(weights, Banded(wide.basis.T @ directions), 0)
-    cube = deconvolve.lift(weights + mode_product(model.weights, from_model, 0))
+    weights = mode_product(deconvolve.solve_whole(left, seen.used), Banded(wide.basis.T @ directions), 0)
+    add_mixed(weights, from_model, model.weights)
+    cube = deconvolve.lift(weights)
     add_mixed(cube, mixes, guided)
 
     if seen.clouded.any():  # a cloud's edge is so steep that its ringing would rule the clear ground around
-        wanted = mode_product(kept, wide.basis.T, 0) + mode_product(model.as_hsi, from_model, 0)
+        wanted = kept.on(wide.basis) + mode_product(model.as_hsi, from_model, 0)
         cloud = deconvolve.solve_whole(
             (wanted - geometry.degrade(cube)) * seen.clouded, seen.used | seen.clouded
         )
@@ -155,8 +169,8 @@ def restore(model: Estimate, seen: Observation) -> tuple[Array, Subspace]:
     return cube, wide
 
 
-def _kept_residual(as_hsi: Array, seen: Observation) -> Array | None:
-    """(bands, HSI rows, HSI columns), over the bands' units. Under the HSI's clouds it is kept whole."""
+def _kept_residual(as_hsi: Array, seen: Observation) -> Kept | None:
+    """Over the bands' units. Under the HSI's clouds it is kept whole."""
     subspace, measured = seen.subspace, seen.used | seen.clouded
     residual = seen.patch.hsi * (1 / subspace.units).astype(np.float32)[:, None, None]
     add_mixed(residual, -subspace.basis, as_hsi)
@@ -166,14 +180,18 @@ def _kept_residual(as_hsi: Array, seen: Observation) -> Array | None:
     if not seen.clouded.any():
         return without_noise(residual, subspace.noise, smoothed=subspace.smoothed_noise)
     kept = without_noise(residual * seen.used, subspace.noise, smoothed=subspace.smoothed_noise)
-    return np.where(seen.clouded, residual, 0 if kept is None else kept)
+    clouds = at_pixels(residual, seen.clouded).T
+    if kept is None:
+        return Kept(seen.clouded, clouds)
+    where = kept.where | seen.clouded
+    spectra = np.zeros((int(where.sum()), len(residual)), np.float32)
+    spectra[kept.where[where]], spectra[seen.clouded[where]] = kept.spectra, clouds
+    return Kept(where, spectra)
 
 
-def _directions(residual: Array, noise: float) -> Array:
-    """(bands, directions): the principal axes of a (bands, HSI rows, HSI columns) residual that count."""
-    spectra = pixels(residual).T
-    spectra = spectra[np.einsum("pk,pk->p", spectra, spectra) > 0]
-    power, axes = principal_axes((spectra.T @ spectra).astype(float))
+def _directions(kept: Kept, noise: float) -> Array:
+    """(bands, directions): the principal axes that count."""
+    power, axes = principal_axes((kept.spectra.T @ kept.spectra).astype(float))
     return axes[:, power > LEAST_ENERGY * noise].astype(np.float32)
 
 

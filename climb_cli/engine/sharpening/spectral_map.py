@@ -122,8 +122,8 @@ WEAK_MSI_STRENGTH = 1200.0
 PIXELS_PER_FEATURE = 3
 PAYING_SPLIT = 0.98  # share of the error that more materials must fall under, for still more to count
 MOST_AVERAGED, NEAR_BEST = 3, 1.15  # fits that are averaged, and how much worse than the best they may be
-# The materials' weakest directions are dropped, up to this share of the held-out error's energy. They are mostly
-# chance: it costs under 0.01 dB on average.
+# The materials' weakest directions are dropped, up to this share of the held-out error's energy. They are
+# mostly chance: it costs under 0.01 dB on average.
 DROPPED_SHARE = 0.02
 
 

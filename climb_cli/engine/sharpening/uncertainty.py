@@ -204,9 +204,8 @@ def _displacement_error(seen: Observation) -> Array:
     inner = ndimage.binary_erosion(seen.agreeing)
     if not inner.any():
         return np.zeros(len(seen.subspace.units))
-    slopes = np.stack(np.gradient(seen.coarse.astype(float), axis=(1, 2)))[
-        ..., inner
-    ]  # (2, components, pixels)
+    gradient = np.stack(np.gradient(seen.coarse.astype(float), axis=(1, 2)))
+    slopes = gradient[..., inner]  # (2, components, pixels)
     mismatch = seen.blurred[:, inner] - seen.srf @ seen.coarse[:, inner]
     shift = np.linalg.lstsq((seen.srf @ slopes).reshape(2, -1).T, mismatch.ravel(), rcond=None)[0]
     errors: Array = np.square(seen.subspace.spectra @ np.tensordot(shift, slopes, 1)).mean(1)

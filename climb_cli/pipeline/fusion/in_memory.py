@@ -127,9 +127,8 @@ def _at_hsi_scale(scene: Scene) -> tuple[Array, Array]:
         rows, columns = np.nonzero(tile.owned() & patch.comparable)
         corner = tile.coarse.within(coarse)
         places = np.stack([rows + corner.rows.start, columns + corner.columns.start])
-        inside = ((places >= 0) & (places < np.array(coarse.shape)[:, None])).all(
-            0
-        )  # unless they are displaced
+        # All are, unless they are displaced.
+        inside = ((places >= 0) & (places < np.array(coarse.shape)[:, None])).all(0)
         msi[:, *places[:, inside]] = patch.degrade(patch.msi_filled)[:, rows[inside], columns[inside]]
     return pair.hsi.read(coarse), msi
 

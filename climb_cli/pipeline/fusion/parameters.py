@@ -70,10 +70,8 @@ def given_stopping(settings: Settings, default: Stopping) -> Stopping:
 TERMS = 4  # R, as the paper takes for its Urban scene
 SPATIAL_SHARE = 0.9  # L and M, as a share of the tile's side: real ground is of nearly full spatial rank
 SPECTRAL_RANK = {"climb": 6, "bclimb": 5}  # N; BCLIMB learns less from the HSI, so it can afford less
-PAPER_SMOOTHNESS = {
-    "climb": 140.0,
-    "bclimb": 70.0,
-}  # λ, in variances of the HSI's noise, so that it follows SNR
+# λ, in variances of the HSI's noise, so that it follows SNR.
+PAPER_SMOOTHNESS = {"climb": 140.0, "bclimb": 70.0}
 CORE_PENALTY = 0.05  # η; it stops the cores from growing while the penalised factors shrink
 
 # The neighbours that --selection tries: far enough from the first choice to differ after a short run.

@@ -71,7 +71,7 @@ class Expansion:
         stored[np.setdiff1d(np.arange(self.band_count), self.live)] = nodata
         if not has_data.all():
             np.copyto(stored, nodata, where=~has_data)
-        has_own_gaps = (tile.present != tile.present.any(0)).any((1, 2))
+        has_own_gaps = [] if tile.present.all() else (tile.present != tile.present.any(0)).any((1, 2))
         for band in np.flatnonzero(has_own_gaps):
             stored[self.live[band]][~target.has_data(valid & tile.under(tile.present[band]))] = nodata
         return stored, clipped

@@ -49,6 +49,7 @@ GAP_SIGMA = 4.0  # HSI pixels, over which the field is smoothed where no block c
 # In HSI pixels. Tie points this far apart follow waves of 250 pixels, and cost a tenth of the blocks' time.
 TIE_SPACING, TIE_SIDE, TIE_NODE_SPACING = 88, 28, 56
 TIE_STRIDE = 4  # pixels of a tie point's field that go into the spline
+TIE_SETTLED = 0.1  # HSI pixels. A Gauss–Newton step this short leaves about a tenth of itself
 LEAST_TIES = 4  # along each axis
 TIE_TOLERANCE = 0.04  # HSI pixels, RMS, by which the spline may miss the cells. Their own error is half that
 TIE_STIFFNESS = 0.02  # of the spline, against a typical tie point. It only bridges those that failed
@@ -75,12 +76,15 @@ def with_geometry(
     if field is not None and first.fine.overlap(pair.common) == pair.common:
         pair = replace(pair, displacement=blend([Piece(first.coarse, field)], shape))
     elif field is not None or registered.turned:
-        survey = partial(_pieces, pair, calibration, threads, progress)
-        smooth = None if registered.turned else _through_ties(list(survey(_tie_point, _ties(pair), 0)), shape)
+        survey = partial(_pieces, pair, calibration, progress)
+        # A tie point's products are so small that threads would only hinder each other.
+        ties = [] if registered.turned else list(survey(1, _tie_point, _ties(pair), 0))
+        smooth = _through_ties(ties, shape)
         if smooth is not None and _misses(smooth, registered, sample) < TIE_TOLERANCE:
             pair = replace(pair, displacement=smooth)
         else:
-            pair = replace(pair, displacement=blend(survey(_register_block, _blocks(pair), MARGIN), shape))
+            blocks = survey(threads, _register_block, _blocks(pair), MARGIN)
+            pair = replace(pair, displacement=blend(blocks, shape))
     if not pair.common.size:
         raise ClimbError(
             f"{pair.names} no longer overlap within --area or --bounds once they are registered. "
@@ -92,8 +96,8 @@ def with_geometry(
 def _pieces(
     pair: Pair,
     calibration: Calibration,
-    threads: int | None,
     progress: Progress,
+    threads: int | None,
     register: Callable[[Pair, Calibration, Cell, Heartbeat], Piece | None],
     windows: Sequence[Window],
     margin: int,
@@ -123,7 +127,7 @@ def _tie_point(pair: Pair, calibration: Calibration, cell: Cell, _: Heartbeat) -
     if one.agreeing.sum() < LEAST_PIXELS:
         return None
     as_msi = _as_msi(one, calibration)
-    displacement = fit_displacement(one, as_msi)
+    displacement = fit_displacement(one, as_msi, TIE_SETTLED)
     blurred = replace(one.patch.geometry, displacement=displacement).degrade(one.patch.msi_filled)
     expected, seen = (high_pass(image, one.agreeing, 0).astype(float) for image in (as_msi, blurred))
     sizes = np.linalg.norm(expected, axis=1) * np.linalg.norm(seen, axis=1)

@@ -16,7 +16,7 @@ from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.inputs.sampling import spread_cells
 from climb_cli.raster.grid import Window
 
-MOST_COARSE = 13_000  # HSI pixels in the sample. Twice as many add under 0.03 dB
+MOST_COARSE = 13_000  # HSI pixels in the sample. More take longer, and add little
 AMPLE_COARSE, SAMPLED_SHARE = 9000, 0.04  # a scene of middle size is not worth the most
 LEAST_COARSE = 1000  # however fine the MSI is
 MOST_FINE = 500_000  # MSI pixels in the sample, which bounds the time at high ratios
