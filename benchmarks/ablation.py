@@ -13,8 +13,8 @@ from scipy import ndimage
 from wald import Experiment, displaced, in_parallel, physical, print_table, scene_paths
 
 from climb_cli.engine.deconvolution import Deconvolver, Residual
-from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.pca import band_noise
+from climb_cli.engine.sharpening.closed_form import LocalFit
 from climb_cli.engine.tensor import Array
 
 
@@ -29,12 +29,13 @@ def one_noise_for_all(spectra: Array) -> Array:
 
 
 class AnalysingOnly(Deconvolver):
-    def __call__(self, residual: Residual) -> tuple[Array, Array]:
-        return np.zeros(1, np.float32), np.zeros(1, np.float32)
+    def solve(self, residual: Residual) -> tuple[Array, Array]:
+        weights, explained = super().solve(residual)
+        return 0 * weights, 0 * explained
 
 
-def no_local_fit(geometry: Geometry, residual: Residual, guides: Array) -> tuple[Array, Array]:
-    return np.zeros_like(guides[:1]), np.zeros((len(residual.axes), 1), np.float32)
+def no_local_fit(fit: LocalFit, residual: Residual) -> Array:
+    return np.zeros((len(residual.power), *fit.guides.shape[1:]), np.float32)
 
 
 NOTHING_RESTORED = {"sharpening.residual.without_noise": lambda *_, **__: None}
@@ -48,9 +49,11 @@ VARIANTS = {
     "no fading of the MSI": Variant(stand_ins={"calibration.observation.FULL_TRUST": 1e-9}),
     "no MSI denoising": Variant(stand_ins={"calibration.msi_noise.Denoiser.__call__": lambda _, msi: msi}),
     "no materials in the map": Variant(stand_ins={"sharpening.spectral_map._affordable": lambda *_: []}),
-    "no local fit": Variant(stand_ins={"sharpening.closed_form.local_correction": no_local_fit}),
+    "no local fit": Variant(stand_ins={"sharpening.closed_form.LocalFit.__call__": no_local_fit}),
     "no residual in all bands": Variant(stand_ins=NOTHING_RESTORED),
-    "no residual at all": Variant(stand_ins={**NOTHING_RESTORED, "recipes.auto.Deconvolver": AnalysingOnly}),
+    "no residual at all": Variant(
+        stand_ins={**NOTHING_RESTORED, "sharpening.closed_form.Deconvolver": AnalysingOnly}
+    ),
     "no positivity": Variant(stand_ins={"recipes.auto.make_positive": lambda *_: None}),
     "no CLIMB sweeps": Variant({"max_sweeps": 0}),
     "20 sweeps, free": Variant({"max_sweeps": 20, "tolerance": 0}, {"recipes.auto.PROXIMAL": 0}),

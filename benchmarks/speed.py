@@ -1,11 +1,11 @@
-"""Time and memory of `climb fuse` on mosaics of one scene, beside GDAL's cubic resampling."""
+"""Time and memory of `climb fuse` on mosaics of small scenes, beside GDAL's cubic resampling."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -14,13 +14,16 @@ import rasterio
 from affine import Affine
 from delivered import make_products
 from rasterio.enums import Resampling
+from real_pairs import pair_folders
 from scipy import ndimage
 from wald import load, print_table, scene_named
 
+from climb_cli.engine.tensor import Array
 from climb_cli.raster.grid import compose
 
 SIDES, RATIO = (1152, 3648), 3
 FIELD = "418000 5981000 419000 5982000"  # in the mosaic's CRS. --area takes the same path
+RUNS = 3
 DELIVERED_SIDE = 3600  # an EnMAP scene of 1200 × 1200 pixels, at 10 m
 
 Maker = Callable[[Path, Path, int], tuple[Path, Path]]  # (scene, folder, side) -> the HSI and the MSI
@@ -59,6 +62,17 @@ def make_warped_pair(scene: Path, folder: Path, side: int) -> tuple[Path, Path]:
     return hsi, msi
 
 
+def make_real_pair(pair: Path, folder: Path, side: int) -> tuple[Path, Path]:
+    """A real pair at a ratio of 3, repeated."""
+    for name, size in (("hsi.tif", side // RATIO), ("msi.tif", side)):
+        with rasterio.open(pair / name) as file:
+            cube = np.pad(file.read(), ((0, 0), (0, size - file.height), (0, size - file.width)), "wrap")
+            grid = (size, size, file.count, file.crs, file.transform, cube.dtype)
+        with rasterio.open(folder / name, "w", "GTiff", *grid) as file:
+            file.write(cube)
+    return folder / "hsi.tif", folder / "msi.tif"
+
+
 def resample(path: Path, output: Path) -> float:
     started = time.perf_counter()
     with rasterio.open(path) as hsi:
@@ -72,30 +86,45 @@ def resample(path: Path, output: Path) -> float:
     return seconds
 
 
-def measure(make: Maker, scene: Path, side: int, *options: str) -> list[float]:
-    with tempfile.TemporaryDirectory() as folder:
-        with get_context("spawn").Pool(1) as pool:  # else the command would inherit this peak of memory
-            hsi, msi = pool.apply(make, (scene, Path(folder), side))
-            image = next(hsi.glob("*SPECTRAL_IMAGE.TIF")) if hsi.is_dir() else hsi
-            cubic = pool.apply(resample, (image, Path(folder, "cubic.tif")))
-        started = time.perf_counter()
-        command = [sys.executable, "-m", "climb_cli", "fuse", str(hsi), str(msi), "-v", *options]
-        with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as run:
-            _, status, usage = os.wait4(run.pid, 0)
-        seconds = time.perf_counter() - started
+def fuse(hsi: Path, msi: Path, folder: Path, options: Sequence[str]) -> tuple[float, float]:
+    """Seconds, and the peak of memory in GB."""
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "climb_cli", "fuse", str(hsi), str(msi), "-q", "--overwrite", *options]
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as run:
+        _, status, usage = os.wait4(run.pid, 0)
+    seconds = time.perf_counter() - started
     if status:
         sys.exit("climb fuse failed")
-    return [seconds, cubic, seconds / cubic, usage.ru_maxrss / 1e6]
+    (folder / "fused.tif").unlink()
+    return seconds, usage.ru_maxrss / 1e6
+
+
+def measure(make: Maker, scene: Path, side: int, runs: dict[str, Sequence[str]]) -> list[tuple[str, Array]]:
+    """One row for each label and its options. Cubic resampling is timed in turn with them."""
+    figures = []
+    # The large arrays live in another process, or the command would inherit their peak of memory.
+    with tempfile.TemporaryDirectory() as name, get_context("spawn").Pool(1) as pool:
+        folder = Path(name)
+        hsi, msi = pool.apply(make, (scene, folder, side))
+        image = next(hsi.glob("*SPECTRAL_IMAGE.TIF")) if hsi.is_dir() else hsi
+        for _ in range(RUNS):
+            cubic = pool.apply(resample, (image, folder / "cubic.tif"))
+            timed = [fuse(hsi, msi, folder, options) for options in runs.values()]
+            figures.append([(seconds, cubic, seconds / cubic, memory) for seconds, memory in timed])
+    return list(zip(runs, np.median(figures, 0), strict=True))
 
 
 if __name__ == "__main__":
-    jasper = scene_named("jasper")
-    rows = [(f"{side} × {side}", measure(make_pair, jasper, side)) for side in SIDES]
-    rows.append(("the same, warped and unevenly lit", measure(make_warped_pair, jasper, SIDES[-1])))
-    rows.append(
-        ("the same, with --resolution 20", measure(make_warped_pair, jasper, SIDES[-1], "--resolution", "20"))
-    )
-    rows.append(("a field of 1 km² in it", measure(make_warped_pair, jasper, SIDES[-1], "--bounds", FIELD)))
+    jasper, (small, whole) = scene_named("jasper"), SIDES
+    parts = {
+        "the same, --resolution 20": ["--resolution", "20"],
+        "a field of 1 km² in it": ["--bounds", FIELD],
+    }
+    rows = measure(make_warped_pair, jasper, small, {f"{small} × {small}, warped": []})
+    rows += measure(make_pair, jasper, whole, {f"{whole} × {whole}, clean": []})
+    rows += measure(make_warped_pair, jasper, whole, {f"{whole} × {whole}, warped": [], **parts})
+    for berlin in (folder for folder in pair_folders() if "berlin" in folder.name):
+        rows += measure(make_real_pair, berlin, whole, {f"{whole} × {whole}, Berlin": []})
     label = f"{DELIVERED_SIDE} × {DELIVERED_SIDE}, EnMAP and Sentinel-2 as delivered"
-    rows.append((label, measure(make_products, jasper, DELIVERED_SIDE)))
+    rows += measure(make_products, jasper, DELIVERED_SIDE, {label: []})
     print_table("MSI pixels", ["climb, s", "cubic, s", "ratio", "peak memory, GB"], rows)

@@ -21,10 +21,10 @@ class Classes:
     centres: Array  # (classes, features)
     scatter: float  # mean squared distance to the nearest centre
 
-    def closeness(self, features: Array) -> Array:
+    def closeness(self, features: Array, scale: float = 1.0) -> Array:
         """Minus the squared distance to each centre, up to a constant per pixel: (classes, pixels)."""
-        scores: Array = 2 * self.centres @ pixels(features)
-        scores -= (self.centres**2).sum(1)[:, None]
+        scores: Array = 2 * scale * self.centres @ pixels(features)
+        scores -= scale * (self.centres**2).sum(1)[:, None]
         return scores
 
     def nearest(self, features: Array) -> Array:
@@ -35,8 +35,7 @@ class Classes:
 
     def memberships(self, features: Array, softness: float) -> Array:
         """Weights that sum to one: (classes, ...) for features of shape (features, ...)."""
-        weights = self.closeness(features)
-        weights *= 1 / (softness * self.scatter * 2**SQUARINGS)
+        weights = self.closeness(features, 1 / (softness * self.scatter * 2**SQUARINGS))
         weights -= weights.max(0) - 1
         np.maximum(weights, LEAST_ROOT, out=weights)
         for _ in range(SQUARINGS):

@@ -18,6 +18,7 @@ class Band:
     scale: float = 1.0  # physical value = stored value × scale + offset
     offset: float = 0.0
     unit: str | None = None
+    sharpened: bool = False  # an MSI band whose finest detail was taken from the others
 
 
 def band_code(name: str | None) -> str | None:

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 import climb_cli
 from climb_cli import Settings, load_model
+from climb_cli.engine import pca
 from climb_cli.engine.sharpening.residual import without_noise
 
 ROWS, COLUMNS = np.indices((96, 96))
@@ -38,23 +39,26 @@ def test_white_noise_is_dropped_and_a_faint_feature_in_it_is_kept():
     feature = 2.5 * np.exp(
         -0.5 * (((bands - 30) / 1.5) ** 2 + ((rows - 20) / 2) ** 2 + ((columns - 12) / 2) ** 2)
     )
-    kept = without_noise(noise + feature.astype(np.float32), 1.0)
+    kept = without_noise(noise + feature.astype(np.float32), 1.0).on(np.eye(60, dtype=np.float32))
     assert depth(kept, feature) > 0.85
     assert (kept[:, :, 25:] ** 2).mean() < 0.005
 
 
-@pytest.mark.parametrize(
-    ("share", "tile_size", "over_cubic"),
-    [(0.5, None, 1.0), (0.5, 48, 1.0), (0.12, None, 0.9)],
-    ids=["one tile", "on the corner of four", "faint"],
-)
-def test_a_rare_absorption_is_as_deep_as_by_resampling(pair, share, tile_size, over_cubic):
+def depth_over_cubic(pair, share, **settings):
     planted, change = with_outcrop(pair, share)
     by_cubic = depth(planted.cubic() - pair.cubic(), change)
-    assert (
-        depth(fuse(planted, tile_size=tile_size) - fuse(pair, tile_size=tile_size), change)
-        > over_cubic * by_cubic
-    )
+    return depth(fuse(planted, **settings) - fuse(pair, **settings), change) / by_cubic
+
+
+@pytest.mark.parametrize("tile_size", [None, 48], ids=["one tile", "on the corner of four"])
+def test_a_rare_absorption_is_as_deep_as_by_resampling(pair, tile_size):
+    assert depth_over_cubic(pair, 0.5, tile_size=tile_size) > 1
+
+
+def test_a_faint_one_is_as_deep_on_average():
+    """It is near the filters' threshold, where the noise decides how much of its flanks is kept."""
+    depths = [depth_over_cubic(observe(landscape(seed=seed)), 0.12) for seed in range(4)]
+    assert np.mean(depths) > 0.95 and min(depths) > 0.8
 
 
 def test_it_survives_a_warp_and_a_hole_beside_it(pair):
@@ -71,6 +75,26 @@ def test_the_saved_model_holds_the_residual(climb, pair):
     model = load_model("model.npz")
     assert model.materials == len(report["model"]["term_ranks"]) == len(model.tiles[0].terms) - 1
     assert np.allclose(model.cube().transpose(2, 0, 1), read(), atol=0.05)
+
+
+def with_resampled_noise(pair):
+    """It is not white, so the residual is kept in all its directions."""
+    noise = ndimage.gaussian_filter(np.random.default_rng(2).standard_normal(pair.hsi.shape), (0, 1, 1))
+    return replace(pair, hsi=pair.hsi + 30 * noise / noise.std())
+
+
+@pytest.mark.parametrize("rows", [96, 400], ids=["swept", "large"])
+def test_a_residual_of_full_rank_gives_the_same_cube_in_bands_as_in_components(climb, monkeypatch, rows):
+    files = with_resampled_noise(observe(landscape(rows, 96))).write()
+    climb.fuse(*files, "--save-model", "model.npz", "--materials", "materials")
+    in_bands, model = read(), load_model("model.npz")
+    assert model.tiles[0].terms[-1].C.shape[1] == len(NM)
+    assert np.allclose(model.cube().transpose(2, 0, 1), in_bands, atol=0.05)
+    assert np.allclose(read("materials/abundances.tif").sum(0), 1, atol=1e-3)
+
+    monkeypatch.setattr(pca, "MOST_SPANNED", 1.0)
+    climb.fuse(*files)
+    assert 55 < rsnr(in_bands, read()) < 150
 
 
 def test_the_papers_recipe_is_its_model_alone(climb, pair):

@@ -1,5 +1,7 @@
 """MSI bands with larger pixels than the rest: in files of their own, or upsampled into one stack."""
 
+import pickle
+import threading
 from functools import cache
 
 import numpy as np
@@ -7,11 +9,13 @@ import pytest
 import rasterio
 from affine import Affine
 from rasterio.warp import Resampling, reproject
-from scenes import CRS, bands_last, grid, landscape, observe, read, rsnr, write
+from scenes import CRS, bands_last, box_response, grid, landscape, observe, read, rsnr, write
 from scipy import ndimage
 
 import climb_cli
+from climb_cli.engine.resampled.band_sharpening import BandSharpener
 from climb_cli.engine.resampled.upsampling import find_upsampling, find_warped_bands
+from climb_cli.pipeline.fusion import tiles
 
 PAIR = observe(landscape(144, 144), ratio=3)
 FINE, COARSER = PAIR.msi[:4], PAIR.msi[4:].reshape(2, 72, 2, 72, 2).mean((2, 4))
@@ -48,6 +52,33 @@ def test_band_files_at_two_resolutions_keep_their_order_and_add_to_the_finest(cl
     assert rsnr(PAIR.truth, read()) > fine_only() + 2
     peaks = np.argmax(report["estimated"]["response"]["matrix"], 1)
     assert list(np.argsort(peaks)) == [1, 2, 4, 5, 3, 0]
+
+
+def test_they_are_sharpened_by_the_workers_in_jobs_that_a_cluster_could_take(climb, monkeypatch):
+    files = PAIR.write_hsi(), PAIR.write_msi(FINE), write("coarser.tif", COARSER, grid(2))
+    climb.fuse(*files, "--tile-size", 72)
+    expected, sharpened_by, run_jobs, sharpen = read(), [], tiles.run_jobs, BandSharpener.__call__
+
+    def noted(*args):
+        sharpened_by.append(threading.current_thread())
+        return sharpen(*args)
+
+    def run_copies(jobs, *args):
+        monkeypatch.setattr(BandSharpener, "__call__", noted)
+        return run_jobs((pickle.loads(pickle.dumps(job)) for job in jobs), *args)
+
+    monkeypatch.setattr(tiles, "run_jobs", run_copies)
+    climb.fuse(*files, "--tile-size", 72)
+    assert len(sharpened_by) == 4 and threading.current_thread() not in sharpened_by
+    assert np.allclose(read(), expected, atol=0.05)
+
+
+def test_sharpened_bands_do_not_pass_for_free_of_noise(climb):
+    response = box_response(edges=[(nm, nm + 90) for nm in range(900, 2300, 250)])
+    many = observe(PAIR.truth, 3, snr=34, response=response).msi  # 40 dB once it is averaged
+    coarser = write("coarser.tif", many.reshape(6, 72, 2, 72, 2).mean((2, 4)), grid(2))
+    report = climb.fuse(PAIR.write_hsi(), PAIR.write_msi(FINE), coarser)
+    assert report["estimated"]["noise"]["msi"]["snr"] == pytest.approx(40, abs=6)
 
 
 @pytest.mark.parametrize(("method", "gain"), [("nearest", 2), ("bilinear", 1), ("cubic", 1)])

@@ -21,9 +21,8 @@ LEAST_MSI_NOISE = 1e-12  # variance, at a peak of 1: single precision's rounding
 EVEN_SHARE = 0.3  # of the neighbourhoods, those with the least slope
 HSI_NOISE_TRUST = 0.8  # real HSI noise is not quite white, so not all of it is taken off
 LEAST_SHARE = 0.3  # of a band's mismatch with the HSI, which is put down to the MSI in any case
-# A band that was sharpened by the others is predicted by them, and seems to have under this share of their
-# noise. It has inherited about this share, and to allow for it gains 0.1 dB.
-DERIVED_NOISE, INHERITED_NOISE = 0.01, 0.5
+# The share of the finest bands' noise that a band gets when they sharpen it. To allow for it gains 0.1 dB.
+INHERITED_NOISE = 0.5
 PIXELS_PER_BAND = 100  # that are kept in any case: the fit has eight unknowns for each band
 
 # Three orthonormal patterns along a line. Their products are the nine patterns of a 3 × 3 window.
@@ -32,15 +31,20 @@ _PATTERNS = np.kron(_LEVEL_SLOPE_BEND, _LEVEL_SLOPE_BEND)[1:]  # without the lev
 _SLOPES, _BENDS, _CHECKERBOARD = [0, 2], [1, 5], 7
 
 
-def estimate_msi_noise(sample: Sequence[Comparison], hsi_noise: float) -> Array:
-    """(bands,): variances, in the MSI's units. `hsi_noise` is the variance of the HSI's components."""
-    images = [one.patch.msi_filled for one in sample]
-    usable = [one.patch.valid_under(one.agreeing) for one in sample]
+def estimate_msi_noise(
+    sample: Sequence[Comparison], hsi_noise: float, sharpened: Sequence[int] = ()
+) -> Array:
+    """(bands,): variances, in the MSI's units. `hsi_noise` is the variance of the HSI's components.
+
+    The `sharpened` bands are predicted by the others, noise and all, so theirs cannot be measured.
+    """
     contrast = values(sample, (one.blurred for one in sample)).var(1) + TINY
-    relative = noise_on_even_ground(images, usable) / contrast
-    usual = np.quantile(relative, 0.75, method="lower")
-    relative[relative < DERIVED_NOISE * usual] = INHERITED_NOISE * usual
-    lesser: Array = np.minimum(relative * contrast, _ceiling(sample, hsi_noise))
+    measured = [band for band in range(len(contrast)) if band not in sharpened] or list(sharpened)
+    images = [one.patch.msi_filled[measured] for one in sample]
+    found = noise_on_even_ground(images, [one.patch.valid_under(one.agreeing) for one in sample])
+    noise = INHERITED_NOISE * np.median(found / contrast[measured]) * contrast
+    noise[measured] = found
+    lesser: Array = np.minimum(noise, _ceiling(sample, hsi_noise))
     return lesser
 
 

@@ -39,11 +39,13 @@ def learn_calibration(
     given_srf: Array | None,
     band_order: Array | None,
     each: Mapper = map,
+    sharpened: Sequence[int] = (),
 ) -> tuple[Calibration, list[Comparison]]:
     """Also returns the sample with the geometry that was found, and with its MSI mended.
 
     `effects` are those that each image showed alone, and have been taken out of the sample. `given_srf` is
     (MSI bands, HSI bands); its zero rows are estimated. `band_order` sorts the HSI's bands by wavelength.
+    `sharpened` are the MSI bands that took their finest detail from the others.
     """
     scope, stored, mended = effects.scope, list(sample), list(sample)
     dense = scope.register and not scope.operators_given
@@ -86,7 +88,7 @@ def learn_calibration(
         radiometry=radiometry,
         best_radiometry=best,
         msi_noise=np.maximum(
-            estimate_msi_noise(fitted, subspace.noise) / radiometry.units**2, LEAST_MSI_NOISE
+            estimate_msi_noise(fitted, subspace.noise, sharpened) / radiometry.units**2, LEAST_MSI_NOISE
         ),
         shared_detail=shared_detail(fitted),
     )

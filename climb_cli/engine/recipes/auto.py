@@ -67,10 +67,8 @@ class AutoRecipe:
         some, guide = mode_product(cube[THINNED], to_model, 0), fine[THINNED]
         spectra = [term.spectra for term in self._split(seen, guide, some)[0]]
         ranks = [(cube.shape[1], cube.shape[2], one.shape[1]) for one in spectra]
-        objective = (
-            self._hsi_misfit(seen, start.as_hsi)
-            + self._msi_misfit(seen, guide, some) * fine.size / guide.size
-        )
+        msi_misfit = self._msi_misfit(seen, guide, some) * fine.size / guide.size
+        objective = self._hsi_misfit(seen, start.as_hsi) + msi_misfit
 
         def terms() -> list[Term]:
             return split_on_spectra(mode_product(cube, to_model, 0), self._memberships(fine), spectra)

@@ -217,7 +217,8 @@ def _patch(pair: Pair, fine: Window) -> Patch | None:
 
 class _Sharpened(Source):
     def __init__(self, pair: Pair, sharpener: BandSharpener) -> None:
-        super().__init__(pair.hsi.name, pair.msi.grid, pair.hsi.bands)
+        bands = [replace(band, sharpened=True) for band in pair.hsi.bands]
+        super().__init__(pair.hsi.name, pair.msi.grid, bands)
         self._pair, self._sharpener = pair.with_psf(sharpener.psf, sharpener.psf), sharpener
 
     def _read(self, window: Window) -> Array:

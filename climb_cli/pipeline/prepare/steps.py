@@ -91,11 +91,13 @@ def calibrate(pair: Pair, settings: Settings, progress: Progress = no_progress) 
     progress("Calibrating", None)
     ready = prepare(pair, settings)
     registered, subspace = ready.registered, ready.subspace
+    order = _by_wavelength(ready.pair)
+    sharpened = [index for index, band in enumerate(ready.pair.msi.bands) if band.sharpened]
 
     # How the sensors saw it, and how the one predicts the other.
     with ThreadPoolExecutor(settings.threads or core_count()) as pool:
         calibration, sample = learn_calibration(
-            registered.sample, subspace, ready.effects, ready.pair.srf, _by_wavelength(ready.pair), pool.map
+            registered.sample, subspace, ready.effects, ready.pair.srf, order, pool.map, sharpened
         )
         observed = pool.map(calibration.observe_mended, sample)
         learnable = [one for one in observed if one.patch.valid_under(one.agreeing).any()]
