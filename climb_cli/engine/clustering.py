@@ -9,7 +9,7 @@ from scipy.cluster.vq import kmeans2
 from climb_cli.engine.tensor import Array, pixels
 
 CLUSTERED_PIXELS = 4000  # over a hundred for each class
-SQUARINGS = 4  # (1 − x/16)¹⁶ is as good a bell as e⁻ˣ, and takes a third of the time
+SQUARINGS = 4  # (1 − x/16)¹⁶ is as good a bell as e⁻ˣ, and quicker
 LEAST_ROOT = 0.37  # keeps a membership above 10⁻⁷, since subnormal numbers slow a product
 LEAST_BRIGHTNESS = 1e-3  # of the scene's peak: the square root would make much of any noise below that
 LEAST_MATERIALS, MOST_MATERIALS = 2, 6  # more terms are slower to sweep, and no longer read as materials

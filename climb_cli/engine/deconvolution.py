@@ -225,7 +225,7 @@ def _regular(axis: Axis) -> tuple[_Prior, _Modes]:
 
 @lru_cache(maxsize=8)
 def _to_nodes(fine: int, ratio: float, psf: PSF) -> _Prior:
-    """Without the spline's faint tails, which would widen the bands by a third."""
+    """Without the spline's faint tails, which would only widen the bands."""
     prior = _prior(spline_psf(fine, ratio, psf).matrix, ratio)
     lift, blurred = (one.matrix * (np.abs(one.matrix) > NEGLIGIBLE * one.matrix.max()) for one in prior)
     return _Prior(Banded(lift), Banded(blurred))

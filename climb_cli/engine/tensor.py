@@ -110,7 +110,7 @@ def chunks(count: int, size: int = CHUNK_PIXELS) -> Iterator[slice]:
 
 
 def transposed(matrix: Array) -> Array:
-    """A copy in C order. NumPy's own leaves the cache, and takes twice as long."""
+    """A copy in C order. It is made in pieces that stay in cache."""
     copy = np.empty(matrix.shape[::-1], matrix.dtype)
     source, target = (matrix, copy.T) if len(matrix) > len(copy) else (matrix.T, copy)
     for part in chunks(len(source), CHUNK_PIXELS // 4):
@@ -119,7 +119,7 @@ def transposed(matrix: Array) -> Array:
 
 
 def at_pixels(cube: Array, mask: Array) -> Array:
-    """`cube[:, mask]` for a (rows, columns) mask, but several times quicker, and in C order."""
+    """`cube[:, mask]` for a (rows, columns) mask, but quicker, and in C order."""
     return pixels(cube).take(np.flatnonzero(mask), 1)
 
 
@@ -135,6 +135,7 @@ def mode_product(tensor: Array, matrix: Matrix, axis: int) -> Array:
 
 def add_mixed(cube: Array, matrix: Matrix, images: Array) -> None:
     """Add the product of a (bands, n) matrix and (n, rows, columns) images to a contiguous cube."""
+    assert cube.flags.c_contiguous  # or `pixels` might give a copy
     target, source = pixels(cube), pixels(images)
     for part in chunks(target.shape[1]):
         target[:, part] += matrix @ source[:, part]

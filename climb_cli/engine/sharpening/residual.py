@@ -172,7 +172,7 @@ def restore(model: Estimate, seen: Observation) -> tuple[Array, Subspace]:
 def _kept_residual(as_hsi: Array, seen: Observation) -> Kept | None:
     """Over the bands' units. Under the HSI's clouds it is kept whole."""
     subspace, measured = seen.subspace, seen.used | seen.clouded
-    residual = seen.patch.hsi * (1 / subspace.units).astype(np.float32)[:, None, None]
+    residual = np.multiply(seen.patch.hsi, (1 / subspace.units).astype(np.float32)[:, None, None], order="C")
     add_mixed(residual, -subspace.basis, as_hsi)
     residual[:, ~measured] = 0
     if seen.patch.hsi_gaps[measured].any():
