@@ -107,7 +107,7 @@ class Denoiser:
     def __call__(self, msi: Array) -> Array:
         """(bands, rows, columns), without holes, in and out. A pixel is the mean of its windows.
 
-        Those lie on the black squares of a chessboard. The others would double the time, for 0.02 dB.
+        Those lie on the black squares of a chessboard. The others would double the time, for 0.03 dB.
         """
         bands, rows, columns = msi.shape
         local, windows = _local_moments(msi), windows_3x3(msi)
