@@ -13,6 +13,7 @@ from climb_cli.engine.psf import PSF
 from climb_cli.engine.tensor import Array, mode_product, pixels, spatial
 
 RATIO = 3
+OTHER_FWHMS = (0.8, 1.3)  # HSI pixels: blurs that the calibration does not lean to
 BORDER = 3  # pixels at the MSI's edges and holes that are not scored
 ALI_SHIFT = (0, -0.19, -0.46)  # bands, rows and columns that lay Paris's ALI image over Hyperion's
 
@@ -47,12 +48,12 @@ def on_one_grid(folder: Path) -> tuple[Array, Array]:
     return read(folder / "hsi.tif"), read(folder / "msi_aligned.tif")
 
 
-def one_scale_down(folder: Path) -> Experiment:
+def one_scale_down(folder: Path, fwhm: float = 1.0) -> Experiment:
     truth, msi = on_one_grid(folder)
     rows, columns = (size // RATIO * RATIO for size in msi.shape[1:])
     truth = without_holes(truth[np.nanstd(truth, (1, 2)) > 0, :rows, :columns])
     msi = msi[:, :rows, :columns]
-    p1, p2 = operators(truth, RATIO, PSF(1.0))
+    p1, p2 = operators(truth, RATIO, PSF(fwhm))
     scored = ndimage.binary_erosion(np.isfinite(msi).all(0), iterations=BORDER)
     return Experiment(truth, spatial(truth, p1, p2), msi, {"p1": p1, "p2": p2}, scored)
 
@@ -93,11 +94,19 @@ def scores(folder: Path) -> list[list[float]]:
     return [[score(cube) for cube in cubes] for score in (experiment.band_rsnr, experiment.rsnr)]
 
 
+def leads(folder: Path) -> list[float]:
+    experiments = [one_scale_down(folder, fwhm) for fwhm in OTHER_FWHMS]
+    return [one.band_rsnr(one.fuse()) - one.band_rsnr(hypersharpen(one)) for one in experiments]
+
+
 if __name__ == "__main__":
     if folders := pair_folders():
         tables = in_parallel(scores, [(folder,) for folder in folders]).transpose(1, 0, 2)
         for title, table in zip(("mean of the bands' RSNR, dB", "RSNR, dB"), tables, strict=True):
             rows = zip([folder.name for folder in folders], table, strict=True)
             print_table(title, ["cubic resampling", "hypersharpening", "climb"], rows)
+        table = in_parallel(leads, [(folder,) for folder in folders])
+        rows = zip([folder.name for folder in folders], table, strict=True)
+        print_table("lead over hypersharpening at a FWHM of", OTHER_FWHMS, rows, "+.2f")
     else:
         print("Skipped: no folder of real pairs was given.")
