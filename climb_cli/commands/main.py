@@ -1,6 +1,8 @@
 """The `climb` command."""
 
+import atexit
 import ctypes
+import gc
 import io
 import os
 import platform
@@ -113,6 +115,8 @@ def run() -> None:
     """The entry point. After cleaning up, it dies of the signal that stopped it, as shells expect."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares starting threads that are never used
     _keep_freed_memory()
+    gc.set_threshold(50_000)  # loading SciPy makes many objects, and little garbage
+    atexit.register(gc.freeze)  # nor is there any point in collecting them at the end
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -120,7 +120,8 @@ STRENGTHS = np.logspace(-1.5, 3, 10)
 # Held-out HSI pixels cannot show that, so it sets a least strength.
 WEAK_MSI_STRENGTH = 1200.0
 PIXELS_PER_FEATURE = 3
-PAYING_SPLIT = 0.98  # share of the error that more materials must fall under, for still more to count
+ALWAYS_TRIED = 3  # of the counts
+PAYING_SPLIT = 0.98  # share of the error that more materials must fall under, for still more to be tried
 MOST_AVERAGED, NEAR_BEST = 3, 1.15  # fits that are averaged, and how much worse than the best they may be
 # The materials' weakest directions are dropped, up to this share of the held-out error's energy. They are
 # mostly chance: it costs under 0.01 dB on average.
@@ -193,8 +194,10 @@ def learn_map(
         return _Candidate(classes, fit_ridge(np.vstack([shared, local]), targets, ridge, strengths))
 
     affordable = _affordable(counts, count, len(shared), len(features.mean) + 1)
-    slowest_first = list(each(fit_with, reversed(affordable)))
-    candidates = _while_paying(slowest_first[::-1])
+    candidates = list(each(fit_with, affordable[:ALWAYS_TRIED][::-1]))[::-1]  # the slowest first
+    for materials in affordable[ALWAYS_TRIED:]:
+        if candidates[-1].fit.error <= PAYING_SPLIT * candidates[-2].fit.error:
+            candidates.append(fit_with(materials))
     if not candidates:
         candidates = [_Candidate(None, fit_ridge(shared, targets, features.shared_ridge(), strengths))]
     held_out = {len(one.classes.centres) if one.classes else 1: one.fit.error / total for one in candidates}
@@ -251,11 +254,3 @@ def _affordable(counts: Sequence[int], pixel_count: int, shared: int, per_materi
         for count, need in zip(counts, needs, strict=False)
         if pixel_count >= need * (shared + count * per_material)
     ]
-
-
-def _while_paying(candidates: list[_Candidate]) -> list[_Candidate]:
-    """From the fewest materials on, up to the first after the second that hardly lowers the error."""
-    for index in range(2, len(candidates)):
-        if candidates[index].fit.error > PAYING_SPLIT * candidates[index - 1].fit.error:
-            return candidates[: index + 1]
-    return candidates
