@@ -84,7 +84,7 @@ class Stack(Source):
         self._sources = sources
 
     def _read(self, window: Window) -> Array:
-        return np.concatenate([source.read(window) for source in self._sources])
+        return self.fetch(window)()
 
     def fetch(self, window: Window) -> Pending:
         return partial(_gathered, [source.fetch(window) for source in self._sources], slice(None))

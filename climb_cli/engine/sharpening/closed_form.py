@@ -64,10 +64,8 @@ class Sharpening:
         `fine` is the denoised MSI, and `coarse` the HSI as (components, HSI rows, HSI columns).
         At the `differing` HSI pixels the MSI shows something else, so the local fit learns nothing there.
         """
-        deconvolve, fit_locally = (
-            Deconvolver(geometry),
-            LocalFit(geometry, mode_product(fine, self.whitener, 0)),
-        )
+        deconvolve = Deconvolver(geometry)
+        fit_locally = LocalFit(geometry, mode_product(fine, self.whitener, 0))
         cube = self.spectral_map(fine, len(coarse))
         as_hsi = geometry.degrade(cube)
         alike = used if differing is None else used & ~differing

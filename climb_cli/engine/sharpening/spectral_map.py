@@ -42,14 +42,12 @@ class Features:
         bands = len(self.mean)
         return np.repeat([RIDGE_AFFINE, 0, RIDGE_SLOPE, RIDGE_CURVATURE], [bands, 1, 2 * bands, bands])
 
-    def memberships(self, msi: Array, classes: Classes) -> Array:
-        return classes.memberships(colours(msi, self.dark), SOFTNESS)
-
     def per_material(self, msi: Array, classes: Classes) -> Iterator[Array]:
         """For each material, its membership times (the colour about its centre, a constant)."""
         standard = self.standardise(msi)
         constant = np.full((1, *msi.shape[1:]), MATERIAL_CONSTANT, np.float32)
-        for weight, centre in zip(self.memberships(msi, classes), self._centres(classes), strict=True):
+        weights = classes.memberships(colours(msi, self.dark), SOFTNESS)
+        for weight, centre in zip(weights, self._centres(classes), strict=True):
             yield weight * np.concatenate([standard - centre[:, None, None], constant])
 
     def as_affine_maps(self, weights: Array, classes: Classes) -> Array:
