@@ -61,6 +61,15 @@ def fuse(
         bool,
         option(WRITING, "--fill", None, "Give the HSI's resampled spectra where only the MSI has no data."),
     ] = False,
+    denoise: Annotated[
+        bool,
+        option(
+            WRITING,
+            "--denoise",
+            None,
+            "Leave the HSI's noise out. The error is lowest, but detectors then need regularising.",
+        ),
+    ] = False,
     resolution: Annotated[
         float | None,
         option(
@@ -197,7 +206,7 @@ def fuse(
             spectral_smoothness=spectral_smoothness, core_penalty=core_penalty, tv_power=tv_power,
             tv_epsilon=tv_epsilon, max_sweeps=max_sweeps, tolerance=tolerance, components=components,
             selection=selection, register=not no_register, seed=seed, tile_size=tile_size, threads=threads,
-            scheduler=scheduler, follow=follow, fill=fill, corrections=not no_corrections,
+            scheduler=scheduler, follow=follow, fill=fill, corrections=not no_corrections, denoise=denoise,
         )  # fmt: skip
         from climb_cli.runs.files import fuse_files, plan_fusion
 

@@ -116,6 +116,7 @@ class Settings:
     follow: Follow = "hsi"  # whose day the result shows where the two differ
     fill: bool = False
     corrections: bool = True
+    denoise: bool = False  # whether what is taken for the HSI's noise is left out of the cube
 
     def __post_init__(self) -> None:
         _require_choices(self, recipe=RecipeName, method=Method, selection=Selection, follow=Follow)
