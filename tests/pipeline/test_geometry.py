@@ -153,3 +153,8 @@ def test_bounds_crop_the_output(climb, pair, clean):
         "fuse", "hsi.tif", "msi.tif", "--overwrite", "--bounds", "0,0,1,1", saying="outside --bounds"
     )
     climb.refuses("fuse", "hsi.tif", "msi.tif", "--bounds", "1 2 3", saying="four numbers", status=2)
+
+
+def test_one_coarse_band_with_many_fine_ones_is_not_swapped(climb, pair):
+    climb.fuse(pair.write_hsi(pair.hsi[30:31], nm=()), pair.write_msi())
+    assert rsnr(pair.truth[30:31], read()) > rsnr(pair.truth[30:31], pair.cubic()[30:31])

@@ -272,13 +272,12 @@ def require_same_shape(hsi: Source, msi: Source) -> None:
 
 def _require_usable(pair: Pair) -> None:
     hsi, msi = pair.hsi, pair.msi
-    # A finer image may well have some more bands, as PlanetScope's eight beside four of Sentinel-2's.
-    most_bands = len(hsi.bands) * (2 if pair.ratio >= RATIO_RANGE[0] else 1)
-    if pair.ratio < 1 / RATIO_RANGE[0] or len(msi.bands) > most_bands:
+    # The numbers of bands say nothing: one thermal band may well be sharpened with ten optical ones.
+    if pair.ratio < 1 / RATIO_RANGE[0]:
         raise ClimbError(
             f"{hsi.name} ({len(hsi.bands)} bands, pixels {pair.ratio:.3g} times as wide) and {msi.name} "
             f"({len(msi.bands)} bands) look swapped. "
-            "Give the coarse hyperspectral raster first, then the fine multispectral one."
+            "Give the raster with the larger pixels first, then the fine one."
         )
     if pair.ratio < RATIO_RANGE[0]:
         raise ClimbError(
