@@ -5,6 +5,7 @@ import os
 import typing
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
 from typing import Any, Literal, get_args
 
 from climb_cli.errors import ClimbError
@@ -127,7 +128,7 @@ class Settings:
             )
         for name, (option, least) in _LEAST.items():
             value = getattr(self, name)
-            if value is not None and not least <= value < math.inf:
+            if value is not None and not (isinstance(value, Real) and least <= float(value) < math.inf):
                 raise OptionError(f"{option} is {value}. Give a number of {least} or more.")
         if not 0 < self.tv_power <= 2:
             raise OptionError(f"--tv-power is {self.tv_power}. Give a number above 0 and at most 2.")
@@ -195,9 +196,9 @@ class Wald:
 
 
 def check_resolution(resolution: float | None) -> None:
-    if resolution is not None and not 0 < resolution < math.inf:
+    if resolution is not None and not (isinstance(resolution, Real) and 0 < resolution < math.inf):
         raise OptionError(
-            f"--resolution is {resolution:g}. Give the output's pixel size in metres, such as 20."
+            f"--resolution is {resolution}. Give the output's pixel size as one number of metres, such as 20."
         )
 
 

@@ -39,25 +39,30 @@ class Encoding:
             dtype, next(float(v) for v in (asked, inherited, default) if v is not None and _holds(dtype, v))
         )
 
-    def fitted(self, source: np.dtype[Any], peak: float) -> "Encoding":
-        """With a round gain, if an integer type would clip or flatten a source's values of up to `peak`."""
+    def fitted(self, source: np.dtype[Any], peak: float, step: float = np.inf) -> "Encoding":
+        """With a round gain, if an integer type would clip or flatten a source's values of up to `peak`.
+
+        `step` is the coarsest rounding that the source's weakest band bears.
+        """
         if np.dtype(self.dtype).kind == "f" or np.can_cast(source, self.dtype):
             return self
         limits = np.iinfo(self.dtype)
         least, headroom = (LEAST_BYTE_LEVELS, BYTE_HEADROOM) if limits.bits == 8 else (LEAST_LEVELS, HEADROOM)
-        if not peak or (peak <= limits.max and (source.kind != "f" or peak > least)):
+        if not peak or (peak <= limits.max and (source.kind != "f" or (peak > least and step >= 1))):
             return self
         most = min(limits.max, FLOAT32_LEVELS) / (headroom * peak)
-        if limits.bits == 16 and peak * USUAL_GAIN > LEAST_LEVELS:
+        if limits.bits == 16 and peak * USUAL_GAIN > LEAST_LEVELS and step * USUAL_GAIN >= 1:
             most = min(most, USUAL_GAIN)
+        if peak <= limits.max and source.kind == "f":  # values that fit are never made coarser
+            most = max(most, 1)
         decade = 10.0 ** np.floor(np.log10(most) + 1e-9)
         return replace(
             self, gain=float(max(step for step in (1, 2, 5) if step * decade <= most * 1.001) * decade)
         )
 
     def saturates(self, stored: Array) -> bool:
-        """Whether the gain has taken any value to the top of the type. `stored` holds no nodata yet."""
-        if self.gain == 1:
+        """Whether any value has reached the top of an integer type. `stored` holds no nodata yet."""
+        if stored.dtype.kind == "f":
             return False
         top = np.iinfo(self.dtype).max
         return bool(stored.max(initial=0) >= top - (self.nodata == top))

@@ -248,8 +248,8 @@ class RasterOutput:
             path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
-def choose_driver(path: Path, asked: str | None) -> str:
-    """The driver asked for, else the one that the file name implies."""
+def choose_driver(path: Path, asked: str | None, for_cube: bool = True) -> str:
+    """The driver asked for, else the one that the file name implies. --driver bears on cubes alone."""
     suffix = path.suffix.lower()
     if suffix == ".hdr":
         raise ClimbError(
@@ -262,9 +262,8 @@ def choose_driver(path: Path, asked: str | None) -> str:
         return "GTiff"
     if suffix in envi.DATA_SUFFIXES:
         return "ENVI"
-    raise ClimbError(
-        f"{path}: the ending {suffix} names no output format. Use .tif or .bsq, or pass --driver."
-    )
+    otherwise = ", or pass --driver" if for_cube else ""
+    raise ClimbError(f"{path}: the ending {suffix} names no output format. Use .tif or .bsq{otherwise}.")
 
 
 def _block_side(size: int, window_side: int) -> int:

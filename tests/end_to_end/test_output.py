@@ -124,6 +124,22 @@ def test_values_that_a_scale_clips_are_flagged(climb, pair, codes, monkeypatch):
     ]
 
 
+@pytest.mark.parametrize(("fall", "warnings"), [(0.04, []), (1e-4, ["dtype"])])
+def test_weak_bands_get_a_scale_or_a_warning(climb, pair, codes, fall, warnings):
+    sun = 0.2 * np.geomspace(1, fall, len(NM))[:, None, None]
+    files = pair.write_hsi(pair.hsi * sun), pair.write_msi()
+    climb.fuse(*files, "-o", "exact.tif")
+    assert codes(climb.fuse(*files, "--dtype", "int16")) == warnings
+    assert (rsnr(read("exact.tif")[-1], physical()[-1]) > 38) == (not warnings)
+
+
+@pytest.mark.parametrize("dtype", ["int16", "uint16"])
+def test_clipping_without_a_scale_is_flagged(climb, pair, codes, dtype):
+    hsi = pair.hsi * 32000 / pair.hsi.max() if dtype == "int16" else pair.hsi - np.quantile(pair.hsi, 0.05)
+    report = climb.fuse(pair.write_hsi(hsi), pair.write_msi(), "--dtype", dtype)
+    assert (codes(report), report["output"]["gain"]) == (["dtype"], 1)
+
+
 def test_degrade_scales_integers_too(climb, pair):
     arguments = write("truth.tif", pair.truth / 1e4, grid(), NM), "--ratio", 4, "--sensor", "landsat"
     climb("degrade", *arguments, "--hsi", "h.tif", "--msi", "m.tif")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from climb_cli.engine.pca import valid_spectra
 from climb_cli.errors import ClimbError, note, warn
 from climb_cli.pipeline.fusion.model_file import model_writer
 from climb_cli.pipeline.fusion.tiles import FusedTile, Sink
@@ -24,6 +25,7 @@ from climb_cli.version import __version__
 
 QUALITY_BANDS = (Band("expected RMS error"), Band("inputs disagree"))
 FILLED_BAND = Band("filled from the HSI alone")  # follows those, with --fill
+RARELY_NEGATIVE = 0.01  # of a band's pixels: clipping fewer leaves its statistics as they are
 LARGE_BYTES = 2 * 10**9  # from here on, a cube is a burden to open and to move
 
 
@@ -48,31 +50,63 @@ def raster_like(
     )
 
 
-def scaled_to_fit(output: RasterOutput, source: RasterFile, peak: float) -> RasterOutput:
-    """With a scale, if its type does not suit values of up to about `peak`. Physical values stay the same."""
-    encoding = output.encoding.fitted(source.dtype, peak)
+def scaled_to_fit(
+    output: RasterOutput, source: RasterFile, peak: float, step: float = np.inf
+) -> RasterOutput:
+    """With a scale, if its type does not suit values of up to about `peak`. Physical values stay the same.
+
+    `step` is the coarsest rounding that the weakest band bears.
+    """
+    encoding = output.encoding.fitted(source.dtype, peak, step)
+    stored_type = np.dtype(encoding.dtype)
+    if encoding.gain != 1 and (peak * encoding.gain < LEAST_LEVELS or stored_type.itemsize == 1):
+        warn(
+            "dtype",
+            f"{output.path}: values of up to {peak:.4g} are rounded to {peak * encoding.gain:.0f} levels "
+            f"as {encoding.dtype}. Choose a wider --dtype, such as int16.",
+        )
+    elif stored_type.kind != "f" and not np.can_cast(source.dtype, stored_type) and step * encoding.gain < 1:
+        warn(
+            "dtype",
+            f"{output.path}: {encoding.dtype} rounds the weakest bands by more than their noise, since "
+            f"others reach {peak:.4g}. Choose a wider --dtype, such as float32.",
+        )
     if encoding.gain == 1:
         return output
     note(
         f"{output.path}: values are multiplied by {encoding.gain:g} to suit {encoding.dtype}. "
         "The file's scale undoes that."
     )
-    if peak * encoding.gain < LEAST_LEVELS or np.dtype(encoding.dtype).itemsize == 1:
-        warn(
-            "dtype",
-            f"{output.path}: values of up to {peak:.4g} are rounded to {peak * encoding.gain:.0f} levels "
-            f"as {encoding.dtype}. Choose a wider --dtype, such as int16.",
-        )
     bands = [replace(band, scale=band.scale / encoding.gain) for band in output.bands]
     # GDAL ignores ENVI's reflectance scale factor, so this scale is written as gains.
     return replace(output, encoding=encoding, bands=bands, reflectance_scale_factor=None)
 
 
+def _fitted_to_scene(output: RasterOutput, source: RasterFile, scene: Scene) -> RasterOutput:
+    """With the scale and the warnings that the HSI's sampled values call for in an integer type."""
+    stored_type, subspace = np.dtype(output.encoding.dtype), scene.calibration.subspace
+    if stored_type.kind == "f" or np.can_cast(source.dtype, stored_type):
+        return output
+    spectra = valid_spectra([observation.patch.hsi for observation in scene.sample])
+    # Rounding to steps of the noise adds a twelfth to its variance. A whole number has been rounded already.
+    steps = np.fmax(subspace.noise**0.5 * subspace.units, np.fmax.reduce(np.abs(spectra), 1) / LEAST_LEVELS)
+    step = max(float(steps.min()), float(source.dtype.kind != "f"))
+    output = scaled_to_fit(output, source, subspace.peak, step)
+    if stored_type.kind == "u" and (negative := (spectra < -steps[:, None]).mean(1)).max() > RARELY_NEGATIVE:
+        warn(
+            "dtype",
+            f"{output.path}: {stored_type} clips negative values to 0, and band "
+            f"{scene.live[negative.argmax()] + 1} of {source.name} is negative in {negative.max():.0%} of "
+            "its pixels. Choose a signed --dtype, such as int16.",
+        )
+    return output
+
+
 def warn_of_clipping(output: RasterOutput) -> None:
     warn(
         "dtype",
-        f"{output.path}: some values are far above those that its scale was chosen for, and are clipped as "
-        f"{output.encoding.dtype}. Choose a wider --dtype, such as float32.",
+        f"{output.path}: some values reach the top of {output.encoding.dtype}, and are clipped there. "
+        "Choose a wider --dtype, such as float32.",
     )
 
 
@@ -105,7 +139,7 @@ class Destinations:
             path = Path(outputs.quality_map)
             bands = (*QUALITY_BANDS, FILLED_BAND) if settings.fill else QUALITY_BANDS
             self.layers["quality"] = RasterOutput(
-                path, grid, bands, Encoding.choose("float32"), choose_driver(path, None)
+                path, grid, bands, Encoding.choose("float32"), choose_driver(path, None, for_cube=False)
             )
             self.layers["quality"].claim(staging)
         if self.spectra:
@@ -153,7 +187,7 @@ class Destinations:
             )
         self._output = scene.output
         cube = replace(self.cube, grid=scene.output.grid, bands=scene.bands)
-        self.cube = scaled_to_fit(cube, self._hsi, scene.calibration.subspace.peak)
+        self.cube = _fitted_to_scene(cube, self._hsi, scene)
 
     def open(self, scene: Scene, terms: int, stack: ExitStack) -> list[Sink]:
         """The files stay open until `stack` closes."""
