@@ -55,6 +55,7 @@ def evaluate(
     src_nodata: shared.SourceNodata = None,
     keep_zeros: shared.KeepZeros = False,
     no_register: shared.NoRegister = False,
+    max_shift: shared.MaxShift = None,
     html: shared.Html = None,
     strict: shared.Strict = False,
     overwrite: shared.Overwrite = False,
@@ -78,7 +79,7 @@ def evaluate(
             src_nodata=src_nodata or (), keep_zeros=keep_zeros, mask_classes=mask_classes or (),
             product_masks=not no_product_masks, area=shared.parse_area(area),
         )  # fmt: skip
-        settings = Settings(register=not no_register, threads=threads)
+        settings = Settings(register=not no_register, max_shift=max_shift, threads=threads)
         from climb_cli.runs.files import evaluate_files
 
         report = evaluate_files(fused, reference, reading, ratio, settings, html, overwrite, progress)

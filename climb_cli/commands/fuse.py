@@ -47,6 +47,7 @@ def fuse(
     src_nodata: shared.SourceNodata = None,
     keep_zeros: shared.KeepZeros = False,
     no_register: shared.NoRegister = False,
+    max_shift: shared.MaxShift = None,
     follow: Annotated[
         Follow,
         option(
@@ -207,6 +208,7 @@ def fuse(
             tv_epsilon=tv_epsilon, max_sweeps=max_sweeps, tolerance=tolerance, components=components,
             selection=selection, register=not no_register, seed=seed, tile_size=tile_size, threads=threads,
             scheduler=scheduler, follow=follow, fill=fill, corrections=not no_corrections, denoise=denoise,
+            max_shift=max_shift,
         )  # fmt: skip
         from climb_cli.runs.files import fuse_files, plan_fusion
 

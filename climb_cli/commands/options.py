@@ -124,6 +124,15 @@ Operators = Annotated[
 NoRegister = Annotated[
     bool, option(READING, "--no-register", None, "Trust the georeferencing: estimate no displacement.")
 ]
+MaxShift = Annotated[
+    float | None,
+    option(
+        READING,
+        "--max-shift",
+        "PIXELS",
+        "How far the HSI may lie from its stated place, in its own pixels. Default: 64.",
+    ),
+]
 
 Overwrite = Annotated[bool, option(WRITING, "--overwrite", None, "Replace existing outputs.")]
 DriverName = Annotated[

@@ -118,6 +118,7 @@ class Settings:
     fill: bool = False
     corrections: bool = True
     denoise: bool = False  # whether what is taken for the HSI's noise is left out of the cube
+    max_shift: float | None = None  # HSI pixels, by which the HSI may lie off its stated place
 
     def __post_init__(self) -> None:
         _require_choices(self, recipe=RecipeName, method=Method, selection=Selection, follow=Follow)
@@ -130,6 +131,12 @@ class Settings:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and least <= float(value) < math.inf):
                 raise OptionError(f"{option} is {value}. Give a number of {least} or more.")
+        if self.max_shift is not None and not 1 <= self.max_shift <= 1000:
+            raise OptionError(f"--max-shift is {self.max_shift}. Give HSI pixels, from 1 to 1000.")
+        if self.max_shift is not None and not self.register:
+            raise OptionError(
+                "--max-shift sets a search that --no-register turns off. Leave out one of them."
+            )
         if not 0 < self.tv_power <= 2:
             raise OptionError(f"--tv-power is {self.tv_power}. Give a number above 0 and at most 2.")
 
