@@ -29,6 +29,7 @@ from climb_cli.raster.metadata import (
     reflectance_scale_factor,
 )
 from climb_cli.raster.reader import FillRules, RasterFile, StoredPixels, joined
+from climb_cli.raster.swath import stated_swath
 from climb_cli.text.decoding import excerpt, to_number
 
 CACHE_BYTES = 192 * 2**20
@@ -207,7 +208,7 @@ class _GdalPixels(StoredPixels):
         if dataset.nodata is None and nodata is not None:  # from a header that GDAL did not read
             declared = [nodata] * len(declared)
         bands = [bands[index - 1] for index in self._all_indexes]
-        super().__init__(name, _grid(dataset), _named_by_file(bands, name), declared, rules)
+        super().__init__(name, _grid(dataset, name), _named_by_file(bands, name), declared, rules)
 
     @property
     def _indexes(self) -> list[int]:
@@ -281,9 +282,9 @@ def _declared_nodata(dataset: Any, header: Header | None) -> float | None:
     return value
 
 
-def _grid(dataset: Any) -> Grid:
+def _grid(dataset: Any, name: str) -> Grid:
     if dataset.transform.is_identity or dataset.transform.is_degenerate:
-        return Grid(*dataset.shape)
+        return stated_swath(dataset, name) or Grid(*dataset.shape)
     crs = dataset.crs
     if not crs and dataset.driver == "netCDF" and "degrees_east" in dataset.tags().values():
         crs = CRS.from_epsg(4326)  # under CF, longitudes and latitudes need no grid mapping

@@ -7,12 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from affine import Affine
 from rasterio import warp
+from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
+from scipy import ndimage
 
 from climb_cli.engine.tensor import Array
 
+IDENTITY = Affine.identity()
 FULL_TURN = 360.0  # degrees of longitude
 EARTH_RADIUS, ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669438  # WGS 84, in metres
+NEWTON_STEPS = 12  # to invert a bend. A smooth one needs three, and a wide swath's edge about six
+NEWTON_SETTLED = 1e-4  # of the distance between a bend's nodes
+CONTROL_POINTS_PER_SIDE = 17  # that are written for a bent grid
 
 
 class Window(NamedTuple):
@@ -70,12 +76,65 @@ class Window(NamedTuple):
                 yield Window(slice(top, top + side), slice(left, left + side)).overlap(self)
 
 
+@dataclass(frozen=True, eq=False)
+class Bend:
+    """How far a swath lies from where an affine transform puts it, bilinear between the nodes of a mesh.
+
+    It is a function of map coordinates, so a crop of the swath and its other pixel sizes share it.
+    """
+
+    mesh: Affine  # from a node's column and row to its place under the transform alone
+    offsets: Array  # (2, node rows, node columns): from there to its true place, in node columns and rows
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Bend)
+            and self.mesh == other.mesh
+            and np.array_equal(self.offsets, other.offsets)
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.mesh)
+
+    def apply(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """The true map coordinates of points that the transform alone puts at `x` and `y`."""
+        columns, rows = self._bent(np.array(apply_affine(~self.mesh, x, y)))
+        return apply_affine(self.mesh, columns, rows)
+
+    def undo(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """The inverse of `apply`, by Newton's method."""
+        target = np.array(apply_affine(~self.mesh, x, y))
+        nodes = target.copy()
+        for _ in range(NEWTON_STEPS):
+            miss = target - self._bent(nodes)
+            if not (np.abs(miss) > NEWTON_SETTLED).any():
+                break
+            (a, d), (b, e) = (
+                self._bent(nodes + step[:, None]) - self._bent(nodes - step[:, None])
+                for step in np.eye(2) / 2
+            )
+            determinant = a * e - b * d
+            # Where scan lines overlap, the mesh folds and has no inverse. A plain step leads across.
+            folded = ~(determinant > 0.01)
+            newton = np.array([e * miss[0] - b * miss[1], a * miss[1] - d * miss[0]])
+            nodes += np.where(folded, miss, newton / np.where(folded, 1, determinant))
+        return apply_affine(self.mesh, nodes[0], nodes[1])
+
+    def _bent(self, nodes: Array) -> Array:
+        """`nodes` is (2, points), as columns and rows. Beyond the mesh, the offsets stay as at its edge."""
+        places = np.nan_to_num(nodes[::-1], posinf=0, neginf=0)
+        offsets = [ndimage.map_coordinates(axis, places, order=1, mode="nearest") for axis in self.offsets]
+        bent: Array = nodes + offsets
+        return bent
+
+
 @dataclass(frozen=True)
 class Grid:
     height: int
     width: int
     transform: Affine | None = None  # None: not georeferenced
     crs: CRS | None = None
+    bend: Bend | None = None  # of a swath, whose transform is only the best fit
 
     @property
     def window(self) -> Window:
@@ -83,7 +142,7 @@ class Grid:
 
     @property
     def affine(self) -> Affine:
-        return Affine.identity() if self.transform is None else self.transform
+        return IDENTITY if self.transform is None else self.transform
 
     @property
     def is_geographic(self) -> bool:
@@ -91,9 +150,8 @@ class Grid:
 
     def crop(self, window: Window) -> "Grid":
         corner = Affine.translation(window.columns.start, window.rows.start)
-        return Grid(
-            *window.shape, None if self.transform is None else compose(self.transform, corner), self.crs
-        )
+        transform = None if self.transform is None else compose(self.transform, corner)
+        return Grid(*window.shape, transform, self.crs, self.bend)
 
     def resized(self, height: int, width: int) -> "Grid":
         """The same area in other pixels."""
@@ -124,7 +182,7 @@ class Grid:
     @property
     def bounds(self) -> tuple[float, float, float, float]:
         """Left, bottom, right and top of the box around it, in its CRS."""
-        x, y = _apply(self.affine, *self.outline())
+        x, y = self.on_map(*self.outline())
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
     def outline(self) -> tuple[Array, Array]:
@@ -132,28 +190,45 @@ class Grid:
         along, ends = np.linspace(0, 1, 21), np.repeat([0.0, 1.0], 21)
         return np.r_[along, along, ends] * self.width, np.r_[ends, along, along] * self.height
 
+    def on_map(self, columns: Array, rows: Array) -> tuple[Array, Array]:
+        """The map coordinates of (points,) that are counted in pixels from the outer corner."""
+        x, y = apply_affine(self.affine, columns, rows)
+        return self.bend.apply(x, y) if self.bend else (x, y)
+
+    def control_points(self) -> list[GroundControlPoint] | None:
+        """What a file needs in place of the transform, if the grid is bent."""
+        if self.bend is None:
+            return None
+        steps = np.linspace(0, 1, CONTROL_POINTS_PER_SIDE)
+        columns, rows = (axis.ravel() for axis in np.meshgrid(steps * self.width, steps * self.height))
+        points = np.column_stack([rows, columns, *self.on_map(columns, rows)]).tolist()
+        return [GroundControlPoint(*point, z=0, id=str(number)) for number, point in enumerate(points, 1)]
+
     def locate(self, other: "Grid", columns: Array, rows: Array) -> tuple[Array, Array]:
         """Where points in `other`'s pixels fall in this grid's pixels."""
-        x, y = _apply(other.affine, columns, rows)
+        x, y = other.on_map(columns, rows)
         if self.crs and other.crs and self.crs != other.crs:
             x, y = map(np.array, warp.transform(other.crs, self.crs, x, y))
             if self.is_geographic and np.isfinite(x).all():
                 x -= FULL_TURN * np.round((x - x[0]) / FULL_TURN)  # no jump at the antimeridian
-        return _apply(~self.affine, x + self._turn_towards(x), y)
+        x = x + self._wrap_towards(x)
+        if self.bend:
+            x, y = self.bend.undo(x, y)
+        return apply_affine(~self.affine, x, y)
 
     def beside(self, other: "Grid") -> "Grid":
         """The same grid with its longitudes counted as `other` counts them: 181° for -179°, say."""
         if not (self.is_geographic and other.is_geographic):
             return self
-        longitudes, _ = _apply(self.affine, *self.outline())
-        turn = Affine.translation(other._turn_towards(longitudes), 0)
-        return replace(self, transform=compose(turn, self.affine))
+        longitudes, _ = apply_affine(self.affine, *self.outline())
+        wrap = Affine.translation(other._wrap_towards(longitudes), 0)
+        return replace(self, transform=compose(wrap, self.affine))
 
-    def _turn_towards(self, longitudes: Array) -> float:
+    def _wrap_towards(self, longitudes: Array) -> float:
         """What to add to these longitudes to bring them nearest to this grid: 0° or ±360°."""
         if not self.is_geographic or not np.isfinite(longitudes).all():
             return 0.0
-        own, _ = _apply(self.affine, *self.outline())
+        own, _ = apply_affine(self.affine, *self.outline())
         turns = round(float(own.mean() - longitudes.mean()) / FULL_TURN)
         return FULL_TURN * turns if abs(turns) == 1 else 0.0
 
@@ -173,6 +248,8 @@ class Grid:
 
     def runs_along(self, other: "Grid") -> bool:
         """Whether `other`'s rows and columns are parallel to these, to a twentieth of a pixel."""
+        if self.bend != other.bend:
+            return False
         to_here = self.local_affine(other)
         columns, rows = other.outline()
         x, y = self.locate(other, columns, rows)
@@ -202,5 +279,6 @@ def compose(outer: Affine, inner: Affine) -> Affine:
     return Affine(*(np.reshape(tuple(outer), (3, 3)) @ np.reshape(tuple(inner), (3, 3)))[:2].ravel().tolist())
 
 
-def _apply(transform: Affine, x: Array, y: Array) -> tuple[Array, Array]:
+def apply_affine(transform: Affine, x: Array, y: Array) -> tuple[Array, Array]:
+    """The transform of each point."""
     return transform.a * x + transform.b * y + transform.c, transform.d * x + transform.e * y + transform.f

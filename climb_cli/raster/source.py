@@ -12,10 +12,11 @@ from rasterio.crs import CRS
 
 from climb_cli.engine.tensor import Array
 from climb_cli.raster.bands import Band
-from climb_cli.raster.grid import Grid, Window
+from climb_cli.raster.grid import Grid, Window, compose
 
 _ANY_PLANE = CRS.from_wkt('LOCAL_CS["plane",UNIT["metre",1]]')  # GDAL cannot warp without a CRS
 _KERNEL_REACH = 3  # source pixels: two for the cubic kernel, and one for rounding
+_STRAIGHT_SIDE = 8  # pixels over which a swath is taken to be affine, when it is warped
 
 # What is left of a read once the files are done with. It runs on any thread, and can be pickled.
 Pending = Callable[[], Array]
@@ -155,7 +156,18 @@ class Warped(Source):
         self._source, self._resampling = source, resampling
 
     def _read(self, window: Window) -> Array:
+        if not (self.grid.bend or self._source.grid.bend):
+            return self._warped(window)
+        cube = np.empty((len(self.bands), *window.shape), np.float32)
+        for piece in window.tiles(_STRAIGHT_SIDE):
+            cube[:, *piece.within(window)] = self._warped(piece)
+        return cube
+
+    def _warped(self, window: Window) -> Array:
         target, origin = self.grid.crop(window), self._source.grid
+        if target.bend or origin.bend:
+            target = Grid(*window.shape, compose(origin.affine, origin.local_affine(target)), origin.crs)
+            origin = replace(origin, bend=None)
         needed = origin.footprint(target).grown(_KERNEL_REACH)
         if not needed.overlap(origin.window).size:
             return np.full((len(self.bands), *window.shape), np.nan, np.float32)

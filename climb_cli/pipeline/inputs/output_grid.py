@@ -72,7 +72,7 @@ class Lattice:
             for size, factor in zip(msi.window.shape, self.factors, strict=True)
         )
         transform = compose(msi.affine, Affine.scale(self.across, self.down))
-        return Grid(height, width, transform, msi.crs)
+        return Grid(height, width, transform, msi.crs, msi.bend)
 
     def over(self, fine: Window) -> Window:
         """The pixels whose centres lie in a window of the MSI."""

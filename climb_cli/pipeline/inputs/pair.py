@@ -1,11 +1,7 @@
-"""An HSI laid over an MSI.
-
-An HSI whose grid is turned against the MSI's, or lies in another CRS, is held on a parallel grid.
-Interpolating it would blur and alias it a second time. So each pixel of that grid takes the nearest measured
-spectrum as it is, and the engine is told how far off that spectrum lies.
-"""
+"""An HSI laid over an MSI, where their files say that they lie."""
 
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 from affine import Affine
@@ -16,9 +12,9 @@ from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.output_grid import OutputGrid, Request
+from climb_cli.pipeline.inputs.regridding import Offsets, Regridded, parallel_grid
 from climb_cli.products.product import Provenance
-from climb_cli.raster.bands import Band
-from climb_cli.raster.grid import Grid, Window, compose
+from climb_cli.raster.grid import IDENTITY, Grid, Window, compose
 from climb_cli.raster.source import Placed, Source, Stack, arranged, on_grid
 
 
@@ -39,53 +35,21 @@ class BandGroups:
         return self.in_order(Stack([self.fine, *(on_grid(group, self.fine.grid) for group in self.coarser)]))
 
 
-class Regridded(Source):
-    def __init__(self, source: Source, grid: Grid) -> None:
-        super().__init__(source.name, grid, source.bands)
-        self._source = source
-
-    def _read(self, window: Window) -> Array:
-        rows, columns = np.floor(_places(self._source.grid, self.grid, window)).astype(int)
-        needed = Window(*(slice(int(index.min()), int(index.max()) + 1) for index in (rows, columns)))
-        cube = self._source.read(needed)
-        flat = (rows - needed.rows.start) * needed.shape[1] + columns - needed.columns.start
-        nearest: Array = cube.reshape(len(cube), -1).take(flat, 1)
-        return nearest
-
-
-class Offsets(Source):
-    """From each pixel of the parallel grid to the spectrum that it holds: pixels down, and across."""
-
-    def __init__(self, source: Source, grid: Grid) -> None:
-        super().__init__(source.name, grid, [Band("down"), Band("across")])
-        self._own = source.grid
-
-    def _read(self, window: Window) -> Array:
-        places = _places(self._own, self.grid, window)
-        own_down, own_across = np.floor(places) + 0.5 - places
-        to_own = self._own.local_affine(self.grid.crop(window))
-        back = ~Affine(to_own.a, to_own.b, 0, to_own.d, to_own.e, 0)
-        down, across = back.d * own_across + back.e * own_down, back.a * own_across + back.b * own_down
-        return np.stack([down, across]).astype(np.float32)
-
-
-def parallel_grid(hsi: Grid, msi: Grid) -> Grid:
-    """The MSI's axes with the HSI's pixel size. Anchored on an HSI pixel: a quarter turn has no offsets."""
-    to_msi = msi.local_affine(hsi)
-    x, y = msi.locate(hsi, np.array([hsi.width // 2]), np.array([hsi.height // 2]))
-    width, height = float(np.hypot(to_msi.a, to_msi.b)), float(np.hypot(to_msi.d, to_msi.e))
-    anchored = Grid(1, 1, compose(msi.affine, Affine(width, 0, x[0], 0, height, y[0])), msi.crs)
-    return anchored.crop(anchored.footprint(hsi))
-
-
-def _places(own: Grid, parallel: Grid, window: Window) -> Array:
-    """(2, rows, columns): the row and column in `own` of each of the window's pixel centres."""
-    rows, columns = np.mgrid[window.rows, window.columns] + 0.5
-    own_columns, own_rows = own.locate(parallel, columns.ravel(), rows.ravel())
-    return np.stack([own_rows, own_columns]).reshape(2, *window.shape)
-
-
 RATIO_RANGE = (1.1, 48.0)
+LEAST_VIEW = 0.5  # of the other image's width, that one without georeferencing must show
+FARTHEST_SHIFT = 1000  # HSI pixels: the most that --max-shift takes
+
+
+@dataclass(frozen=True)
+class Placement:
+    """What the files say of where the HSI lies, and what a wide search made of that."""
+
+    hsi: Source | None = None  # on its own grid, for a search that lays it anew
+    unreferenced: tuple[str, ...] = ()  # "hsi" and "msi", for each that has no georeferencing
+    apart: bool = False  # whether the stated places do not overlap, so that only a search can join them
+    search: Literal["shift", "view"] | None = None  # the wide search that found the place
+    to_stated: Affine = IDENTITY  # in MSI pixels, from where a search of the view put the HSI to where it was
+    ratio: float = 1.0  # of the pixel sizes, as the HSI is stored
 
 
 @dataclass(frozen=True)
@@ -102,6 +66,7 @@ class Pair:
     displacement: Array | None = None  # (2, HSI rows, HSI columns), on top of the axes' shift: see Geometry
     msi_groups: BandGroups | None = None  # what `msi` is made of, until calibration has sharpened those
     request: Request = field(default_factory=Request)  # the output's pixels within the bounds
+    placement: Placement = Placement()
 
     @property
     def axes(self) -> tuple[Axis, Axis]:
@@ -116,14 +81,19 @@ class Pair:
         return float(np.sqrt(self.rows.ratio * self.columns.ratio))
 
     @property
+    def stored_ratio(self) -> float:
+        """Of the files' pixel sizes. `ratio` is larger once an enlarged HSI has been reduced."""
+        return self.placement.ratio
+
+    @property
     def common(self) -> Window:
         """The MSI pixels that lie under the HSI, within the bounds."""
         return Window(self.rows.covered(), self.columns.covered()).overlap(self.bounds)
 
     @property
     def output_window(self) -> Window:
-        """The output's place on the MSI's grid. Without georeferencing, a crop would lose its place."""
-        return self.bounds if self.msi.grid.transform is None else self.common
+        """The output's place on the MSI's grid. Without georeferencing it keeps the MSI's extent."""
+        return self.bounds if self.placement.unreferenced else self.common
 
     @property
     def output(self) -> OutputGrid:
@@ -180,13 +150,13 @@ class Pair:
         return Geometry(*self.moved(*mean).cropped_axes(coarse, fine), rest, offsets)
 
 
-def share_ground(one: Source, other: Source) -> tuple[Source, Source]:
+def share_ground(first: Source, second: Source) -> tuple[Source, Source]:
     """Fill in the georeferencing that one of the two lacks, from the other."""
-    for bare, placed in ((one, other), (other, one)):
+    for bare, placed in ((first, second), (second, first)):
         if bare.grid.transform is None and placed.grid.transform is not None:
             warn(
                 "no-georeferencing",
-                f"{bare.name}: has no georeferencing, and is taken to cover the same area as {placed.name}.",
+                f"{bare.name}: has no georeferencing, and takes its place from {placed.name}.",
             )
             grid = placed.grid.resized(bare.grid.height, bare.grid.width)
         elif placed.grid.crs and not bare.grid.crs:
@@ -194,51 +164,111 @@ def share_ground(one: Source, other: Source) -> tuple[Source, Source]:
             grid = replace(bare.grid, crs=placed.grid.crs)
         else:
             continue
-        return (Placed(one, grid), other) if bare is one else (one, Placed(other, grid))
-    return one, other
+        return (Placed(first, grid), second) if bare is first else (first, Placed(second, grid))
+    return first, second
 
 
-def require_overlap(one: Source, other: Source) -> None:
+def require_overlap(first: Source, second: Source) -> None:
+    if not _within_reach(first.grid, second.grid, 0):
+        raise no_overlap(first, second)
+
+
+def require_nearby(msi: Source, hsi: Source) -> None:
+    """The two need not overlap as they are stated, but a search must be able to join them."""
+    if not _within_reach(hsi.grid, msi.grid, FARTHEST_SHIFT) and not _within_reach(msi.grid, hsi.grid, 0):
+        raise no_overlap(msi, hsi)
+
+
+def _within_reach(grid: Grid, other: Grid, reach: int) -> bool:
+    """Whether `other` comes within that many of `grid`'s pixels of it."""
     try:
         with np.errstate(invalid="ignore"):
-            overlap = one.grid.footprint(other.grid).overlap(one.grid.window).size
+            return bool(grid.footprint(other).overlap(grid.window.grown(reach)).size)
     except (CPLE_BaseError, OverflowError, ValueError):  # too far apart to project
-        overlap = 0
-    if not overlap:
-        raise no_overlap(one, other)
+        return False
 
 
-def no_overlap(one: Source, other: Source) -> ClimbError:
+def no_overlap(first: Source, second: Source) -> ClimbError:
     return ClimbError(
-        f"{one.name} ({one.grid.describe()}) and {other.name} ({other.grid.describe()}) do not overlap. "
-        "Check that they show the same place, and that each has the right CRS."
+        f"{first.name} ({first.grid.describe()}) and {second.name} ({second.grid.describe()}) "
+        "do not overlap. Check that they show the same place, and that each has the right CRS."
     )
 
 
 def align(hsi: Source, msi: Source, bounds: tuple[float, float, float, float] | None = None) -> Pair:
-    """The pair, if it can be fused."""
+    """The pair as its files place it, if it can be fused.
+
+    Images that lie apart are centred on each other, so that the output has a size until they are placed.
+    """
     pair = overlay(hsi, msi)
     pair = replace(pair, bounds=window_of(bounds, pair.msi))
-    _require_usable(pair)
+    require_usable_ratio(pair, slack=1 / LEAST_VIEW if pair.placement.unreferenced else 1)
+    if not Window(pair.rows.covered(), pair.columns.covered()).size:
+        middles = ((part.start + part.stop) / 2 for part in pair.bounds)
+        shift = (
+            round((middle - axis.origin) / axis.step - axis.coarse / 2)
+            for axis, middle in zip(pair.axes, middles, strict=True)
+        )
+        pair = replace(pair.shifted(*shift), placement=replace(pair.placement, apart=True))
+    if not pair.common.size:
+        raise ClimbError(
+            f"{hsi.name}: ({pair.hsi.grid.describe()}) lies outside --bounds. "
+            "Choose an area that both inputs cover."
+        )
     return pair
 
 
 def overlay(hsi: Source, msi: Source) -> Pair:
-    """Fold the geometry into two axes. The HSI is regridded only if it is rotated against the MSI."""
-    if hsi.grid.transform is None or msi.grid.transform is None:
-        require_same_shape(hsi, msi)
+    """The pair as its files place it. Without georeferencing, the two are taken to cover the same area."""
+    roles = {"hsi": hsi, "msi": msi}
+    unreferenced = tuple(role for role, image in roles.items() if image.grid.transform is None)
     hsi, msi = share_ground(hsi, msi)
-    offsets = None
-    if msi.grid.transform is None:
-        to_msi = Affine.scale(msi.grid.width / hsi.grid.width, msi.grid.height / hsi.grid.height)
+    if msi.grid.transform is not None:
+        require_nearby(msi, hsi)
+    stretched = msi.grid.resized(*hsi.grid.window.shape)
+    pair = _folded(hsi, stretched if msi.grid.transform is None else hsi.grid, msi)
+    return replace(pair, placement=Placement(hsi, unreferenced, ratio=pair.ratio))
+
+
+def laid_anew(pair: Pair, to_msi: Affine) -> Pair:
+    """A pair that lacks georeferencing, with the HSI where `to_msi` takes its pixels among the MSI's."""
+    hsi, msi = pair.placement.hsi, pair.msi
+    assert hsi is not None
+    if pair.placement.unreferenced == ("msi",):  # its place on the map follows from the HSI's
+        if pair.bounds != msi.grid.window or pair.request != Request():
+            raise ClimbError(
+                f"{msi.name}: has no georeferencing, and does not cover the same area as {hsi.name}, so "
+                "--bounds, --area and --resolution have no meaning. Georeference it, or leave them out."
+            )
+        msi = Placed(msi, replace(msi.grid, transform=compose(hsi.grid.affine, ~to_msi)))
+        to_stated = IDENTITY
     else:
-        require_overlap(msi, hsi)
-        if not msi.grid.runs_along(hsi.grid):
-            grid = parallel_grid(hsi.grid, msi.grid)
-            hsi, offsets = Regridded(hsi, grid), Offsets(hsi, grid)
-        to_msi = msi.grid.local_affine(hsi.grid)
-    rows = Axis(to_msi.f, to_msi.e, hsi.grid.height, msi.grid.height)
-    columns = Axis(to_msi.c, to_msi.a, hsi.grid.width, msi.grid.width)
+        stretch = Affine.scale(msi.grid.width / hsi.grid.width, msi.grid.height / hsi.grid.height)
+        to_stated = compose(stretch, ~to_msi)
+    grid = Grid(*hsi.grid.window.shape, compose(msi.grid.affine, to_msi), msi.grid.crs, msi.grid.bend)
+    laid = _folded(Placed(hsi, grid), grid, msi)
+    placement = replace(pair.placement, search="view", to_stated=to_stated, ratio=laid.ratio)
+    return replace(
+        pair,
+        hsi=laid.hsi,
+        msi=msi,
+        rows=laid.rows,
+        columns=laid.columns,
+        offsets=laid.offsets,
+        placement=placement,
+    )
+
+
+def _folded(hsi: Source, grid: Grid, msi: Source) -> Pair:
+    """Fold the HSI's `grid` into two axes. The HSI is regridded only if it does not run along the MSI."""
+    offsets = None
+    if not msi.grid.runs_along(grid):
+        grid = parallel_grid(grid, msi.grid)
+        hsi, offsets = Regridded(hsi, grid), Offsets(hsi, grid)
+    # The two grids now share any bend, so their transforms alone relate them.
+    to_msi = replace(msi.grid, bend=None).local_affine(replace(grid, bend=None))
+    rows = Axis(to_msi.f, to_msi.e, grid.height, msi.grid.height)
+    columns = Axis(to_msi.c, to_msi.a, grid.width, msi.grid.width)
     return Pair(hsi, msi, rows, columns, msi.grid.window, offsets)
 
 
@@ -270,7 +300,8 @@ def require_same_shape(hsi: Source, msi: Source) -> None:
         )
 
 
-def _require_usable(pair: Pair) -> None:
+def require_usable_ratio(pair: Pair, slack: float = 1) -> None:
+    """`slack` raises the upper limit, for a ratio that is only a guess so far."""
     hsi, msi = pair.hsi, pair.msi
     # The numbers of bands say nothing: one thermal band may well be sharpened with ten optical ones.
     if pair.ratio < 1 / RATIO_RANGE[0]:
@@ -284,16 +315,9 @@ def _require_usable(pair: Pair) -> None:
             f"{msi.name}: is no finer than {hsi.name} (ratio {pair.ratio:.3g}), so it has no detail to add. "
             "Use an MSI with smaller pixels; for an experiment, make a pair with 'climb degrade'."
         )
-    if pair.ratio > RATIO_RANGE[1]:
+    if pair.ratio > slack * RATIO_RANGE[1]:
         raise ClimbError(
             f"{msi.name}: is {pair.ratio:.3g} times finer than {hsi.name}, "
             f"and the limit is {RATIO_RANGE[1]:g}. "
             "Check both pixel sizes, or coarsen the MSI, for example with gdalwarp -tr."
-        )
-    if not Window(pair.rows.covered(), pair.columns.covered()).size:
-        raise no_overlap(hsi, msi)
-    if not pair.common.size:
-        raise ClimbError(
-            f"{hsi.name}: ({hsi.grid.describe()}) lies outside --bounds. "
-            "Choose an area that both inputs cover."
         )

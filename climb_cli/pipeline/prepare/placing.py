@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from climb_cli.engine.calibration.coregistration import SURE_SIGNIFICANCE
+from climb_cli.pipeline.inputs.pair import no_overlap
 from climb_cli.pipeline.prepare import checks
 from climb_cli.pipeline.prepare.prepared import Prepared
 from climb_cli.pipeline.prepare.registration import better_orientation
@@ -11,6 +12,8 @@ from climb_cli.pipeline.prepare.sample import draw_cells
 
 def with_placed_sample(prepared: Prepared) -> Prepared:
     """Draw the first sample of cells."""
+    if prepared.pair.placement.apart:
+        raise no_overlap(prepared.pair.msi, prepared.pair.hsi)
     return replace(prepared, cells=draw_cells(prepared.pair))
 
 
