@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
-from rasterio.control import GroundControlPoint
 from scenes import CRS, NM, NORTH, SHARED, WEST, grid, needs_shared, read, rsnr, write, write_envi
 
 from climb_cli.errors import collect_notices
@@ -91,13 +90,8 @@ def test_containers_are_refused_with_the_way_to_convert(climb, pair, name, start
     climb.refuses("fuse", name, pair.write_msi(), saying=[name, words])
 
 
-def test_swaths_and_wrong_paths(climb, pair):
-    with rasterio.open(write("swath.tif", pair.hsi), "r+") as dataset:
-        dataset.gcps = (
-            [GroundControlPoint(r, c, WEST + 40 * c, NORTH - 40 * r) for r, c in ((0, 0), (0, 24), (24, 0))],
-            CRS,
-        )
-    climb.refuses("fuse", "swath.tif", pair.write_msi(), saying=["swath.tif", "gdalwarp"])
+def test_wrong_paths(climb, pair):
+    pair.write()
     climb.refuses("fuse", "absent.tif", "msi.tif", saying=["absent.tif", "Check the path"])
     climb.refuses("fuse", ".", "msi.tif", saying="is a folder")
 

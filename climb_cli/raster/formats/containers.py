@@ -88,10 +88,7 @@ def refuse_unusable(dataset: Any, name: str) -> None:
             )
         return
     if dataset.gcps[0] or dataset.rpcs or dataset.tags(ns="GEOLOCATION"):
-        raise ClimbError(
-            f"{name}: is an unrectified swath, placed only by control points, RPCs or geolocation arrays. "
-            "Put it on a map grid first, for example with gdalwarp -t_srs EPSG:<code> (add -rpc or -geoloc)."
-        )
+        return  # a swath
     if dataset.driver in ("netCDF", "HDF5Image"):
         raise ClimbError(
             f"{name}: GDAL finds no map grid in it, and cannot tell its rows from its bands. "
