@@ -7,7 +7,6 @@ from functools import reduce
 
 import numpy as np
 
-from climb_cli.engine.calibration.coregistration import SURE_SIGNIFICANCE
 from climb_cli.engine.calibration.turns import learn_calibration
 from climb_cli.engine.effects.chain import Chain
 from climb_cli.engine.effects.effect import BandNames
@@ -16,12 +15,11 @@ from climb_cli.engine.sharpening.uncertainty import expect
 from climb_cli.engine.tensor import Array
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Progress, Settings, no_progress
-from climb_cli.pipeline.prepare import checks
+from climb_cli.pipeline.prepare import checks, placing
 from climb_cli.pipeline.prepare.bands import without_blank_bands, without_foreign_layers, without_msi_flags
 from climb_cli.pipeline.prepare.displacement import with_geometry
 from climb_cli.pipeline.prepare.native_pixels import with_measured_hsi_pixels, with_sharp_msi_bands
 from climb_cli.pipeline.prepare.prepared import Prepared
-from climb_cli.pipeline.prepare.registration import better_orientation
 from climb_cli.pipeline.prepare.sample import draw_cells, too_few_pixels
 from climb_cli.pipeline.prepare.scene import Scene
 from climb_cli.pipeline.workers import core_count
@@ -61,25 +59,17 @@ def with_ground_only(now: Prepared) -> Prepared:
     )
 
 
-def with_checked_place(now: Prepared) -> Prepared:
-    significance = now.registered.significance
-    unsure = significance < SURE_SIGNIFICANCE and not now.scope.operators_given
-    orientation = better_orientation(now.pair, now.cells, now.subspace) if unsure else None
-    checks.check_place(now.pair, significance, orientation, vouched=not now.searches)
-    return now
-
-
 STEPS: tuple[Step, ...] = (
     without_msi_flags,
     with_sharp_msi_bands,
-    sampled,
+    placing.with_placed_sample,
     without_blank_bands,
     with_checked_tags,
     with_measured_hsi_pixels,
     without_own_faults,
     with_spectral_layers_only,
     with_ground_only,
-    with_checked_place,
+    placing.with_checked_place,
 )
 
 
