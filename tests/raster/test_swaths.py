@@ -50,7 +50,7 @@ def swath_cube():
 
 
 def with_control_points(path, cube):
-    columns, rows = np.mgrid[0 : SIDE : 9j, 0 : SIDE : 9j].reshape(2, -1)
+    columns, rows = np.mgrid[0:SIDE:9j, 0:SIDE:9j].reshape(2, -1)
     points = map(GroundControlPoint, rows, columns, *degrees(columns, rows))
     with rasterio.open(write(path, cube), "r+") as dataset:
         dataset.gcps = (list(points), "EPSG:4326")
@@ -69,7 +69,8 @@ def with_rpcs(path, cube):
     rpcs = RPC(
         height_off=800, height_scale=500, lat_off=latitude.mean(), lat_scale=0.01,
         long_off=longitude.mean(), long_scale=0.01, line_off=0, line_scale=SIDE, samp_off=0, samp_scale=SIDE,
-        line_num_coeff=line.tolist(), line_den_coeff=unity, samp_num_coeff=sample.tolist(), samp_den_coeff=unity,
+        line_num_coeff=line.tolist(), line_den_coeff=unity,
+        samp_num_coeff=sample.tolist(), samp_den_coeff=unity,
     )  # fmt: skip
     write(path, cube, rpcs=rpcs)
 
@@ -79,7 +80,8 @@ def with_geolocation(path, cube):
     with rasterio.open(write(path, cube), "r+") as dataset:
         dataset.update_tags(
             ns="GEOLOCATION", X_DATASET="degrees.tif", X_BAND=1, Y_DATASET="degrees.tif", Y_BAND=2,
-            PIXEL_OFFSET=0, LINE_OFFSET=0, PIXEL_STEP=1, LINE_STEP=1, GEOREFERENCING_CONVENTION="PIXEL_CENTER",
+            PIXEL_OFFSET=0, LINE_OFFSET=0, PIXEL_STEP=1, LINE_STEP=1,
+            GEOREFERENCING_CONVENTION="PIXEL_CENTER",
         )  # fmt: skip
 
 

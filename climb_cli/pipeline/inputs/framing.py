@@ -19,7 +19,7 @@ def open_pair(opener: Opener, inputs: Inputs, resolution: float | None = None) -
     """The aligned pair within the area that is asked for, and the HSI's file."""
     area = _area_of(opener, inputs)  # first, since a product may take long to open
     pair, hsi = opener.pair(inputs)
-    return framed(pair, area, resolution), hsi
+    return framed(replace(pair, keep_zeros=inputs.keep_zeros), area, resolution), hsi
 
 
 def framed(pair: Pair, area: Area | None, resolution: float | None) -> Pair:

@@ -67,6 +67,7 @@ class Pair:
     msi_groups: BandGroups | None = None  # what `msi` is made of, until calibration has sharpened those
     request: Request = field(default_factory=Request)  # the output's pixels within the bounds
     placement: Placement = Placement()
+    keep_zeros: bool = False  # whether the user has said that zeros are data
 
     @property
     def axes(self) -> tuple[Axis, Axis]:
