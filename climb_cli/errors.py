@@ -20,7 +20,7 @@ class Notice:
 
 
 # Warnings that cast doubt on the result itself. --strict fails on these.
-DOUBTS = frozenset({"disagreement", "poor-match", "no-gain", "sensor-mismatch", "poor-fit"})
+DOUBTS = frozenset({"disagreement", "poor-match", "no-gain", "sensor-mismatch", "poor-fit", "broken-tiles"})
 
 logger = logging.getLogger("climb_cli")
 logger.addHandler(logging.NullHandler())

@@ -29,8 +29,6 @@ COVARIANCE_REACH = 6  # correlation lengths. Cutting there keeps the matrices ba
 # places' variance: two pixels may then lie on one spot, and differ. At the most, the result still follows the
 # HSI more closely than cubic resampling does.
 MODEL_ERROR, PLACE_ERROR, MOST_PLACE_ERROR = 0.003, 60.0, 0.2
-# A residual that is kept whole holds its noise, which must not be sharpened much beyond cubic resampling's.
-WHOLE_ERROR = 0.03
 # The mixes that a residual is held against: shares of white error, and of ground without any correlation.
 WHITE_SHARES, ROUGH_SHARES = (0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9), (0.0, 0.3, 1.0)
 WHITE_EVIDENCE, INDEPENDENT_PIXELS = 12.0, 400  # a white part must be 3.5 standard deviations clear of none
@@ -102,9 +100,24 @@ class Deconvolver:
         explained = residual.values - floor * weights
         return mode_product(weights, residual.axes, 0), mode_product(explained, residual.axes, 0)
 
-    def solve_whole(self, coarse: Array, used: Array) -> Array:
-        """The weights that give back (components, HSI rows, HSI columns), noise and all."""
-        return self._weights(coarse * used, used, self._floor(np.full(len(coarse), WHOLE_ERROR)))
+    def solve_alike(self, coarse: Array, used: Array, error_over_signal: float) -> tuple[Array, Array]:
+        """Like `solve`, but with one filter for all of a (bands, HSI rows, HSI columns) cube.
+
+        The cube must be zero outside `used`. The filter gives back a constant whole, however much it damps
+        the finest detail.
+        """
+        floor = self._floor(np.array([error_over_signal]))
+        gain = np.float32(1 + floor.item() / self._gains.max())
+        weights = self._weights(coarse, used, floor)
+        weights *= gain
+        return weights, gain * coarse - floor * weights
+
+    def factored(self, weights: Array) -> tuple[Array, Banded, Banded]:
+        """What `lift` would give, as a (bands, L, M) core and its (rows, L) and (columns, M) matrices."""
+        rows, columns = (prior.lift for prior in self._priors)
+        if self.geometry.separable:
+            return weights, rows, columns
+        return self.geometry.sampler.scatter(weights).transpose(2, 0, 1), rows, columns
 
     def lift(self, weights: Array) -> Array:
         """(components, rows, columns). It is linear and costly, so add up weights before lifting them."""

@@ -169,3 +169,14 @@ def linear_interpolator(positions: Array, nodes: Array) -> Array:
     index = np.clip((positions - nodes[0]) / spacing, 0, len(nodes) - 1)
     weights: Array = np.maximum(1 - np.abs(index[:, None] - np.arange(len(nodes))), 0).astype(np.float32)
     return weights
+
+
+def cubic_interpolator(positions: Array, nodes: Array) -> Array:
+    """(positions, nodes): like `linear_interpolator`, by cubic convolution (Keys, 1981)."""
+    spacing = nodes[1] - nodes[0] if len(nodes) > 1 else 1.0
+    index = np.clip((positions - nodes[0]) / spacing, 0, len(nodes) - 1)
+    distance = np.abs(index[:, None] - np.arange(len(nodes)))
+    near, far = np.polyval([1.5, -2.5, 0, 1], distance), np.polyval([-0.5, 2.5, -4, 2], distance)
+    weights = np.where(distance < 1, near, far * (distance < 2))
+    normalised: Array = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+    return normalised

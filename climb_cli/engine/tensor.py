@@ -20,6 +20,7 @@ BLOCK_ROWS = 24  # of a banded matrix: enough to keep BLAS at speed, and few eno
 CHUNK_PIXELS = 4096  # few enough for all their bands to stay in cache from one step to the next
 GRAM_POWERS = (1, 4, 16)  # whose norms bound an eigenvalue; each is the one before, squared twice
 BOUND_SLACK = 1.05  # a bound this near is good enough: it shortens a gradient step by as much
+SUBSPACE_ITERATIONS = 2  # enough for axes that stand well above the rest
 ABOVE_SUBNORMAL = 1e-9  # added before squaring, since subnormal numbers slow a product a hundredfold
 
 
@@ -69,6 +70,12 @@ class Banded:
         """From (old, a, b) to (a, b, new)."""
         product = np.empty((*tensor.shape[1:], self.shape[0]), np.result_type(tensor, self.matrix))
         self._apply(pixels(tensor), _lines(product).T)
+        return product
+
+    def along_last(self, tensor: Array) -> Array:
+        """From (a, b, old) to (a, b, new), for a view whose axes lie in memory in any order."""
+        product = np.empty((*tensor.shape[:-1], self.shape[0]), np.result_type(tensor, self.matrix))
+        self._apply(tensor.swapaxes(1, 2), product.swapaxes(1, 2))
         return product
 
     def _apply(self, source: Array, target: Array) -> None:
@@ -181,6 +188,18 @@ def principal_axes(gram: Array) -> tuple[Array, Array]:
     values, vectors = values[::-1], vectors[:, ::-1]
     signs = np.where(vectors.sum(0) < 0, -1, 1).astype(gram.dtype)
     return np.maximum(values, 0), vectors * signs
+
+
+def leading_axes(values: Array, count: int) -> Array:
+    """(bands, at most `count`): orthonormal axes near the first principal ones of (bands, pixels).
+
+    Subspace iteration from a fixed start (Halko, Martinsson and Tropp, 2011) takes time in proportion to the
+    bands, where their Gram matrix would take it in proportion to their square.
+    """
+    axes = np.random.default_rng(0).standard_normal((len(values), min(count, len(values))), np.float32)
+    for _ in range(SUBSPACE_ITERATIONS):
+        axes = np.linalg.qr(values @ (axes.T @ values).T)[0]
+    return axes
 
 
 def eigenvalue_bound(gram: Array) -> float:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from climb_cli.engine.calibration.observation import Observation
-from climb_cli.engine.lmn.model import Term, reconstruct
+from climb_cli.engine.lmn.model import Term
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
 from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.recipes.recipe import Fused, Parameters, coupled_objective
@@ -43,8 +43,7 @@ class PaperRecipe:
     sharpening: Sharpening  # only to straighten a displaced HSI, which the paper's operators cannot hold
 
     def fuse(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Fused:
-        solution = self.fit(seen, on_sweep)
-        return Fused.of(solution, seen.subspace, reconstruct(solution.terms))
+        return Fused.of_model(self.fit(seen, on_sweep), seen)
 
     def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         seen = self.straightened(seen)

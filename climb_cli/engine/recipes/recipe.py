@@ -10,7 +10,8 @@ from climb_cli.engine.calibration.observation import Observation
 from climb_cli.engine.lmn.model import Ranks, Term, reconstruct
 from climb_cli.engine.lmn.objective import FREE_BLOCKS, Objective, Penalties, View
 from climb_cli.engine.lmn.solver import Solution, Stopping, SweepCallback
-from climb_cli.engine.pca import Subspace
+from climb_cli.engine.sharpening.fused_cube import FusedCube
+from climb_cli.engine.sharpening.residual import resampled
 from climb_cli.engine.tensor import COLUMNS, ROWS, TINY, Array, contract, energy, mode_product, principal_axes
 
 
@@ -25,24 +26,30 @@ class Parameters:
 
 @dataclass(frozen=True)
 class Fused:
-    subspace: Subspace  # the observation's, or a wider one that the HSI's residual needs
-    cube: Array  # (its components, rows, columns)
-    ranks: list[tuple[int, int, int]]  # of the material terms
+    """One patch's result."""
+
+    cube: FusedCube
+    as_hsi: Array  # the cube through the PSF: (bands, HSI rows, HSI columns), in the HSI's units
+    ranks: list[tuple[int, int, int]]  # of the model's terms
     objective: list[float]  # see Solution
-    terms: Callable[[], list[Term]]  # in the observation's subspace; made only for the runs that need them
+    # The model's terms, in the observation's subspace. They are made only for the runs that need them.
+    terms: Callable[[], list[Term]]
 
     @classmethod
-    def of(cls, solution: Solution, subspace: Subspace, cube: Array) -> "Fused":
+    def of_model(cls, solution: Solution, observed: Observation) -> "Fused":
+        """The sum of the terms as it is, without the HSI's residual."""
+        spectra, images = observed.subspace.spectra, reconstruct(solution.terms)
+        as_hsi = mode_product(observed.patch.degrade(images), spectra, 0)
         ranks = [term.ranks for term in solution.terms]
-        return cls(subspace, cube, ranks, solution.objective, lambda: solution.terms)
+        return cls(FusedCube(spectra, images), as_hsi, ranks, solution.objective, lambda: solution.terms)
 
-    def residual_term(self, terms: list[Term], of_terms: Subspace) -> Term | None:
-        """What the cube holds beyond the material terms, as one more term."""
-        model = reconstruct(terms)
-        if self.subspace is not of_terms:
-            model = mode_product(model, self.subspace.basis.T @ of_terms.basis, 0)
-        rest = self.cube - model
-        return Term(rest, np.eye(len(rest), dtype=np.float32)) if rest.any() else None
+    @classmethod
+    def by_resampling(cls, observed: Observation, term_count: int) -> "Fused":
+        """The HSI alone, enlarged. It is all residual, so the model's terms are empty."""
+        cube = resampled(observed)
+        terms = [Term(cube.images[:1], np.zeros((len(cube.images), 1), np.float32))] * term_count
+        as_hsi = observed.patch.degrade(cube.values())
+        return cls(cube, as_hsi, [term.ranks for term in terms], [0.0], lambda: terms)
 
 
 class Recipe(Protocol):

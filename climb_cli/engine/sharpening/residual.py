@@ -1,232 +1,117 @@
 """Giving back what the HSI measured and the model lacks, in all bands.
 
-A rare absorption is a tiny share of a scene's energy, so PCA and every Wiener filter take it for noise. Here
-the burden of proof is turned round: the residual stays, except where it is white across pixels and bands.
+The model holds a few principal components. Detectors and classifiers invert the cube's covariance, so they
+need the other directions too, and a rare absorption lies in those. The residual, HSI − degrade(model), is
+therefore added whole, noise included, through one filter that is the same for every band and tile.
 """
 
-from functools import lru_cache
-from typing import NamedTuple
-
 import numpy as np
-from scipy import sparse
-from scipy.special import ndtri
 
 from climb_cli.engine.calibration.observation import Observation
-from climb_cli.engine.filters import gaussian_weights
-from climb_cli.engine.geometry import NEGLIGIBLE
+from climb_cli.engine.filters import cubic_interpolator, fill_gaps
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.sharpening.closed_form import MOST_COMPONENTS, Estimate
-from climb_cli.engine.tensor import (
-    TINY,
-    Array,
-    Banded,
-    add_mixed,
-    at_pixels,
-    mode_product,
-    pixels,
-    principal_axes,
-    spatial,
-    transposed,
-)
+from climb_cli.engine.sharpening.fused_cube import BlackLevel, Enlarged, FusedCube
+from climb_cli.engine.sharpening.rare_features import without_noise
+from climb_cli.engine.tensor import TINY, Array, add_mixed, at_pixels, leading_axes, mode_product, pixels
 
-# Gaussian sigmas of the matched filters, in HSI pixels and in bands: from one pixel to a field, and from a
-# gas's line to a mineral's trough.
-SPATIAL_SCALES, SPECTRAL_SCALES = (0.0, 1.0, 2.0), (0.0, 1.2, 4.0)
-FILTER_STRIDE = 1.5  # sigmas from one filter to the next
-# Each filter may take white noise for a feature once in this many values of the residual: a few tiles'.
-# That asks for 5 standard deviations of the finest filter, and 4 of the widest.
-VALUES_PER_FALSE_ALARM = 5e6
-# Where a feature is sure in one band, its weaker lines need only this many standard deviations.
-WEAKER_LINE_Z = 3.0
-MEAN_TO_SIGMA = 1.4  # of absolute values: 1.25 for a normal distribution, and a margin for chance
-AMPLE_PIXELS = 2500  # to measure a band's noise on, to about 2 %
-LEAST_NOISE_LEFT = 0.4  # of its standard deviation
-LEAST_ENERGY = 50  # noise variances. A direction with less holds nothing but the noise around a detection
-FLANK_SIGMAS = 2.0  # around a detection, where a feature's flanks lie under the noise
-LOW_PASS_SHARE = 0.7  # of the scale of a detection: what is kept around it is smoothed this much
+# Bounds on the error that the filter allows for, over the signal. The lower keeps ground from ringing. At the
+# upper, the filter passes as much noise as cubic resampling does.
+LEAST_ERROR, MOST_ERROR = 0.03, 0.3
+SEARCHED_AXES = 2 * MOST_COMPONENTS  # twice as many as are wanted, so that those come out well
 
 
-class Kept(NamedTuple):
-    """A residual that is zero at most pixels, as a rule."""
+def restore(model: Estimate, observed: Observation, *, denoise: bool) -> tuple[FusedCube, Array]:
+    """The model with the HSI's residual; and that cube as the HSI would see it, in the HSI's units.
 
-    where: Array  # (HSI rows, HSI columns), bool
-    spectra: Array  # (those pixels, bands)
-
-    def on(self, axes: Array) -> Array:
-        """(directions, HSI rows, HSI columns), for orthonormal (bands, directions)."""
-        maps = np.zeros((self.where.size, axes.shape[1]), np.float32)
-        maps[self.where.ravel()] = (Banded(axes.T) @ self.spectra.T).T
-        return transposed(maps).reshape(-1, *self.where.shape)
-
-
-def without_noise(residual: Array, noise: float, *, smoothed: bool = False) -> Kept | None:
-    """The (bands, HSI rows, HSI columns) residual, zero where it is white noise of this variance.
-
-    None if it is that everywhere. What is kept is gathered from fine scales to coarse.
-    `smoothed` noise is known not to be white, so only what stands out from the rest of its band is kept.
+    The second is (bands, HSI rows, HSI columns), and holds at the pixels that were used.
+    With `denoise`, the part of the residual that is white noise is left out.
     """
-    bands, rows, columns = residual.shape
-    measured = max(float(np.mean(residual[:: 1 + bands // 4].any(0))), TINY)
-    sigmas = (LEAST_NOISE_LEFT * noise**0.5, np.inf if smoothed else noise**0.5)
-    found = [one for across in SPATIAL_SCALES if (one := _detect(residual, across, sigmas, measured))]
-    if not found:
-        return None
-    rest = transposed(pixels(residual))  # (pixels, bands), since whole spectra are picked from here on
-    touched = np.zeros(len(rest), bool)
-    for across, footprint, lines in found:
-        reach = _footprints(rows, columns, across)[np.flatnonzero(footprint)].T.tocsr()
-        near = np.flatnonzero(np.diff(reach.indptr))
-        reach = reach[near]  # (near pixels, filters that fired): which of those reach each of these
-        spectra = _low_passed(rest.reshape(rows, columns, bands), across, near) if across else rest[near]
-        taken = np.zeros_like(spectra)
-        for along, detected in lines.items():
-            left = (spectra - taken)[None]
-            left = _low_pass(bands, along).along(left, 2) if along else left
-            taken += left[0] * (reach @ (detected.T @ _flanks(bands, along).T) > 0)
-        rest[near] -= taken
-        touched[near] = True
-    where = touched.reshape(rows, columns)
-    return Kept(where, transposed(at_pixels(residual, where)) - rest[touched])
+    subspace, deconvolve, used = observed.subspace, model.deconvolve, observed.used
+    units = subspace.units.astype(np.float32)[:, None, None]
+    residual = _residual(model.as_hsi, observed)
+    under_clouds = at_pixels(residual, observed.clouded)
+    residual[:, ~used] = 0
+    if denoise:
+        residual = without_noise(residual, subspace.noise, smoothed=subspace.smoothed_noise)
+
+    axes, images, as_hsi = [subspace.basis], [model.cube()], [model.as_hsi]
+    strong_axes, strong_images = _guided_part(residual, model, observed)
+    if len(strong_images):
+        axes.append(strong_axes)
+        images.append(strong_images)
+        as_hsi.append(deconvolve.geometry.degrade(strong_images))
+        add_mixed(residual, -strong_axes, as_hsi[-1] * used)
+    if under_clouds.size:
+        cloud_axes, cloud_images = _cloud_part(under_clouds, model, observed)
+        axes.append(cloud_axes)
+        images.append(cloud_images)
+        as_hsi.append(deconvolve.geometry.degrade(cloud_images))
+        residual[:, observed.clouded] = under_clouds - cloud_axes @ (cloud_axes.T @ under_clouds)
+
+    spectra, enlarged = np.hstack(axes) * units[..., 0], None
+    if residual.any():
+        error = LEAST_ERROR if denoise else _error_over_signal(subspace)
+        weights, residual = deconvolve.solve_alike(residual, used | observed.clouded, error)
+        weights *= units
+        residual *= units
+        core, rows, columns = deconvolve.factored(weights)
+        enlarged = Enlarged(core, rows.matrix, columns.matrix)
+    add_mixed(residual, spectra, np.concatenate(as_hsi))
+    black_level = BlackLevel.of(observed.patch.hsi, observed.black)
+    return FusedCube(spectra, np.concatenate(images), enlarged, black_level), residual
 
 
-def _low_passed(cube: Array, sigma: float, near: Array) -> Array:
-    """(near pixels, bands) of a (rows, columns, bands) cube. Lines that hold none of them are skipped."""
-    places = []
-    for axis, index in enumerate(np.divmod(near, cube.shape[1])):
-        lines, place = np.unique(index, return_inverse=True)
-        cube = Banded(_low_pass(cube.shape[axis], sigma).matrix[lines]).along(cube, axis)
-        places.append(place)
-    spectra: Array = cube[*places]
-    return spectra
+def resampled(observed: Observation) -> FusedCube:
+    """The HSI alone, enlarged by cubic convolution. It shares no step with the fusion."""
+    hsi, geometry = observed.patch.hsi, observed.patch.geometry
+    core = geometry.straighten(fill_gaps(hsi)).astype(np.float32)
+    rows, columns = (cubic_interpolator(np.arange(axis.fine) + 0.5, axis.centres) for axis in geometry.axes)
+    return FusedCube(
+        observed.subspace.spectra,
+        np.zeros((observed.subspace.components, len(rows), len(columns)), np.float32),
+        Enlarged(core, rows, columns),
+        BlackLevel.of(hsi, observed.black),
+    )
 
 
-class _Detections(NamedTuple):
-    across: float  # their spatial scale
-    footprint: Array  # (filters down, filters across): where any band has one
-    lines: dict[float, Array]  # by spectral scale: (filters along the bands, places in the footprint)
-
-
-def _detect(
-    residual: Array, across: float, sigmas: tuple[float, float], measured: float
-) -> _Detections | None:
-    """By matched filters, which leave white noise as strong as it is.
-
-    `sigmas` bound the noise, and `measured` is the share of the pixels that have a residual.
-    """
-    bands, rows, columns = residual.shape
-    smoothed = spatial(residual, _filters(rows, across), _filters(columns, across)) if across else residual
-    footprint, filtered = np.zeros(smoothed.shape[1:], bool), {}
-    for along in SPECTRAL_SCALES:
-        values = mode_product(smoothed, _filters(bands, along), 0) if along else smoothed
-        sizes = np.abs(values, out=values if along else None)
-        # The model has taken up part of the noise in some bands, and as much of any feature there.
-        some = sizes[:, :: 1 + sizes[0].size // AMPLE_PIXELS]
-        left = MEAN_TO_SIGMA / measured * np.einsum("kij->k", some) / some[0].size
-        filtered[along] = sizes, (sigma := np.clip(left, *sigmas)[:, None])
-        tests = VALUES_PER_FALSE_ALARM / (_stride(along) * _stride(across) ** 2)
-        footprint |= (sizes > (-ndtri(0.5 / tests) * sigma[..., None]).astype(np.float32)).any(0)
-    if not footprint.any():
-        return None
-    lines = {
-        along: at_pixels(sizes, footprint) > WEAKER_LINE_Z * sigma
-        for along, (sizes, sigma) in filtered.items()
-    }
-    return _Detections(across, footprint, lines)
-
-
-def restore(model: Estimate, seen: Observation) -> tuple[Array, Subspace]:
-    """The (components, rows, columns) model with the HSI's residual, in a subspace wide enough for it."""
-    geometry, subspace, deconvolve = seen.patch.geometry, seen.subspace, model.deconvolve
-    kept = _kept_residual(model.as_hsi, seen)
-    if kept is None or not (directions := _directions(kept, subspace.noise)).size:
-        return model.cube(), subspace
-    wide = subspace.spanning(directions)
-    from_model = wide.basis.T @ subspace.basis
-
-    # The MSI sharpens the strongest directions. Where the two agree the axes differ a little, so it is
-    # offered some more.
-    strongest, alike = directions[:, : 2 * MOST_COMPONENTS], seen.used & ~seen.disagreeing
-    leading = deconvolve.analyse(kept.on(strongest), alike, subspace.noise, MOST_COMPONENTS)
-    if wide.components == len(directions):  # the bands themselves, which cost nothing to turn into
-        directions = wide.basis
-    left, guided, mixes = kept.on(directions), model.guided, from_model
-    if len(leading.power):
-        images, axes = model.fit_locally(leading), strongest @ leading.axes
-        add_mixed(left, -directions.T @ axes, geometry.degrade(images))
-        guided, mixes = np.concatenate([guided, images]), np.hstack([mixes, wide.basis.T @ axes])
-
-    weights = mode_product(deconvolve.solve_whole(left, seen.used), Banded(wide.basis.T @ directions), 0)
-    add_mixed(weights, from_model, model.weights)
-    cube = deconvolve.lift(weights)
-    add_mixed(cube, mixes, guided)
-
-    if seen.clouded.any():  # a cloud's edge is so steep that its ringing would rule the clear ground around
-        wanted = kept.on(wide.basis) + mode_product(model.as_hsi, from_model, 0)
-        cloud = deconvolve.solve_whole(
-            (wanted - geometry.degrade(cube)) * seen.clouded, seen.used | seen.clouded
-        )
-        cube += deconvolve.lift(cloud) * geometry.interpolate(seen.clouded[None])
-    return cube, wide
-
-
-def _kept_residual(as_hsi: Array, seen: Observation) -> Kept | None:
-    """Over the bands' units. Under the HSI's clouds it is kept whole."""
-    subspace, measured = seen.subspace, seen.used | seen.clouded
-    residual = np.multiply(seen.patch.hsi, (1 / subspace.units).astype(np.float32)[:, None, None], order="C")
+def _residual(as_hsi: Array, observed: Observation) -> Array:
+    """(bands, HSI rows, HSI columns), over each band's units. It is zero where a value is missing."""
+    subspace, patch = observed.subspace, observed.patch
+    residual: Array = np.multiply(
+        patch.hsi, (1 / subspace.units).astype(np.float32)[:, None, None], order="C"
+    )
     add_mixed(residual, -subspace.basis, as_hsi)
-    residual[:, ~measured] = 0
-    if seen.patch.hsi_gaps[measured].any():
+    if patch.hsi_gaps.any():
         residual[np.isnan(residual)] = 0
-    if not seen.clouded.any():
-        return without_noise(residual, subspace.noise, smoothed=subspace.smoothed_noise)
-    kept = without_noise(residual * seen.used, subspace.noise, smoothed=subspace.smoothed_noise)
-    clouds = at_pixels(residual, seen.clouded).T
-    if kept is None:
-        return Kept(seen.clouded, clouds)
-    where = kept.where | seen.clouded
-    spectra = np.zeros((int(where.sum()), len(residual)), np.float32)
-    spectra[kept.where[where]], spectra[seen.clouded[where]] = kept.spectra, clouds
-    return Kept(where, spectra)
+    return residual
 
 
-def _directions(kept: Kept, noise: float) -> Array:
-    """(bands, directions): the principal axes that count."""
-    power, axes = principal_axes((kept.spectra.T @ kept.spectra).astype(float))
-    return axes[:, power > LEAST_ENERGY * noise].astype(np.float32)
+def _guided_part(residual: Array, model: Estimate, observed: Observation) -> tuple[Array, Array]:
+    """The MSI's detail in the residual's strongest directions: (bands, n) axes, (n, rows, columns) images."""
+    alike = observed.used & ~observed.disagreeing
+    axes = leading_axes(pixels(residual), SEARCHED_AXES)
+    # The strongest direction of pure noise has this much power (Marchenko and Pastur, 1967).
+    by_chance = observed.subspace.noise * (1 + (len(residual) / max(int(alike.sum()), 1)) ** 0.5) ** 2
+    strong = model.deconvolve.analyse(mode_product(residual, axes.T, 0), alike, by_chance, MOST_COMPONENTS)
+    return axes @ strong.axes, model.fit_locally(strong) if len(strong.power) else model.guided[:0]
 
 
-def _stride(sigma: float) -> float:
-    return max(FILTER_STRIDE * sigma, 1)
+def _cloud_part(under_clouds: Array, model: Estimate, observed: Observation) -> tuple[Array, Array]:
+    """The HSI's own clouds, from their (bands, clouded pixels) residual: axes and images as above.
+
+    A cloud's edge is so steep that its ringing would rule the clear ground around, so it is cut off there.
+    """
+    deconvolve, clouded = model.deconvolve, observed.clouded
+    axes = leading_axes(under_clouds, SEARCHED_AXES)
+    coarse = np.zeros((axes.shape[1], *clouded.shape), np.float32)
+    coarse[:, clouded] = axes.T @ under_clouds
+    weights, _ = deconvolve.solve_alike(coarse, observed.used | clouded, LEAST_ERROR)
+    return axes, deconvolve.lift(weights) * deconvolve.geometry.interpolate(clouded[None])
 
 
-def _centres(size: int, sigma: float) -> Array:
-    return np.linspace(0, size - 1, int((size - 1) / _stride(sigma)) + 1)
-
-
-@lru_cache(maxsize=32)
-def _filters(size: int, sigma: float) -> Banded:
-    """(filters, size), each of unit length."""
-    weights = gaussian_weights(_centres(size, sigma), size, sigma)
-    return Banded(weights / np.linalg.norm(weights, axis=1, keepdims=True))
-
-
-@lru_cache(maxsize=32)
-def _flanks(size: int, sigma: float) -> Array:
-    """(size, filters): 1 where a filter's detection reaches, and at least on its neighbours."""
-    distance = np.abs(np.arange(size)[:, None] - _centres(size, sigma))
-    reached: Array = (distance <= max(FLANK_SIGMAS * sigma, 1)).astype(np.float32)
-    return reached
-
-
-@lru_cache(maxsize=32)
-def _footprints(rows: int, columns: int, sigma: float) -> sparse.csr_array:
-    """(filters, pixels): `_flanks` along both axes."""
-    return sparse.kron(*(sparse.csr_array(_flanks(size, sigma).T) for size in (rows, columns)), format="csr")
-
-
-@lru_cache(maxsize=32)
-def _low_pass(size: int, sigma: float) -> Banded:
-    """(size, size): passes a feature of this scale whole, and less of the noise on it."""
-    psf = gaussian_weights(np.arange(size), size, LOW_PASS_SHARE * sigma)
-    twiced = 2 * psf - psf @ psf  # flat at low frequencies (Tukey's twicing)
-    return Banded(twiced * (np.abs(twiced) > NEGLIGIBLE * twiced.max()))
+def _error_over_signal(subspace: Subspace) -> float:
+    """Of what the principal components leave, over the whole scene: its noise over its ground."""
+    left = subspace.eigenvalues[subspace.components :]
+    ground = float(left.mean()) - subspace.noise if len(left) else 0.0
+    return float(np.clip(subspace.noise / max(ground, TINY), LEAST_ERROR, MOST_ERROR))

@@ -101,7 +101,10 @@ def model_writer(path: Path, scene: Scene, materials: int) -> Iterator[Sink]:
     with zipfile.ZipFile(path, "w") as archive:
 
         def store(name: str, array: Array) -> None:
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+            member = zipfile.ZipInfo(f"{name}.npy")
+            if np.count_nonzero(array) < array.size / 2:  # other values hardly shrink, and take long
+                member.compress_type = zipfile.ZIP_DEFLATED
+            with archive.open(member, "w", force_zip64=True) as entry:
                 np.save(entry, array, allow_pickle=False)
 
         def write(fused: FusedTile) -> None:

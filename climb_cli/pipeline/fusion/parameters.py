@@ -30,7 +30,7 @@ from climb_cli.errors import warn
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Progress, RecipeName, Settings
 from climb_cli.pipeline.prepare.prepared import RANKED_COMPONENTS, asked_components
-from climb_cli.pipeline.prepare.scene import UNTILED_UP_TO, Scene, patch_shape, tile_side, trial_patch
+from climb_cli.pipeline.prepare.scene import Scene, patch_shape, tile_side, trial_patch
 from climb_cli.pipeline.prepare.steps import calibrate
 from climb_cli.pipeline.workers import run_jobs
 
@@ -161,6 +161,10 @@ SMOOTHNESS = 40.0  # λ, in noise variances. The start is denoised already, so a
 # A sweep must remove this share of the objective. From the closed form the first few gain all that there is.
 FROM_CLOSED_FORM = Stopping(max_sweeps=8, tolerance=0.01)
 AT_GIVEN_RANKS = Stopping(max_sweeps=200, tolerance=1e-3)  # these cut the start, which takes long to mend
+SOLVER_OPTIONS = (
+    "method", "ranks", "smoothness", "spectral_smoothness", "core_penalty", "tv_power", "tv_epsilon",
+    "max_sweeps", "tolerance", "selection",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -190,30 +194,39 @@ def _choose_auto_recipe(scene: Scene, settings: Settings) -> Choice:
         terms=terms,
         ranks=ranks,
         penalties=given_penalties(settings, SMOOTHNESS * subspace.noise, subspace.noise),
-        stopping=given_stopping(settings, AT_GIVEN_RANKS if ranks else FROM_CLOSED_FORM),
+        stopping=_auto_stopping(settings),
         blind=settings.method == "bclimb",
     )
     recipe = AutoRecipe(
         parameters=parameters,
         sharpening=sharpening,
-        materials=learn_classes(sharpening.shades, terms, settings.seed),
+        classes=learn_classes(sharpening.shades, terms, settings.seed),
         band_weights=weigh_bands(scene.calibration, sharpening),
-        # L and M come out near the tile's side, and such factors would double a large scene's time.
-        spatial_factors=max(scene.window.shape) <= UNTILED_UP_TO,
+        denoise=settings.denoise,
     )
-    if ranks is None and settings.max_sweeps is None and settings.tolerance is None:
-        recipe = _with_paying_sweeps(recipe, scene)
+    if settings.selection != "noise" and settings.smoothness is None:
+        recipe = _with_best_smoothness(recipe, scene, settings)
     return Choice(scene, recipe, unexplained)
 
 
-def _with_paying_sweeps(recipe: AutoRecipe, scene: Scene) -> AutoRecipe:
-    """Counted once, so that no tile spends a sweep on learning that it was one too many.
+def _auto_stopping(settings: Settings) -> Stopping:
+    """Sweeps add next to nothing to the closed form, so they run only if an option of the solver is given."""
+    defaults = Settings()
+    if all(getattr(settings, name) == getattr(defaults, name) for name in SOLVER_OPTIONS):
+        return Stopping(max_sweeps=0)
+    return given_stopping(settings, AT_GIVEN_RANKS if settings.ranks else FROM_CLOSED_FORM)
 
-    With A and B held, as in a large scene, a sweep gains under 0.02 dB and takes a quarter of the time.
-    """
-    sweeps = max(len(recipe.fit(trial_patch(scene)).objective) - 2, 1) if recipe.spatial_factors else 0
-    stopping = replace(FROM_CLOSED_FORM, max_sweeps=sweeps)
-    return replace(recipe, parameters=replace(recipe.parameters, stopping=stopping))
+
+def _with_best_smoothness(recipe: AutoRecipe, scene: Scene, settings: Settings) -> AutoRecipe:
+    """The recipe, or its neighbour in λ that scores best on a small patch by the --selection rule."""
+    observed, first = trial_patch(scene), recipe.parameters
+    rule = observed_sam if settings.selection == "sam" else held_out_error
+    penalties = [
+        given_penalties(settings, factor * first.penalties.spatial, first.penalties.core)
+        for factor in (1, *SMOOTHNESS_FACTORS)
+    ]
+    candidates = [replace(recipe, parameters=replace(first, penalties=tried)) for tried in penalties]
+    return min(candidates, key=lambda candidate: rule(candidate, observed))
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,24 @@
 """Fusing a scene tile by tile. One tile's fusion is pure, and runs on threads and on a cluster alike.
 
-The spectra are linear in a tile's (components, rows, columns) core, so it is averaged to the output's pixels
-first, and only those are expanded to all bands.
+A tile's cube is held as factors. Those are averaged to the output's pixels first, and only then expanded to
+all bands.
 """
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from climb_cli.engine.calibration.srf import on_components
-from climb_cli.engine.lmn.model import MaterialSums, Term, abundances
-from climb_cli.engine.recipes.recipe import Recipe
+from climb_cli.engine.calibration.observation import Observation
+from climb_cli.engine.lmn.model import MaterialSums, Term, abundances, reconstruct
+from climb_cli.engine.recipes.recipe import Fused, Recipe
+from climb_cli.engine.sharpening.fused_cube import FusedCube
 from climb_cli.engine.sums import accumulate
-from climb_cli.engine.tensor import Array, Banded, chunks, mode_product, multi_product, pixels
+from climb_cli.engine.tensor import TINY, Array, multi_product
 from climb_cli.errors import ClimbError
+from climb_cli.pipeline.fusion.guard import BROKEN_FLAG, is_broken, warn_of_broken_tiles
 from climb_cli.pipeline.fusion.parameters import choose_recipe
 from climb_cli.pipeline.inputs.output_grid import OutputTile
 from climb_cli.pipeline.options import Progress, Settings, no_progress
@@ -29,7 +31,8 @@ from climb_cli.raster.grid import Window
 
 # The settings that bear on the calibration or on how the work is run.
 OUTSIDE_THE_RECIPE = (
-    "components", "register", "corrections", "follow", "fill", "seed", "tile_size", "threads", "scheduler",
+    "components", "register", "max_shift", "corrections", "follow", "fill", "denoise", "seed", "tile_size",
+    "threads", "scheduler",
 )  # fmt: skip
 
 
@@ -50,31 +53,44 @@ class Expansion:
     def blank(self, target: OutputTile) -> Array:
         return np.full((self.band_count, *target.window.shape), self.encoding.nodata, self.encoding.dtype)
 
-    def stored(
-        self, tile: Tile, target: OutputTile, basis: Array, core: Array, valid: Array
-    ) -> tuple[Array, bool]:
+    def stored(self, tile: Tile, target: OutputTile, cube: FusedCube, valid: Array) -> tuple[Array, bool]:
         """(bands, output rows, output columns) in the file's type, and whether its scale clipped any value.
 
-        `basis` is (bands, components). `core` and `valid` lie on the tile's MSI pixels.
+        `cube` lies on the output's pixels, and `valid` on the tile's MSI pixels.
         """
         encoding, has_data = self.encoding, target.has_data(valid)
-        coefficients = pixels(target.mean(core, valid))
-        if not has_data.all():  # what the model holds there must not count as clipped
-            coefficients = coefficients * has_data.ravel()
-        scaled_basis = Banded(basis * np.float32(encoding.gain))  # diagonal, if the components are the bands
-        stored = np.empty((self.band_count, *has_data.shape), encoding.dtype)
-        for part in chunks(has_data.size):
-            encoding.encode(scaled_basis @ coefficients[:, part], pixels(stored)[:, part])
+        stored = np.empty((len(self.live), *has_data.shape), encoding.dtype)
+        for rows, strip in cube.strips():
+            if encoding.gain != 1:
+                strip *= np.float32(encoding.gain)
+            if not has_data[rows].all():  # what the model holds there must not count as clipped
+                strip *= has_data[rows]
+            encoding.encode(strip, stored[:, rows])
         clipped = encoding.saturates(stored)
+        if len(self.live) < self.band_count:
+            stored, live_bands = self.blank(target), stored
+            stored[self.live] = live_bands
 
         nodata = np.array(encoding.nodata).astype(stored.dtype)
-        stored[np.setdiff1d(np.arange(self.band_count), self.live)] = nodata
         if not has_data.all():
             np.copyto(stored, nodata, where=~has_data)
         has_own_gaps = [] if tile.present.all() else (tile.present != tile.present.any(0)).any((1, 2))
         for band in np.flatnonzero(has_own_gaps):
             stored[self.live[band]][~target.has_data(valid & tile.under(tile.present[band]))] = nodata
         return stored, clipped
+
+
+def output_cube(cube: FusedCube, target: OutputTile, valid: Array) -> FusedCube:
+    """The cube of a tile's MSI pixels, averaged to the output's. The images' averages leave gaps out."""
+    if target.weights is None:
+        return cube
+    residual = cube.residual
+    if residual:
+        rows, columns = (
+            weights / np.maximum(weights.sum(1, keepdims=True), TINY) for weights in target.weights
+        )
+        residual = residual.through(rows @ residual.rows, columns @ residual.columns)
+    return replace(cube, images=target.mean(cube.images, valid), residual=residual)
 
 
 def output_term(term: Term, target: OutputTile, basis: Array, valid: Array) -> Term:
@@ -90,7 +106,7 @@ def output_layers(layers: Layers, target: OutputTile) -> Layers:
     """On the output's pixels. The quality layer's flags are set where any part of a pixel has them."""
     averaged = {name: target.mean_with_gaps(layer) for name, layer in layers.items()}
     if "quality" in averaged:
-        averaged["quality"][1:] = np.sign(averaged["quality"][1:])
+        averaged["quality"][1:] = np.ceil(averaged["quality"][1:].round(4))
     return averaged
 
 
@@ -114,6 +130,7 @@ class TilePlan:
     expansion: Expansion
     extras: Extras
     fill: bool  # whether a pixel that only the HSI has gets a spectrum
+    replaces_broken: bool  # False where the user asked for a model as it is
 
 
 @dataclass(frozen=True)
@@ -130,6 +147,7 @@ class FusedTile:
     materials: MaterialSums | None = None
     layers: Layers = field(default_factory=dict)
     clipped: bool = False  # whether a value was too large for the scale that was chosen
+    broken: bool = False  # whether its fusion failed the guard
 
 
 def empty_tile(expansion: Expansion, target: OutputTile) -> FusedTile:
@@ -146,48 +164,72 @@ def fuse_tile(
     has_data = target.has_data(valid)
     if not has_data.any():
         return empty_tile(plan.expansion, target)
-    seen = calibration.observe(tile.patch)
-    fused = plan.recipe.fuse(seen, heartbeat)
-    cube, live_basis = fused.cube, fused.subspace.spectra
-    basis = plan.expansion.in_all_bands(live_basis)
-    model_basis = plan.expansion.in_all_bands(seen.subspace.spectra)
-    core = np.ascontiguousarray(cube[:, *tile.core])
-    as_hsi = mode_product(seen.patch.degrade(cube), Banded(live_basis), 0)
-    as_msi = mode_product(core, on_components(calibration.radiometry.srf, fused.subspace), 0)
-    whole_terms = fused.terms() if extras.materials or extras.model else []
-    terms = [term.crop(*tile.core) for term in whole_terms]
+    observed = calibration.observe(tile.patch)
+    fused, broken = _guarded_fusion(plan, observed, heartbeat)
+    replaced = broken and plan.replaces_broken
+    if replaced:  # the verdict and the quality map then expect resampling's error
+        observed = replace(observed, agreeing=np.zeros_like(observed.agreeing))
+    cube, radiometry = fused.cube.crop(*tile.core), calibration.radiometry
+    as_msi = cube.mixed(radiometry.srf * (radiometry.gain / radiometry.units)[:, None])
+    model_basis = plan.expansion.in_all_bands(observed.subspace.spectra)
+    terms = [term.crop(*tile.core) for term in fused.terms()] if extras.materials or extras.model else []
 
     departure = None
     if plan.default:
-        departure = examiner.departure(tile, seen, mode_product(core, live_basis, 0), plan.default, heartbeat)
+        departure = examiner.departure(tile, observed, cube.values(), plan.default, heartbeat)
 
     layers, materials = {}, None
     if extras.materials:
         shares, materials = abundances(terms, model_basis, valid & target.fine_inside())
         layers["abundance"] = np.where(valid, shares, np.nan)
     if extras.quality:
-        layers["quality"] = examiner.quality(tile, seen, valid, departure)[: 3 if plan.fill else 2]
+        layers["quality"] = examiner.quality(tile, observed, valid, departure)[: 3 if plan.fill else 2]
+        if broken:
+            layers["quality"][1][valid] = BROKEN_FLAG
     if extras.shown:
-        layers["fused"] = np.where(valid, mode_product(core, live_basis[extras.shown.hsi], 0), np.nan)
-        layers |= input_layers(tile, seen, calibration, extras.shown)
-    saved = []
+        layers["fused"] = np.where(valid, cube.of_bands(extras.shown.hsi).values(), np.nan)
+        layers |= input_layers(tile, observed, calibration, extras.shown)
+    on_output, saved = output_cube(cube, target, valid), []
     if extras.model:
         saved = [output_term(term, target, model_basis, valid) for term in terms]
-        if residual := fused.residual_term(whole_terms, seen.subspace):
-            saved.append(output_term(residual.crop(*tile.core), target, basis, valid))
-    stored, clipped = plan.expansion.stored(tile, target, basis, core, valid)
+        saved += _remaining_terms(on_output, target.mean(reconstruct(terms), valid), plan.expansion)
+    stored, clipped = plan.expansion.stored(tile, target, on_output, valid)
     return FusedTile(
         target.window,
         stored,
         has_data,
         fused.ranks,
         fused.objective,
-        examiner.evidence(tile, seen, (as_hsi, as_msi), valid & target.fine_inside(), departure),
+        examiner.evidence(tile, observed, (fused.as_hsi, as_msi), valid & target.fine_inside(), departure),
         saved,
         materials,
         output_layers(layers, target),
         clipped,
+        broken,
     )
+
+
+def _guarded_fusion(plan: TilePlan, observed: Observation, heartbeat: Heartbeat) -> tuple[Fused, bool]:
+    """A patch's fusion, or the resampled HSI in place of a broken one; and whether it was broken."""
+    try:
+        fused = plan.recipe.fuse(observed, heartbeat)
+    except np.linalg.LinAlgError:  # what LAPACK makes of values that are not finite
+        if not plan.replaces_broken:
+            raise
+    else:
+        broken = is_broken(fused, observed, plan.examiner.expectation)
+        if not (broken and plan.replaces_broken):
+            return fused, broken
+    return Fused.by_resampling(observed, plan.recipe.parameters.terms), True
+
+
+def _remaining_terms(cube: FusedCube, in_terms: Array, expansion: Expansion) -> list[Term]:
+    """What a cube holds beyond its model's terms, whose sum is `in_terms`: (components, rows, columns)."""
+    images = cube.images.copy()
+    images[: len(in_terms)] -= in_terms
+    is_model = cube.black_level is None
+    rest = [] if is_model else [Term(images, cube.spectra), *cube.residual_terms()]
+    return [replace(term, spectra=expansion.in_all_bands(term.spectra)) for term in rest]
 
 
 Sink = Callable[[FusedTile], None]
@@ -205,6 +247,7 @@ class Totals:
     evidence: Evidence | None = None
     materials: MaterialSums | None = None
     clipped: bool = False
+    broken_tiles: int = 0
 
     @property
     def whole_evidence(self) -> Evidence:
@@ -219,6 +262,7 @@ class Totals:
             return
         self.pixels += int(tile.valid.sum())
         self.clipped |= tile.clipped
+        self.broken_tiles += tile.broken
         self.ranks = np.maximum(self.ranks or tile.ranks, tile.ranks).tolist()
         self.objective = _summed_histories(self.objective or [0.0], tile.objective)
         self.evidence = accumulate(self.evidence, tile.evidence)
@@ -254,7 +298,8 @@ def fuse_scene(
     """Read, fuse and hand on the tiles in order. This thread reads and runs the sinks; others compute."""
     expansion = Expansion(encoding, scene.live, len(scene.bands))
     default = None if settings == _with_default_model(settings) else default_recipe(scene, settings)
-    plan = TilePlan(Examiner.of(scene), recipe, default, expansion, extras, settings.fill)
+    replaces_broken = recipe.parameters.ranks is None
+    plan = TilePlan(Examiner.of(scene), recipe, default, expansion, extras, settings.fill, replaces_broken)
     totals = Totals()
 
     def hand_on(tile: FusedTile) -> None:
@@ -281,4 +326,6 @@ def fuse_scene(
             f"{scene.pair.names} have no pixel with data in common within --area or --bounds. "
             "Choose another area."
         )
+    if totals.broken_tiles:
+        warn_of_broken_tiles(scene.pair.names, totals.broken_tiles, totals.tiles, replaced=replaces_broken)
     return totals

@@ -14,7 +14,7 @@ from climb_cli.engine.recipes.recipe import Recipe
 from climb_cli.engine.sharpening.closed_form import Sharpening
 from climb_cli.engine.sharpening.uncertainty import Expectation, error_map, forecast
 from climb_cli.engine.sums import Sums
-from climb_cli.engine.tensor import Array, mode_product
+from climb_cli.engine.tensor import Array
 from climb_cli.metrics.reference import ConsistencySums, consistency_sums
 from climb_cli.pipeline.prepare.scene import Scene, Tile
 from climb_cli.pipeline.workers import Heartbeat
@@ -77,15 +77,13 @@ class Examiner:
         if seen.subspace.components != (count := calibrated_components(self.sharpening)):
             subspace = seen.subspace.with_components(count)
             seen = replace(self.calibration, subspace=subspace).observe(tile.patch)
-        fused = default.fuse(seen, heartbeat)
-        spectra = fused.subspace.spectra[judged] / peak
-        added = fused.cube - geometry.interpolate(geometry.degrade(fused.cube))
-        added = mode_product(np.ascontiguousarray(added[:, *tile.core]), spectra, 0)
-        apart = cube[judged] / peak
-        apart -= mode_product(np.ascontiguousarray(fused.cube[:, *tile.core]), spectra, 0)
+        bands = np.flatnonzero(judged)
+        sound = default.fuse(seen, heartbeat).cube.of_bands(bands).values() / peak
+        added = (sound - geometry.interpolate(geometry.degrade(sound)))[:, *tile.core]
+        apart = cube[bands] / peak - sound[:, *tile.core]
         apart[~np.isfinite(apart)] = 0
         products = ((apart, apart), (added, added), (apart, added))
-        return Departure(*(np.einsum("kij,kij->ij", a, b, dtype=float) / len(spectra) for a, b in products))
+        return Departure(*(np.einsum("kij,kij->ij", a, b, dtype=float) / len(bands) for a, b in products))
 
     def evidence(
         self,
