@@ -68,15 +68,26 @@ def test_the_same_seed_gives_the_same_cube(pair, clean):
     assert not np.array_equal(fuse(pair, Settings(seed=1))[0], clean)
 
 
-def test_the_cube_is_the_models(pair):
-    result = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi))
+@pytest.mark.parametrize("sweeps", [None, 3])
+def test_the_cube_is_the_models(pair, sweeps):
+    result = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi), Settings(max_sweeps=sweeps))
     (tile,) = result.model.tiles
     cube = sum(np.einsum("lmn,il,jm,kn->ijk", t.D, t.A, t.B, t.C, optimize=True) for t in tile.terms)
     assert np.allclose(cube, result.cube, atol=0.05)
     model = result.report["model"]
     assert model["term_ranks"] == [list(term.D.shape) for term in tile.terms[: result.model.materials]]
-    assert len(model["objective"]) == model["sweeps"] + 1 >= 2
-    assert model["objective"][-1] < model["objective"][0]
+    assert len(model["objective"]) == model["sweeps"] + 1 == (sweeps or 0) + 1
+    assert model["objective"] == sorted(set(model["objective"]), reverse=True)
+
+
+@pytest.mark.parametrize(
+    "option", [{"method": "bclimb"}, {"smoothness": 1e-3}, {"core_penalty": 0.1}, {"selection": "held-out"}]
+)
+def test_an_option_of_the_solver_is_obeyed_in_a_scene_of_many_tiles(option):
+    pair = observe(landscape(400, 32))
+    cube, report = fuse(pair, Settings(**option))
+    assert report["tiles"]["count"] > 1 and report["model"]["sweeps"] > 0
+    assert not np.allclose(cube, fuse(pair)[0], atol=0.5)
 
 
 @pytest.mark.parametrize("image", ["hsi", "msi"])

@@ -10,8 +10,7 @@ from scipy import ndimage
 
 import climb_cli
 from climb_cli import Settings, load_model
-from climb_cli.engine import pca
-from climb_cli.engine.sharpening.residual import without_noise
+from climb_cli.engine.sharpening.rare_features import without_noise
 
 ROWS, COLUMNS = np.indices((96, 96))
 
@@ -39,7 +38,7 @@ def test_white_noise_is_dropped_and_a_faint_feature_in_it_is_kept():
     feature = 2.5 * np.exp(
         -0.5 * (((bands - 30) / 1.5) ** 2 + ((rows - 20) / 2) ** 2 + ((columns - 12) / 2) ** 2)
     )
-    kept = without_noise(noise + feature.astype(np.float32), 1.0).on(np.eye(60, dtype=np.float32))
+    kept = without_noise(noise + feature.astype(np.float32), 1.0)
     assert depth(kept, feature) > 0.85
     assert (kept[:, :, 25:] ** 2).mean() < 0.005
 
@@ -55,10 +54,36 @@ def test_a_rare_absorption_is_as_deep_as_by_resampling(pair, tile_size):
     assert depth_over_cubic(pair, 0.5, tile_size=tile_size) > 1
 
 
-def test_a_faint_one_is_as_deep_on_average():
+def test_a_faint_one_is_as_deep_too(pair):
+    assert depth_over_cubic(pair, 0.03) > 0.97
+
+
+def test_denoising_keeps_a_faint_one_on_average():
     """It is near the filters' threshold, where the noise decides how much of its flanks is kept."""
-    depths = [depth_over_cubic(observe(landscape(seed=seed)), 0.12) for seed in range(4)]
+    depths = [depth_over_cubic(observe(landscape(seed=seed)), 0.12, denoise=True) for seed in range(4)]
     assert np.mean(depths) > 0.95 and min(depths) > 0.8
+
+
+def weakest_variance(cube):
+    return np.linalg.eigvalsh(np.cov(cube.reshape(len(cube), -1)))[0]
+
+
+def test_every_direction_of_the_hsi_is_given_back_alike_in_every_tile(pair):
+    """Or the covariance that a detector inverts would be singular."""
+    cube, cubic = fuse(pair, tile_size=48), pair.cubic()
+    for rows, columns in [(slice(0, 48), slice(0, 48)), (slice(48, 96), slice(0, 48)), (slice(24, 72),) * 2]:
+        ours, resampled = (weakest_variance(image[:, rows, columns]) for image in (cube, cubic))
+        assert 0.5 * resampled < ours < 1.2 * resampled
+    denoised = fuse(pair, denoise=True)
+    assert weakest_variance(denoised) < 0.05 * weakest_variance(cubic)
+    assert rsnr(pair.truth, denoised) > rsnr(pair.truth, cube)
+
+
+def test_a_junk_band_that_jumps_to_zero_moves_no_other(pair, clean):
+    pair.hsi[22] = np.random.default_rng(3).normal(3000, 8000, pair.hsi.shape[1:]).clip(0, 15000)
+    cube, others = fuse(pair), np.arange(len(NM)) != 22
+    assert cube[22].min() >= 0
+    assert rsnr(pair.truth[others], cube[others]) > rsnr(pair.truth[others], clean[others]) - 0.3
 
 
 def test_it_survives_a_warp_and_a_hole_beside_it(pair):
@@ -69,32 +94,21 @@ def test_it_survives_a_warp_and_a_hole_beside_it(pair):
     assert depth(fuse(planted) - fuse(pair), change) > 0.9 * by_cubic
 
 
-def test_the_saved_model_holds_the_residual(climb, pair):
+@pytest.mark.parametrize("options", [(), ("--denoise",), ("--resolution", 25)], ids=str)
+def test_the_saved_model_rebuilds_the_cube(climb, options):
+    """With a warp, a rare feature, and shadow so deep that values are bent to stay above black."""
+    pair = observe(landscape() * np.where(np.hypot(ROWS - 20, COLUMNS - 70) < 9, 0.01, 1), snr=60)
+    effects.warp(pair)
     planted, _ = with_outcrop(pair)
-    report = climb.fuse(*planted.write(), "--save-model", "model.npz")
+    report = climb.fuse(*planted.write(), "--save-model", "model.npz", *options)
     model = load_model("model.npz")
-    assert model.materials == len(report["model"]["term_ranks"]) == len(model.tiles[0].terms) - 1
-    assert np.allclose(model.cube().transpose(2, 0, 1), read(), atol=0.05)
+    assert model.materials == len(report["model"]["term_ranks"]) < len(model.tiles[0].terms)
+    assert np.allclose(model.cube().transpose(2, 0, 1), read(), atol=0.05, equal_nan=True)
 
 
-def with_resampled_noise(pair):
-    """It is not white, so the residual is kept in all its directions."""
-    noise = ndimage.gaussian_filter(np.random.default_rng(2).standard_normal(pair.hsi.shape), (0, 1, 1))
-    return replace(pair, hsi=pair.hsi + 30 * noise / noise.std())
-
-
-@pytest.mark.parametrize("rows", [96, 400], ids=["swept", "large"])
-def test_a_residual_of_full_rank_gives_the_same_cube_in_bands_as_in_components(climb, monkeypatch, rows):
-    files = with_resampled_noise(observe(landscape(rows, 96))).write()
-    climb.fuse(*files, "--save-model", "model.npz", "--materials", "materials")
-    in_bands, model = read(), load_model("model.npz")
-    assert model.tiles[0].terms[-1].C.shape[1] == len(NM)
-    assert np.allclose(model.cube().transpose(2, 0, 1), in_bands, atol=0.05)
-    assert np.allclose(read("materials/abundances.tif").sum(0), 1, atol=1e-3)
-
-    monkeypatch.setattr(pca, "MOST_SPANNED", 1.0)
-    climb.fuse(*files)
-    assert 55 < rsnr(in_bands, read()) < 150
+def test_the_saved_residual_stays_at_the_scale_of_the_hsi(pair):
+    terms = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi)).model.tiles[0].terms
+    assert [term.D.shape for term in terms if term.D.shape[2] == len(NM)] == [(24, 24, len(NM))]
 
 
 def test_the_papers_recipe_is_its_model_alone(climb, pair):

@@ -34,7 +34,8 @@ class BlackLevel:
         values = pixels(hsi)
         darkest = np.fmin.reduce(values, 1)
         for band in np.flatnonzero(darkest <= black):  # such a value was clipped, and is no measurement
-            darkest[band] = values[band].min(where=values[band] > black[band], initial=np.inf)
+            above = values[band][values[band] > black[band]]
+            darkest[band] = above.min() if above.size else black[band]
         knee = black + DARK_SHARE * (darkest - black)
         return cls(black, np.where(np.isfinite(knee), knee, -np.inf).astype(np.float32))
 
@@ -46,7 +47,7 @@ class BlackLevel:
         dark = np.flatnonzero(strip < self.knee[:, None])
         bands = dark // strip.shape[2] % strip.shape[1]
         black, margin = self.black[bands], self.knee[bands] - self.black[bands]
-        np.put(strip, dark, black + margin / (2 - (strip.take(dark) - black) / margin))
+        np.put(strip, dark, black + margin * (margin / (2 * margin + black - strip.take(dark))))
 
     def of_bands(self, bands: Array | list[int]) -> "BlackLevel":
         return BlackLevel(self.black[bands], self.knee[bands])

@@ -251,7 +251,7 @@ def advise(pair: Pair, settings: Settings, progress: Progress) -> RankAdvice:
     scene = calibrate(pair, settings, progress)
     auto = choose_recipe(scene, replace(settings, recipe="auto"), progress)
     seen = trial_patch(scene, tile_side(scene.window, settings.tile_size))
-    term_ranks = [term.ranks for term in auto.recipe.fit(seen).terms]
+    term_ranks = auto.recipe.fuse(seen).ranks
     components = scene.calibration.subspace.components
     largest = Ranks(len(term_ranks), *map(max, zip(*term_ranks, strict=True)))
     largest = largest.within(components, *patch_shape(scene, settings.tile_size))
