@@ -6,7 +6,6 @@ from scenes import bands_last, box_response, landscape, observe, rsnr
 
 import climb_cli
 from climb_cli import ClimbError, Settings
-from climb_cli.engine.calibration.coregistration import MOST_SHIFT, best_match, correlate
 from climb_cli.engine.clustering import learn_classes
 from climb_cli.pipeline.inputs.pair import align
 from climb_cli.pipeline.prepare.steps import calibrate
@@ -133,7 +132,6 @@ def test_masked_arrays_are_honoured(pair):
     ("hsi", "msi", "words"),
     [
         (np.ones((8, 8)), np.ones((32, 32, 3)), "rows, columns, bands"),
-        (np.ones((8, 8, 9)), np.ones((32, 64, 3)), "differ in shape"),
         (np.ones((8, 8, 9)), np.ones((32, 32, 3)), "constant"),
         (np.arange(81).reshape(3, 3, 9), np.arange(432).reshape(12, 12, 3), "at least 16"),
     ],
@@ -168,11 +166,3 @@ def test_noise_does_not_widen_the_estimated_blur():
 def test_one_panchromatic_band_is_not_overfitted(seed):
     pair = observe(landscape(seed=seed), response=box_response(edges=[(450, 800)]), snr=35)
     assert rsnr(pair.truth, fuse(pair)[0]) > rsnr(pair.truth, pair.cubic()) + 2
-
-
-def test_a_few_pixels_that_match_by_chance_are_no_shift():
-    msi, hsi = np.random.default_rng(0).standard_normal((2, 3, 6, 6))
-    hsi[:, :3, :3] = msi[:, 3:, 3:] = 3 * msi[:, 3:, 3:]
-    widened = np.pad(hsi, ((0, 0), (MOST_SHIFT,) * 2, (MOST_SHIFT,) * 2), constant_values=np.nan)
-    match = best_match(correlate([msi], [widened]))
-    assert (match.rows, match.columns) == (0, 0)

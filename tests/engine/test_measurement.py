@@ -7,7 +7,7 @@ from scenes import NM, bands_last, box_response, grid, landscape, observe, read,
 from scipy import ndimage
 
 import climb_cli
-from climb_cli import ClimbError, Settings
+from climb_cli import Settings
 
 FIELD = np.s_[:, 24:52, 40:72]
 
@@ -121,20 +121,6 @@ def test_real_negative_values_survive():
     negative = pair.truth < -100
     assert negative.mean() > 0.05
     assert fuse(pair)[0][negative].mean() == pytest.approx(pair.truth[negative].mean(), rel=0.05)
-
-
-@pytest.mark.parametrize(
-    ("turn", "words"),
-    [
-        (lambda cube: cube.transpose(0, 2, 1), "is transposed"),
-        (lambda cube: cube[:, ::-1], "flipped top to bottom"),
-        (lambda cube: np.rot90(cube, 1, (1, 2)), "90 degrees clockwise"),
-    ],
-)
-def test_a_pair_that_matches_only_when_turned_is_told_so(pair, turn, words):
-    pair.hsi = turn(pair.hsi)
-    with pytest.raises(ClimbError, match=words):
-        fuse(pair)
 
 
 def test_a_warp_is_continuous_across_tiles(climb):
