@@ -11,9 +11,10 @@ from climb_cli.pipeline.options import Inputs, Outputs, Settings
 from climb_cli.version import __version__
 
 if TYPE_CHECKING:
-    from climb_cli.api.arrays import Degraded, Fused, degrade, estimate_ranks, evaluate, fuse
+    from climb_cli.api.arrays import Degraded, Fused, Unmixed, degrade, estimate_ranks, evaluate, fuse, unmix
     from climb_cli.pipeline.fusion.model_file import Model, load_model
     from climb_cli.runs.files import fuse_files
+    from climb_cli.runs.unmixing import unmix_files
 
 __all__ = [
     "ClimbError",
@@ -23,6 +24,7 @@ __all__ = [
     "Model",
     "Outputs",
     "Settings",
+    "Unmixed",
     "__version__",
     "degrade",
     "estimate_ranks",
@@ -30,6 +32,8 @@ __all__ = [
     "fuse",
     "fuse_files",
     "load_model",
+    "unmix",
+    "unmix_files",
 ]
 
 _HOMES = {
@@ -40,6 +44,9 @@ _HOMES = {
     "evaluate": "api.arrays",
     "fuse": "api.arrays",
     "fuse_files": "runs.files",
+    "Unmixed": "api.arrays",
+    "unmix": "api.arrays",
+    "unmix_files": "runs.unmixing",
     "Model": "pipeline.fusion.model_file",
     "load_model": "pipeline.fusion.model_file",
 }

@@ -15,13 +15,15 @@ from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError
 from climb_cli.pipeline.fusion.in_memory import Fusion, fuse_in_memory
 from climb_cli.pipeline.fusion.model_file import Model
-from climb_cli.pipeline.fusion.parameters import advise
+from climb_cli.pipeline.fusion.unmixing import Unmixing, refuse_msi_options
 from climb_cli.pipeline.inputs.area import read_area
 from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over
 from climb_cli.pipeline.inputs.framing import framed
 from climb_cli.pipeline.inputs.known_operators import with_operators
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.inputs.pair import Pair, align
+from climb_cli.pipeline.materials.learning import library_of
+from climb_cli.pipeline.materials.single_raster import SingleRaster
 from climb_cli.pipeline.options import (
     AreaLike,
     PathLike,
@@ -32,14 +34,16 @@ from climb_cli.pipeline.options import (
     no_progress,
 )
 from climb_cli.pipeline.scoring.evaluation import score_against_reference
+from climb_cli.pipeline.scoring.preview import View
 from climb_cli.pipeline.scoring.verdict import judge
 from climb_cli.pipeline.simulation.degrade import degrade_in_memory
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.source import InMemory, Source
 from climb_cli.report.documents import Report, envelope, fusion_body, scores_section
-from climb_cli.report.ranks import ranks_body
-from climb_cli.runs.files import task
+from climb_cli.report.materials import materials_section
+from climb_cli.runs.files import advice_body, task
+from climb_cli.runs.unmixing import unmixing_body
 from climb_cli.sensors.sensor import Sensor, SensorBand
 from climb_cli.text.units import unit_factor
 
@@ -59,6 +63,24 @@ class Fused:
         rows, columns, band_count = self.cube.shape
         grid, bands = self._labels or (Grid(rows, columns), [Band()] * band_count)
         return to_data_array(self.cube.transpose(2, 0, 1), grid, bands)
+
+
+@dataclass(frozen=True)
+class Unmixed:
+    """A scene's materials. Maps are float32 with NaN for no data, and spectra are in the HSI's units."""
+
+    names: list[str]
+    abundances: Array  # (output rows, output columns, materials): fractions that sum to one
+    means: Array  # (materials, HSI bands), NaN in blank bands
+    spreads: Array  # likewise: standard deviations
+    misfit: Array  # (output rows, output columns, 2): an angle in degrees, and an RMS over the bands
+    report: Report
+    _grid: Grid | None = field(default=None, repr=False, compare=False)
+
+    def to_xarray(self) -> "xarray.DataArray":
+        """The abundances as (band, y, x), with the materials' names as `long_name`. Needs rioxarray."""
+        grid = self._grid or Grid(*self.abundances.shape[:2])
+        return to_data_array(self.abundances.transpose(2, 0, 1), grid, [Band(name) for name in self.names])
 
 
 @dataclass(frozen=True)
@@ -93,13 +115,56 @@ def fuse(
     settings = settings or Settings()
     check_resolution(resolution)
     with task() as (_, notices):
-        pair = _pair(hsi, msi, p1=p1, p2=p2, pm=pm)
+        pair = _pair(_source("hsi", hsi), msi, p1=p1, p2=p2, pm=pm)
         pair = framed(pair, None if area is None else read_area(area), resolution)
         result = fuse_in_memory(pair, settings, no_progress)
         verdict = judge(result.choice.scene, result.totals.whole_evidence)
         fusion = Fusion(result.choice, result.totals, verdict)
-    scene, report = result.choice.scene, envelope("fuse", fusion_body(fusion, settings), notices)
+    materials = result.materials and materials_section(result.materials, result.cover)
+    report = envelope("fuse", {**fusion_body(fusion, settings), "materials": materials}, notices)
+    scene = result.choice.scene
     return Fused(result.cube.transpose(1, 2, 0), result.model, report, (scene.output.grid, scene.bands))
+
+
+def unmix(
+    hsi: ArrayLike,
+    msi: ArrayLike | None = None,
+    settings: Settings | None = None,
+    *,
+    wavelengths: ArrayLike | None = None,
+    p1: ArrayLike | None = None,
+    p2: ArrayLike | None = None,
+    pm: ArrayLike | None = None,
+    area: AreaLike | None = None,
+    resolution: float | None = None,
+) -> Unmixed:
+    """The materials of the cube that `fuse` would make, or of `hsi` itself if there is no `msi`.
+
+    `settings.endmembers` gives their number or a library. A library's file is resampled to the HSI's
+    `wavelengths`, in nanometres or micrometres. The other arguments are those of `fuse`.
+    """
+    settings = settings or Settings()
+    check_resolution(resolution)
+    with task() as (_, notices):
+        library, source = library_of(settings), _source("hsi", hsi)
+        region = None if area is None else read_area(area)
+        if wavelengths is not None:
+            source.bands = _at_wavelengths(source.bands, wavelengths)
+        ground: Pair | SingleRaster
+        if msi is None:
+            refuse_msi_options(source.name, settings, {"p1": p1, "p2": p2, "pm": pm})
+            ground = SingleRaster.framed(source, source.grid.window, region, resolution)
+        else:
+            ground = framed(_pair(source, msi, p1=p1, p2=p2, pm=pm), region, resolution)
+        unmixing = Unmixing(ground, library, settings, no_progress)
+        maps = View(unmixing.output.window, stride=1)
+        body = unmixing_body(unmixing, [maps.add], settings, no_progress)
+    materials = unmixing.materials
+    abundances, misfit = (maps.layers[name].transpose(1, 2, 0) for name in ("abundance", "misfit"))
+    report = envelope("unmix", body, notices)
+    return Unmixed(
+        materials.names, abundances, materials.means, materials.spreads, misfit, report, unmixing.output.grid
+    )
 
 
 def evaluate(fused: ArrayLike, reference: ArrayLike, *, ratio: float) -> Report:
@@ -173,14 +238,14 @@ def estimate_ranks(
     """The report of `climb estimate-ranks`: what `fuse` would choose for the same arguments, and why."""
     settings = settings or Settings()
     with task() as (_, notices):
-        pair = _pair(hsi, msi, p1=p1, p2=p2, pm=pm)
-        body = ranks_body(advise(pair, settings, no_progress), settings)
+        pair = _pair(_source("hsi", hsi), msi, p1=p1, p2=p2, pm=pm)
+        body = advice_body(pair, settings, no_progress)
     return envelope("estimate-ranks", body, notices)
 
 
-def _pair(hsi: ArrayLike, msi: ArrayLike, **operators: ArrayLike | None) -> Pair:
+def _pair(hsi: Source, msi: ArrayLike, **operators: ArrayLike | None) -> Pair:
     given = {key: np.asarray(matrix) for key, matrix in operators.items() if matrix is not None}
-    pair = align(_source("hsi", hsi), _source("msi", msi))
+    pair = align(hsi, _source("msi", msi))
     return with_operators(pair, given, "the operators")
 
 

@@ -1,15 +1,14 @@
 """climb fuse"""
 
-from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from climb_cli.commands import options as shared
-from climb_cli.commands.options import EXPERT, RUNNING, TRUST, WRITING, option
+from climb_cli.commands.options import EXPERT, MATERIALS, RUNNING, TRUST, WRITING, option
 from climb_cli.commands.terminal import finish, talking
-from climb_cli.pipeline.options import Follow, Inputs, Outputs, RecipeName, Settings
+from climb_cli.pipeline.options import Inputs, Outputs, RecipeName, Settings
 from climb_cli.report.text import fusion_text, plan_text
 
 EXAMPLES = """climb fuse hsi.tif msi.tif
@@ -48,20 +47,8 @@ def fuse(
     keep_zeros: shared.KeepZeros = False,
     no_register: shared.NoRegister = False,
     max_shift: shared.MaxShift = None,
-    follow: Annotated[
-        Follow,
-        option(
-            WRITING,
-            "--follow",
-            "hsi|msi",
-            "Which image the result shows where the two differ, as under a cloud. Default: hsi.",
-            case_sensitive=False,
-        ),
-    ] = "hsi",
-    fill: Annotated[
-        bool,
-        option(WRITING, "--fill", None, "Give the HSI's resampled spectra where only the MSI has no data."),
-    ] = False,
+    follow: shared.FollowWhich = "hsi",
+    fill: shared.Fill = False,
     denoise: Annotated[
         bool,
         option(
@@ -71,15 +58,7 @@ def fuse(
             "Leave the HSI's noise out. The error is lowest, but detectors then need regularising.",
         ),
     ] = False,
-    resolution: Annotated[
-        float | None,
-        option(
-            WRITING,
-            "--resolution",
-            "METRES",
-            "Write area averages on pixels of this size. Default: the MSI's.",
-        ),
-    ] = None,
+    resolution: shared.Resolution = None,
     overwrite: shared.Overwrite = False,
     driver: shared.DriverName = None,
     dtype: shared.Dtype = None,
@@ -87,8 +66,10 @@ def fuse(
     co: shared.CreationOptions = None,
     materials: Annotated[
         Path | None,
-        option(WRITING, "--materials", "DIR", "Write each term's abundance map, mean spectrum and spread."),
+        option(MATERIALS, "--materials", "DIR", "Unmix the cube: write abundances, spectra and the misfit."),
     ] = None,
+    endmembers: shared.Endmembers = None,
+    class_field: shared.ClassField = None,
     save_model: Annotated[
         Path | None, option(WRITING, "--save-model", "FILE.npz", "Write the model's factors.")
     ] = None,
@@ -101,6 +82,10 @@ def fuse(
             "FILE",
             "Write a raster of the expected error, and of where the inputs disagree.",
         ),
+    ] = None,
+    displacement: Annotated[
+        Path | None,
+        option(TRUST, "--displacement", "FILE", "Write the shift that co-registration found, in map units."),
     ] = None,
     validate: Annotated[
         bool,
@@ -123,9 +108,7 @@ def fuse(
     ] = False,
     threads: shared.Threads = None,
     tile_size: shared.TileSize = None,
-    scheduler: Annotated[
-        str | None, option(RUNNING, "--scheduler", "ADDRESS", "Run the tiles on this Dask scheduler.")
-    ] = None,
+    scheduler: shared.Scheduler = None,
     recipe: Annotated[
         RecipeName,
         option(
@@ -170,16 +153,7 @@ def fuse(
             EXPERT, "--tolerance", "X", "Stop at this relative change of the objective. Paper recipe: 1e-8."
         ),
     ] = None,
-    no_corrections: Annotated[
-        bool,
-        option(
-            EXPERT,
-            "--no-corrections",
-            None,
-            "Leave stripes, uneven light, tone curves, faulty MSI bands, spectrometer offsets, "
-            "the HSI's clouds and glint as they are.",
-        ),
-    ] = False,
+    no_corrections: shared.NoCorrections = False,
     components: shared.Components = None,
     selection: shared.SelectionRule = "noise",
     seed: shared.Seed = 0,
@@ -200,7 +174,7 @@ def fuse(
             output, overwrite=overwrite, driver=driver, dtype=dtype, nodata=nodata,
             co=shared.parse_creation_options(co), materials=materials, save_model=save_model,
             quality_map=quality_map, html=html, reference=reference, validate=validate,
-            resolution=resolution,
+            resolution=resolution, displacement=displacement,
         )  # fmt: skip
         settings = Settings(
             recipe=recipe, method=method, ranks=shared.parse_ranks(ranks), smoothness=smoothness,
@@ -208,7 +182,7 @@ def fuse(
             tv_epsilon=tv_epsilon, max_sweeps=max_sweeps, tolerance=tolerance, components=components,
             selection=selection, register=not no_register, seed=seed, tile_size=tile_size, threads=threads,
             scheduler=scheduler, follow=follow, fill=fill, corrections=not no_corrections, denoise=denoise,
-            max_shift=max_shift,
+            max_shift=max_shift, endmembers=shared.parse_endmembers(endmembers), class_field=class_field,
         )  # fmt: skip
         from climb_cli.runs.files import fuse_files, plan_fusion
 
@@ -217,5 +191,10 @@ def fuse(
             if dry_run
             else fuse_files(inputs, outputs, settings, progress=progress)
         )
-    summary = partial(fusion_text, detailed=verbose - quiet + (context.obj or 0) > 0)
+        from climb_cli.report.materials import cover_text
+
+    def summary(report: dict[str, Any]) -> str:
+        text = fusion_text(report, detailed=verbose - quiet + (context.obj or 0) > 0)
+        return f"{text}\n{cover_text(report['materials'])}" if materials or endmembers else text
+
     finish(report, as_json, plan_text if dry_run else summary, strict)

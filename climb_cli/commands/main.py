@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from climb_cli.commands import degrade, estimate_ranks, evaluate, fuse, sensors
+from climb_cli.commands import degrade, estimate_ranks, evaluate, fuse, sensors, unmix
 from climb_cli.commands.options import Quiet, Verbose
 from climb_cli.version import __version__
 
@@ -48,6 +48,7 @@ app = typer.Typer(
 )
 for module, command in (
     (fuse, fuse.fuse),
+    (unmix, unmix.unmix),
     (degrade, degrade.degrade),
     (evaluate, evaluate.evaluate),
     (estimate_ranks, estimate_ranks.estimate_ranks),

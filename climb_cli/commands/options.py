@@ -7,9 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-from climb_cli.pipeline.options import DataType, Driver, Method, OptionError, Selection, checked_box
+from climb_cli.pipeline.options import DataType, Driver, Follow, Method, OptionError, Selection, checked_box
 
 READING, WRITING, TRUST, RUNNING, EXPERT = "Reading", "Writing", "Trust", "Running", "Expert"
+MATERIALS = "Materials"
 
 
 def option(
@@ -189,6 +190,60 @@ Threads = Annotated[int | None, option(RUNNING, "--threads", "N", "Worker thread
 TileSize = Annotated[
     int | None, option(RUNNING, "--tile-size", "PIXELS", "The side of a tile. Default: 256.")
 ]
+FollowWhich = Annotated[
+    Follow,
+    option(
+        WRITING,
+        "--follow",
+        "hsi|msi",
+        "Which image the result shows where the two differ, as under a cloud. Default: hsi.",
+        case_sensitive=False,
+    ),
+]
+Fill = Annotated[
+    bool,
+    option(WRITING, "--fill", None, "Give the HSI's resampled spectra where only the MSI has no data."),
+]
+Resolution = Annotated[
+    float | None,
+    option(
+        WRITING,
+        "--resolution",
+        "METRES",
+        "Write area averages on pixels of this size. Default: the MSI's.",
+    ),
+]
+Scheduler = Annotated[
+    str | None, option(RUNNING, "--scheduler", "ADDRESS", "Run the tiles on this Dask scheduler.")
+]
+NoCorrections = Annotated[
+    bool,
+    option(
+        EXPERT,
+        "--no-corrections",
+        None,
+        "Leave stripes, uneven light, tone curves, faulty MSI bands, spectrometer offsets, "
+        "the HSI's clouds and glint as they are.",
+    ),
+]
+Endmembers = Annotated[
+    str | None,
+    option(
+        MATERIALS,
+        "--endmembers",
+        "N|FILE",
+        "The number of materials to find, or a spectral library: CSV or ENVI. Default: found and counted.",
+    ),
+]
+ClassField = Annotated[
+    str | None,
+    option(
+        MATERIALS,
+        "--class-field",
+        "NAME",
+        "The column of the CSV beside an ENVI library that names its materials.",
+    ),
+]
 
 MethodName = Annotated[
     Method,
@@ -237,6 +292,16 @@ def parse_area(text: str | None) -> str | tuple[float, float, float, float] | No
     if not re.fullmatch(r"[-+\d.eE,;\s]*", numbers):
         return text
     return checked_box(re.split(r"[\s,;]+", numbers))
+
+
+def parse_endmembers(text: str | None) -> int | str | None:
+    """A number, if the text is one. A file with such a name is written as ./4."""
+    if text is None or not re.fullmatch(r"\s*([-+]?\d*[.,]?\d*)\s*", text, re.ASCII):
+        return text
+    try:
+        return int(text)
+    except ValueError:
+        raise OptionError(f"--endmembers is {text!r}. Give a whole number, or a spectral library.") from None
 
 
 def parse_ranks(text: str | None) -> tuple[int, int, int, int] | None:

@@ -5,7 +5,7 @@ import os
 import typing
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
 from climb_cli.errors import ClimbError
@@ -20,6 +20,8 @@ PathLike = str | os.PathLike[str]
 Progress = Callable[[str, float | None], None]  # a stage's name, and the share of it that is done, if known
 # A GeoJSON file; west, south, east and north; or GeoJSON as a mapping, or as an object's __geo_interface__.
 AreaLike = PathLike | Sequence[float] | Mapping[str, Any] | HasGeometry
+# Their number; a spectral library's file; or each material's (bands,) or (spectra, bands) array, by its name.
+EndmembersLike = int | PathLike | Mapping[str, Any]
 
 RecipeName = Literal["auto", "paper"]
 Method = Literal["climb", "bclimb"]
@@ -30,6 +32,7 @@ Driver = Literal["GTiff", "COG", "ENVI"]
 DataType = Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"]
 
 NO_SENSOR = "none"  # --sensor none: estimate the response, though the product states one
+MOST_ENDMEMBERS = 20  # that are sought in a scene. More are hardly distinct, and take long
 
 _LEAST = {
     "smoothness": ("--lambda", 0),
@@ -119,6 +122,8 @@ class Settings:
     corrections: bool = True
     denoise: bool = False  # whether what is taken for the HSI's noise is left out of the cube
     max_shift: float | None = None  # HSI pixels, by which the HSI may lie off its stated place
+    endmembers: EndmembersLike | None = None
+    class_field: str | None = None  # the column that names an ENVI library's materials
 
     def __post_init__(self) -> None:
         _require_choices(self, recipe=RecipeName, method=Method, selection=Selection, follow=Follow)
@@ -131,6 +136,7 @@ class Settings:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and least <= float(value) < math.inf):
                 raise OptionError(f"{option} is {value}. Give a number of {least} or more.")
+        self._check_endmembers()
         if self.max_shift is not None and not 1 <= self.max_shift <= 1000:
             raise OptionError(f"--max-shift is {self.max_shift}. Give HSI pixels, from 1 to 1000.")
         if self.max_shift is not None and not self.register:
@@ -139,6 +145,22 @@ class Settings:
             )
         if not 0 < self.tv_power <= 2:
             raise OptionError(f"--tv-power is {self.tv_power}. Give a number above 0 and at most 2.")
+
+    def _check_endmembers(self) -> None:
+        endmembers = self.endmembers
+        if isinstance(endmembers, str | os.PathLike | Mapping):
+            return
+        if endmembers is not None and not (
+            isinstance(endmembers, Integral) and 1 <= endmembers <= MOST_ENDMEMBERS
+        ):
+            raise OptionError(
+                f"--endmembers is {endmembers}. Give a whole number from 1 to {MOST_ENDMEMBERS}, "
+                "or a spectral library."
+            )
+        if self.class_field is not None:
+            raise OptionError(
+                "--class-field names a library's materials. Give the library with --endmembers."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,6 +190,7 @@ class Outputs(Storage):
     reference: PathLike | None = None
     validate: bool = False
     resolution: float | None = None  # metres
+    displacement: PathLike | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -17,7 +17,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 
 from climb_cli.engine.tensor import Array
-from climb_cli.errors import ClimbError
+from climb_cli.errors import ClimbError, warn
 from climb_cli.raster.bands import Band
 from climb_cli.raster.creation import check_creation_options
 from climb_cli.raster.encoding import Encoding
@@ -101,6 +101,12 @@ class RasterOutput:
             raise ClimbError(
                 f"{self.path}: ENVI cannot hold this skewed or mirrored rotated grid. Write a GeoTIFF."
             )
+        if self.grid.control_points():
+            warn(
+                "swath-output",
+                f"{self.path}: ENVI output holds only the straight grid that fits this swath best. "
+                "Write a GeoTIFF to keep its ground control points.",
+            )
         if self.encoding.dtype == "int8":
             raise ClimbError(f"{self.path}: ENVI has no int8. Pass --dtype int16.")
 
@@ -168,9 +174,11 @@ class RasterOutput:
     def _create(self, path: Path, options: Mapping[str, str], window_side: int = BLOCK) -> Any:
         is_envi = self.driver == "ENVI"
         settings = self._envi_options(options) if is_envi else self._tiff_options(options, window_side)
+        points = None if is_envi else self.grid.control_points()
         dataset = rasterio.open(
             path, "w", "ENVI" if is_envi else "GTiff", self.grid.width, self.grid.height, len(self.bands),
-            self.grid.crs, self.grid.transform, self.encoding.dtype, self.encoding.nodata,
+            self.grid.crs, None if points else self.grid.transform, self.encoding.dtype, self.encoding.nodata,
+            **({"gcps": points} if points else {}),
             **{name.lower(): value for name, value in settings.items()},
         )  # fmt: skip
         if not is_envi:

@@ -5,7 +5,7 @@ import hashlib
 from importlib import resources
 from pathlib import Path
 
-from climb_cli.engine.lmn.model import MaterialSums
+from climb_cli.pipeline.materials.learning import Materials
 from climb_cli.pipeline.scoring.preview import Layers, Preview
 from climb_cli.report import figures, maps, markup, text
 from climb_cli.report.documents import Report
@@ -16,12 +16,12 @@ from climb_cli.report.sources import Card, file_cards
 from climb_cli.report.verdict import advice, verdict_sentences
 from climb_cli.report.viewer import viewer
 
-MOST_MATERIALS = 8  # --ranks may ask for hundreds
+MOST_MATERIALS = 12  # a library may name a hundred
 LEAST_SWEEPS_PLOTTED = 3  # fewer make no curve
 
 
 def write_page(
-    path: Path, name: str, report: Report, preview: Preview, materials: MaterialSums | None = None
+    path: Path, name: str, report: Report, preview: Preview, materials: Materials | None = None
 ) -> None:
     """`name` is the fused file's, and `report` that of fuse or evaluate."""
     axis, layers = BandAxis.of(preview.bands), preview.whole.layers
@@ -39,14 +39,31 @@ def write_page(
         _band_by_band(report, axis),
         _scores(report),
         _sensing(report, layers, axis),
-        _materials(layers, materials, axis),
+        _materials(report, layers, materials),
         _details(report),
         tag("footer", f"climb {report['climb_version']}"),
     ]
     path.write_text(_document(title, body), encoding="utf-8", newline="\n")
 
 
-def _document(title: str, body: list[Html]) -> str:
+def write_materials_page(path: Path, report: Report, layers: Layers, materials: Materials) -> None:
+    """`report` is that of unmix, and `layers` are its maps at a reduced size."""
+    title = f"Materials of {Path(report['inputs']['hsi']).name}"
+    body = [
+        tag("h1", title),
+        *(
+            tag("p", warning["message"], class_="warning doubt" if warning["doubt"] else "warning")
+            for warning in report["warnings"]
+        ),
+        _files(report),
+        _materials(report, layers, materials),
+        _verdict(report),
+        tag("footer", f"climb {report['climb_version']}"),
+    ]
+    path.write_text(_document(title, body, scripted=False), encoding="utf-8", newline="\n")
+
+
+def _document(title: str, body: list[Html], scripted: bool = True) -> str:
     """The policy lets our own script run, and nothing else run or load."""
     assets = resources.files(__package__) / "assets"
     style, script = (Html((assets / file).read_text(encoding="utf-8")) for file in ("page.css", "viewer.js"))
@@ -60,7 +77,8 @@ def _document(title: str, body: list[Html]) -> str:
         tag("title", title),
         tag("style", style),
     )
-    return f"<!doctype html>\n{tag('html', head, tag('body', *body, tag('script', script)), lang='en')}\n"
+    scripts = [tag("script", script)] if scripted else []
+    return f"<!doctype html>\n{tag('html', head, tag('body', *body, *scripts), lang='en')}\n"
 
 
 def _verdict(report: Report) -> Html:
@@ -165,20 +183,32 @@ def _sensing(report: Report, layers: Layers, axis: BandAxis) -> Html:
     )
 
 
-def _materials(layers: Layers, materials: MaterialSums | None, axis: BandAxis) -> Html:
+def _materials(report: Report, layers: Layers, materials: Materials | None) -> Html:
     if "abundance" not in layers or materials is None:
         return Html()
-    means, spreads = materials.spectra()
+    axis, cover = BandAxis.of(materials.bands), report["materials"]["cover"]
+    commonest = sorted(range(len(cover)), key=lambda index: -cover[index])[:MOST_MATERIALS]
     pairs = []
-    for index, share in enumerate(layers["abundance"][:MOST_MATERIALS]):
-        name = f"Material {index + 1}"
-        where = maps.scaled_map(f"{name}: its share", share, Scale(1.0, "", "viridis"))
-        spectrum = figures.material_spectrum(f"{name}: its spectrum", axis, means[index], spreads[index])
-        pairs.append(tag("div", where, spectrum))
-    explanation = "Each term of the model: its share of a pixel's spectrum, and its mean spectrum and spread."
-    if len(means) > MOST_MATERIALS:
-        explanation += f" These are the first {MOST_MATERIALS} of {len(means)}; --materials writes them all."
-    return section("Materials", note(explanation), tag("div", *pairs, class_="materials"))
+    for index in sorted(commonest):
+        name = materials.names[index] if materials.library else materials.names[index].capitalize()
+        mean, spread = materials.means[index], materials.spreads[index]
+        where = maps.scaled_map(f"{name}: its share", layers["abundance"][index], Scale(1.0, "", "viridis"))
+        spectrum = figures.material_spectrum(f"{name}: its spectrum", axis, mean, spread)
+        pairs.append(tag("div", where, note(f"It covers {cover[index]:.1%} of the area."), spectrum))
+    explanation = (
+        "Each material's fraction of every pixel, and its mean spectrum with one standard deviation."
+    )
+    if len(cover) > MOST_MATERIALS:
+        explanation += f" These are the {MOST_MATERIALS} commonest of {len(cover)}."
+    angles = layers["misfit"][0]
+    misfit = maps.scaled_map("Misfit", angles, Scale.over([angles], "degrees", "magma"))
+    advice = note(
+        "The misfit is the angle between a pixel's spectrum and its mix of these materials. "
+        "A bright patch is a material that is missing, unless the ground there is so dark that noise rules."
+    )
+    return section(
+        "Materials", note(explanation), tag("div", *pairs, class_="materials"), panels([misfit]), advice
+    )
 
 
 def _details(report: Report) -> Html:

@@ -10,6 +10,7 @@ from climb_cli.engine.tensor import Array
 from climb_cli.pipeline.fusion.parameters import Advice, RankAdvice, Trial
 from climb_cli.pipeline.options import Settings
 from climb_cli.report.documents import Report, noise_section, penalties_section
+from climb_cli.report.materials import count_text
 from climb_cli.report.text import table
 
 THEOREMS: dict[str, tuple[Theorem, str]] = {
@@ -56,6 +57,7 @@ def ranks_text(report: Report) -> str:
         "Options for 'climb fuse' (without them, auto cuts each term of each tile at the noise level)\n"
         + "\n".join(options),
         "Evidence\n" + table(_evidence_rows(evidence)),
+        count_text(report["materials"]),
     ]
     if evidence["trials"]:
         title = "The paper recipe's choice and its neighbours, in short runs on a small patch"

@@ -6,14 +6,18 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from climb_cli.engine.lmn.model import MaterialSums
 from climb_cli.errors import ClimbError, Notice, collect_notices, warn
 from climb_cli.pipeline.fusion.destinations import LARGE_BYTES, Destinations, warn_of_clipping
 from climb_cli.pipeline.fusion.in_memory import Fusion, validate
 from climb_cli.pipeline.fusion.parameters import Choice, advise, choose_recipe
 from climb_cli.pipeline.fusion.tiles import Extras, Totals, default_recipe, fuse_scene
+from climb_cli.pipeline.fusion.unmixing import fused_materials, term_count, with_materials
 from climb_cli.pipeline.inputs.framing import open_pair
 from climb_cli.pipeline.inputs.opening import Opener
+from climb_cli.pipeline.inputs.pair import Pair
+from climb_cli.pipeline.materials.learning import Materials, library_of
+from climb_cli.pipeline.materials.library import Library
+from climb_cli.pipeline.materials.maps import Cover
 from climb_cli.pipeline.options import (
     Inputs,
     Outputs,
@@ -27,7 +31,7 @@ from climb_cli.pipeline.options import (
 )
 from climb_cli.pipeline.prepare.steps import calibrate
 from climb_cli.pipeline.scoring.file_evaluation import EvaluateRun, open_reference, read_back
-from climb_cli.pipeline.scoring.preview import Preview, ShownBands, start_preview
+from climb_cli.pipeline.scoring.preview import Preview, start_preview
 from climb_cli.pipeline.scoring.verdict import judge
 from climb_cli.pipeline.simulation.degrade import degrade_file
 from climb_cli.pipeline.workers import connect, one_blas_thread
@@ -42,7 +46,7 @@ from climb_cli.report.documents import (
     raster_section,
     to_json,
 )
-from climb_cli.report.material_csv import write_spectra
+from climb_cli.report.materials import materials_section, write_spectra
 from climb_cli.report.ranks import ranks_body
 from climb_cli.scratch import clear_dead_runs
 
@@ -70,6 +74,7 @@ def fuse_files(
     with task() as (stack, notices):
         # Open.
         opener = stack.enter_context(Opener())
+        library = open_library(opener, settings)
         pair, hsi = open_pair(opener, inputs, outputs.resolution)
         reference = open_reference(opener, outputs.reference, inputs, pair, hsi)
 
@@ -88,9 +93,22 @@ def fuse_files(
         files.settle(scene)
         choice = choose_recipe(scene, settings, progress)
 
+        # Learn the materials. The page shows them too, but does not make them the model's terms.
+        unmixes = bool(outputs.materials) or settings.endmembers is not None
+        materials = fused_materials(choice, library, settings, progress) if unmixes or outputs.html else None
+
         # Fuse the tiles.
         preview, shown = start_preview(scene) if outputs.html else (None, None)
-        totals = _fuse_into(files, preview, choice, _extras(outputs, shown), settings, progress)
+        extras = Extras(
+            bool(outputs.save_model), quality=bool(outputs.quality_map or outputs.html), shown=shown
+        )
+        if materials:
+            extras = (
+                with_materials(extras, materials, settings)
+                if unmixes
+                else replace(extras, materials=materials.model)
+            )
+        totals, cover = _fuse_into(files, preview, choice, materials, extras, settings, progress)
 
         # Score.
         scores = None
@@ -106,16 +124,15 @@ def fuse_files(
             "output": raster_section(files.cube),
             "files": [str(path) for path in staging.destinations],
             **fusion_body(Fusion(choice, totals, verdict, scores, validation), settings),
+            "materials": materials and materials_section(materials, cover),
             "seconds": round(time.perf_counter() - started, 3),
         }
         report = envelope("fuse", body, notices)
         staging.stage(files.report).write_text(to_json(report), encoding="ascii")
-        if files.spectra and totals.materials:
-            write_spectra(staging.stage(files.spectra), scene.bands, totals.materials)
+        if files.spectra and materials:
+            write_spectra(staging.stage(files.spectra), materials)
         if files.html and preview:
-            draw_page(
-                staging.stage(files.html), str(files.cube.path), report, preview, totals.materials, progress
-            )
+            draw_page(staging.stage(files.html), str(files.cube.path), report, preview, materials, progress)
     return report
 
 
@@ -123,6 +140,7 @@ def plan_fusion(inputs: Inputs, outputs: Outputs, settings: Settings) -> Report:
     """What `fuse_files` would write. An existing output or a full disk is a warning here."""
     with task() as (stack, notices):
         opener = stack.enter_context(Opener())
+        open_library(opener, settings)
         pair, hsi = open_pair(opener, inputs, outputs.resolution)
         open_reference(opener, outputs.reference, inputs, pair, hsi)
         staging = stack.enter_context(Staging(opener.files, overwrite=True))
@@ -140,25 +158,26 @@ def plan_fusion(inputs: Inputs, outputs: Outputs, settings: Settings) -> Report:
         return envelope("fuse", body, notices)
 
 
-def _extras(outputs: Outputs, shown: ShownBands | None) -> Extras:
-    return Extras(
-        model=bool(outputs.save_model),
-        materials=bool(outputs.materials or outputs.html),
-        quality=bool(outputs.quality_map or outputs.html),
-        shown=shown,
-    )
+def open_library(opener: Opener, settings: Settings) -> Library | None:
+    """The library of --endmembers. Its files count as inputs, and so are never replaced."""
+    library = library_of(settings)
+    opener.files += library.files if library else []
+    return library
 
 
 def _fuse_into(
     files: Destinations,
     preview: Preview | None,
     choice: Choice,
+    materials: Materials | None,
     extras: Extras,
     settings: Settings,
     progress: Progress,
-) -> Totals:
+) -> tuple[Totals, Cover]:
+    cover = Cover()
     with ExitStack() as open_files:
-        sinks = files.open(choice.scene, choice.recipe.parameters.terms, open_files)
+        sinks = files.open(choice.scene, term_count(choice, extras), materials, open_files)
+        sinks.append(lambda tile: cover.add(tile.layers))
         if preview is not None:
             sinks.append(lambda tile: preview.add(tile.window, tile.layers))
         totals = fuse_scene(
@@ -167,7 +186,7 @@ def _fuse_into(
         progress("Finishing the files", None)
     if totals.clipped:
         warn_of_clipping(files.cube)
-    return totals
+    return totals, cover
 
 
 def evaluate_files(
@@ -220,8 +239,15 @@ def degrade_files(
 def estimate_ranks(inputs: Inputs, settings: Settings, progress: Progress) -> Report:
     with task() as (stack, notices):
         pair, _ = open_pair(stack.enter_context(Opener()), inputs)
-        body = ranks_body(advise(pair, settings, progress), settings)
+        body = advice_body(pair, settings, progress)
     return envelope("estimate-ranks", {"inputs": inputs_section(inputs), **body}, notices)
+
+
+def advice_body(pair: Pair, settings: Settings, progress: Progress) -> Report:
+    """What `fuse` would choose: the ranks of each recipe, and the number of materials."""
+    advice = advise(pair, settings, progress)
+    materials = fused_materials(advice.recipes["auto"].choice, library_of(settings), settings, progress)
+    return {**ranks_body(advice, settings), "materials": materials_section(materials)}
 
 
 def draw_page(
@@ -229,7 +255,7 @@ def draw_page(
     cube: str,
     report: Report,
     preview: Preview,
-    materials: MaterialSums | None,
+    materials: Materials | None,
     progress: Progress,
 ) -> None:
     progress("Drawing the page", None)

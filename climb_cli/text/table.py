@@ -3,13 +3,13 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import zip_longest
 from pathlib import Path
 
 from climb_cli.errors import ClimbError, warn
-from climb_cli.text.decoding import excerpt, read_text, to_number
+from climb_cli.text.decoding import MOST_BYTES, excerpt, read_text, to_number
 from climb_cli.text.units import named_factor
 
 Row = tuple[int, list[str]]  # line number, cells
@@ -60,9 +60,12 @@ class Table:
         return values
 
 
-def read_table(path: Path) -> Table:
-    """Read values split by commas, semicolons, tabs or spaces, past titles, comments and blank rows."""
-    lines = list(_lines(read_text(path)))
+def read_table(path: Path, most_bytes: int = MOST_BYTES, may_be_empty: Collection[str] = ()) -> Table:
+    """Read values split by commas, semicolons, tabs or spaces, past titles, comments and blank rows.
+
+    Columns without values are dropped, with a warning unless their heading is in `may_be_empty`.
+    """
+    lines = list(_lines(read_text(path, most_bytes)))
     delimiter = _delimiter([line for _, line in lines[len(lines) // 2 :][:50]])
     rows = [(number, _cells(path, number, line, delimiter)) for number, line in lines]
     header, body = _split_heading(path, rows)
@@ -77,11 +80,29 @@ def read_table(path: Path) -> Table:
                 "Give every row the same columns, remove notes under the table, "
                 "and use semicolons between decimal commas."
             )
-    if empty := [name for i, name in enumerate(header or []) if name and i not in filled]:
+    if empty := [
+        name for i, name in enumerate(header or []) if name and i not in filled and name not in may_be_empty
+    ]:
         warn("band-list", f"{path}: the column {excerpt(empty[0])} has no values, and is ignored.")
     body = [(line, [cells[i] for i in filled]) for line, cells in body]
     _refuse_mixed_marks(path, body)
     return Table(path, [header[i] for i in filled] if header else None, body, delimiter)
+
+
+def read_records(path: Path) -> list[list[str]]:
+    """The rows of a table of words, with its heading first. All are as long as the heading."""
+    lines = list(_lines(read_text(path)))
+    if not lines:
+        raise ClimbError(f"{path}: is empty. Expected a table with a heading row, such as CSV.")
+    delimiter = _delimiter([lines[0][1]]).replace(" ", ",")  # a heading of one column may hold spaces
+    rows = [_trimmed(_cells(path, number, line, delimiter)) for number, line in lines]
+    for (number, _), cells in zip(lines, rows, strict=True):
+        if len(cells) > len(rows[0]):
+            raise ClimbError(
+                f"{path}, line {number}: has {len(cells)} columns where the heading has {len(rows[0])}. "
+                "Put quotes around a cell that holds the separator."
+            )
+    return [cells + [""] * (len(rows[0]) - len(cells)) for cells in rows]
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:

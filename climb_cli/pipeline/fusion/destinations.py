@@ -1,8 +1,8 @@
 """The files of one fusion: claimed before the work starts, and filled tile by tile."""
 
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,15 +11,20 @@ from climb_cli.engine.pca import valid_spectra
 from climb_cli.errors import ClimbError, note, warn
 from climb_cli.pipeline.fusion.model_file import model_writer
 from climb_cli.pipeline.fusion.tiles import FusedTile, Sink
+from climb_cli.pipeline.inputs.output_grid import OutputGrid
 from climb_cli.pipeline.inputs.pair import Pair
+from climb_cli.pipeline.materials.learning import Materials
+from climb_cli.pipeline.materials.maps import SPECTRA_FILE, LayerSink, material_rasters
 from climb_cli.pipeline.options import Outputs, Settings, Storage
 from climb_cli.pipeline.prepare.scene import Scene, tile_side
+from climb_cli.pipeline.prepare.shift_map import SHIFT_BANDS, shift_map
+from climb_cli.pipeline.scoring.preview import Layers
 from climb_cli.raster.bands import Band
 from climb_cli.raster.encoding import LEAST_LEVELS, Encoding
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.reader import RasterFile
 from climb_cli.raster.staging import Staging
-from climb_cli.raster.writer import ACQUISITION_TAG, RasterOutput, WriteWindow, choose_driver
+from climb_cli.raster.writer import ACQUISITION_TAG, RasterOutput, choose_driver
 from climb_cli.text.sizes import as_bytes
 from climb_cli.version import __version__
 
@@ -134,19 +139,22 @@ class Destinations:
         self.html, self.model = (Path(p) if p else None for p in (outputs.html, outputs.save_model))
         staging.claim(*(p for p in (self.report, self.html, self.model) if p))
         self.layers: dict[str, RasterOutput] = {}
-        self.spectra = Path(outputs.materials, "spectra.csv") if outputs.materials else None
         if outputs.quality_map:
-            path = Path(outputs.quality_map)
             bands = (*QUALITY_BANDS, FILLED_BAND) if settings.fill else QUALITY_BANDS
-            self.layers["quality"] = RasterOutput(
-                path, grid, bands, Encoding.choose("float32"), choose_driver(path, None, for_cube=False)
-            )
-            self.layers["quality"].claim(staging)
+            self._claim_layer("quality", Path(outputs.quality_map), bands)
+        if outputs.displacement:
+            self._claim_layer("shift", Path(outputs.displacement), SHIFT_BANDS)
+        self.spectra = Path(outputs.materials, SPECTRA_FILE) if outputs.materials else None
         if self.spectra:
-            path = self.spectra.with_name("abundances.tif")
-            self.layers["abundance"] = RasterOutput(path, grid, [Band()] * 6, Encoding.choose("float32"))
-            self.layers["abundance"].claim(staging, new_folder=True)
+            for name, raster in material_rasters(self.spectra.parent, grid, None).items():
+                raster.claim(staging, new_folder=True)
+                self.layers[name] = raster
             staging.claim(self.spectra, new_folder=True)
+
+    def _claim_layer(self, name: str, path: Path, bands: Sequence[Band]) -> None:
+        driver = choose_driver(path, None, for_cube=False)
+        self.layers[name] = RasterOutput(path, self.cube.grid, bands, Encoding.choose("float32"), driver)
+        self.layers[name].claim(self._staging)
 
     @property
     def fine_tile_side(self) -> int:
@@ -189,26 +197,41 @@ class Destinations:
         cube = replace(self.cube, grid=scene.output.grid, bands=scene.bands)
         self.cube = _fitted_to_scene(cube, self._hsi, scene)
 
-    def open(self, scene: Scene, terms: int, stack: ExitStack) -> list[Sink]:
-        """The files stay open until `stack` closes."""
-        writers = {"": stack.enter_context(self.cube.open(self._staging, self.tile_side))}
-        depths = {}
-        for name, raster in self.layers.items():
-            bands = [Band(f"material {i + 1}") for i in range(terms)] if name == "abundance" else raster.bands
-            depths[name] = len(bands)
-            writers[name] = stack.enter_context(
-                replace(raster, grid=self.cube.grid, bands=bands).open(self._staging, self.tile_side)
-            )
-        sinks: list[Sink] = [partial(_write, scene.output.window, writers, depths)]
+    def open(self, scene: Scene, terms: int, materials: Materials | None, stack: ExitStack) -> list[Sink]:
+        """The files stay open until `stack` closes. The saved model has `terms` terms before its residual."""
+        write_cube = stack.enter_context(self.cube.open(self._staging, self.tile_side))
+        if self.spectra and materials:
+            self.layers |= material_rasters(self.spectra.parent, self.cube.grid, materials.names)
+        write_layers = open_layers(self.layers, scene.output, self._staging, self.tile_side, stack)
+
+        def write(tile: FusedTile) -> None:
+            write_cube(tile.window.within(scene.output.window), tile.stored)
+            shift = {"shift": shift_map(scene.pair, tile.window)} if "shift" in self.layers else {}
+            write_layers(tile.window, tile.layers | shift)
+
+        sinks: list[Sink] = [write]
         if self.model:
             sinks.append(stack.enter_context(model_writer(self._staging.stage(self.model), scene, terms)))
         return sinks
 
 
-def _write(area: Window, writers: dict[str, WriteWindow], depths: dict[str, int], tile: FusedTile) -> None:
-    for name, write in writers.items():
-        data = tile.layers.get(name) if name else tile.stored
-        write(
-            tile.window.within(area),
-            np.full((depths[name], *tile.window.shape), np.nan, np.float32) if data is None else data,
-        )
+def open_layers(
+    rasters: Mapping[str, RasterOutput],
+    output: OutputGrid,
+    staging: Staging,
+    tile_side: int,
+    stack: ExitStack,
+) -> LayerSink:
+    """A function that writes a tile's layers to the rasters of their names, or nodata where it has none."""
+    writers = {
+        name: stack.enter_context(replace(raster, grid=output.grid).open(staging, tile_side))
+        for name, raster in rasters.items()
+    }
+
+    def write(window: Window, layers: Layers) -> None:
+        for name, write_window in writers.items():
+            shape = (len(rasters[name].bands), *window.shape)
+            layer = layers[name] if name in layers else np.full(shape, np.nan, np.float32)
+            write_window(window.within(output.window), layer)
+
+    return write

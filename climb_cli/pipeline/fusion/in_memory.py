@@ -16,7 +16,10 @@ from climb_cli.metrics.reference import Scores
 from climb_cli.pipeline.fusion.model_file import Model, model_header, model_tile
 from climb_cli.pipeline.fusion.parameters import Choice, choose_recipe
 from climb_cli.pipeline.fusion.tiles import Extras, FusedTile, Totals, fuse_scene
+from climb_cli.pipeline.fusion.unmixing import fused_materials, term_count, with_materials
 from climb_cli.pipeline.inputs.pair import Pair, align
+from climb_cli.pipeline.materials.learning import Materials, library_of
+from climb_cli.pipeline.materials.maps import Cover
 from climb_cli.pipeline.options import Progress, Settings, no_progress
 from climb_cli.pipeline.prepare.sample import sampled_area
 from climb_cli.pipeline.prepare.scene import TILE_SIDE, Scene, read_tile
@@ -34,25 +37,28 @@ class InMemoryResult:
     model: Model
     choice: Choice
     totals: Totals
+    materials: Materials | None  # if the settings name endmembers
+    cover: Cover
 
 
 def fuse_in_memory(pair: Pair, settings: Settings, progress: Progress) -> InMemoryResult:
+    library = library_of(settings)
     choice = choose_recipe(calibrate(pair, settings, progress), settings, progress)
-    scene = choice.scene
+    materials = None if settings.endmembers is None else fused_materials(choice, library, settings, progress)
+    scene, cover = choice.scene, Cover()
+    extras = with_materials(Extras(model=True), materials, settings)
     cube = np.empty((len(scene.bands), *scene.output.window.shape), np.float32)
     tiles = []
 
     def keep(tile: FusedTile) -> None:
         cube[:, *tile.window.within(scene.output.window)] = tile.stored
+        cover.add(tile.layers)
         if tile.terms:
             tiles.append(model_tile(scene, tile))
 
-    totals = fuse_scene(
-        scene, choice.recipe, settings, Encoding.choose("float32"), Extras(model=True), [keep], progress
-    )
-    return InMemoryResult(
-        cube, Model(tiles=tiles, **model_header(scene, choice.recipe.parameters.terms)), choice, totals
-    )
+    totals = fuse_scene(scene, choice.recipe, settings, Encoding.choose("float32"), extras, [keep], progress)
+    model = Model(tiles=tiles, **model_header(scene, term_count(choice, extras)))
+    return InMemoryResult(cube, model, choice, totals, materials, cover)
 
 
 MOST_SIDE, MOST_FINE_SIDE = 240, 4096  # HSI and MSI pixels, which bound the time and the memory
@@ -90,9 +96,11 @@ def validate(scene: Scene, settings: Settings, progress: Progress) -> Validation
         hsi = InMemory("the HSI one scale down", coarse, bands=scene.pair.hsi.bands)
         pair = replace(align(hsi, InMemory("the MSI one scale down", msi)), srf=scene.pair.srf)
         with collect_notices(quiet=True):
-            fused = fuse_in_memory(
-                pair, replace(settings, register=False, scheduler=None, tile_size=None), no_progress
-            ).cube
+            plain = replace(
+                settings, register=False, max_shift=None, scheduler=None, tile_size=None, endmembers=None,
+                class_field=None,
+            )  # fmt: skip
+            fused = fuse_in_memory(pair, plain, no_progress).cube
     except ClimbError as error:
         warn("no-validation", f"{scene.pair.hsi.name}: cannot be validated one scale down: {error}")
         return None

@@ -12,15 +12,17 @@ from functools import partial
 import numpy as np
 
 from climb_cli.engine.calibration.observation import Observation
-from climb_cli.engine.lmn.model import MaterialSums, Term, abundances, reconstruct
+from climb_cli.engine.lmn.model import Term, reconstruct
 from climb_cli.engine.recipes.recipe import Fused, Recipe
 from climb_cli.engine.sharpening.fused_cube import FusedCube
 from climb_cli.engine.sums import accumulate
 from climb_cli.engine.tensor import TINY, Array, multi_product
+from climb_cli.engine.unmixing.mixing_model import MixingModel
 from climb_cli.errors import ClimbError
 from climb_cli.pipeline.fusion.guard import BROKEN_FLAG, is_broken, warn_of_broken_tiles
 from climb_cli.pipeline.fusion.parameters import choose_recipe
 from climb_cli.pipeline.inputs.output_grid import OutputTile
+from climb_cli.pipeline.materials.maps import material_layers
 from climb_cli.pipeline.options import Progress, Settings, no_progress
 from climb_cli.pipeline.prepare.scene import Scene, Tile, fetch_tile, tile_side
 from climb_cli.pipeline.scoring.evidence import Evidence, Examiner, calibrated_components
@@ -32,7 +34,7 @@ from climb_cli.raster.grid import Window
 # The settings that bear on the calibration or on how the work is run.
 OUTSIDE_THE_RECIPE = (
     "components", "register", "max_shift", "corrections", "follow", "fill", "denoise", "seed", "tile_size",
-    "threads", "scheduler",
+    "threads", "scheduler", "endmembers", "class_field",
 )  # fmt: skip
 
 
@@ -42,7 +44,7 @@ class Expansion:
 
     encoding: Encoding
     live: list[int]  # positions of the bands that have data
-    band_count: int
+    band_count: int  # 0 if no cube is wanted
 
     def in_all_bands(self, live_basis: Array) -> Array:
         """(bands, components), with zeros for the blank bands."""
@@ -58,6 +60,8 @@ class Expansion:
 
         `cube` lies on the output's pixels, and `valid` on the tile's MSI pixels.
         """
+        if not self.band_count:
+            return self.blank(target), False
         encoding, has_data = self.encoding, target.has_data(valid)
         stored = np.empty((len(self.live), *has_data.shape), encoding.dtype)
         for rows, strip in cube.strips():
@@ -115,9 +119,11 @@ class Extras:
     """What to make besides the cube."""
 
     model: bool = False
-    materials: bool = False
+    materials: MixingModel | None = None
+    material_terms: bool = False  # whether the model's terms are those materials, in place of the recipe's
     quality: bool = False
     shown: ShownBands | None = None
+    cube: bool = True  # False: the extras alone are wanted, and a tile's `stored` has no bands
 
 
 @dataclass(frozen=True)
@@ -144,7 +150,6 @@ class FusedTile:
     objective: list[float] = field(default_factory=list)
     evidence: Evidence | None = None
     terms: list[Term] = field(default_factory=list)  # over the window, in the HSI's bands and units
-    materials: MaterialSums | None = None
     layers: Layers = field(default_factory=dict)
     clipped: bool = False  # whether a value was too large for the scale that was chosen
     broken: bool = False  # whether its fusion failed the guard
@@ -171,17 +176,26 @@ def fuse_tile(
         observed = replace(observed, agreeing=np.zeros_like(observed.agreeing))
     cube, radiometry = fused.cube.crop(*tile.core), calibration.radiometry
     as_msi = cube.mixed(radiometry.srf * (radiometry.gain / radiometry.units)[:, None])
-    model_basis = plan.expansion.in_all_bands(observed.subspace.spectra)
-    terms = [term.crop(*tile.core) for term in fused.terms()] if extras.materials or extras.model else []
 
     departure = None
     if plan.default:
         departure = examiner.departure(tile, observed, cube.values(), plan.default, heartbeat)
 
-    layers, materials = {}, None
-    if extras.materials:
-        shares, materials = abundances(terms, model_basis, valid & target.fine_inside())
-        layers["abundance"] = np.where(valid, shares, np.nan)
+    on_output, ranks = output_cube(cube, target, valid), fused.ranks
+    layers: Layers = {}
+    saved: list[Term] = []
+    if materials := extras.materials:
+        projected = cube.mixed(materials.projector)
+        abundances, misfit = materials.unmix(projected)
+        if extras.material_terms:
+            ranks = [(valid.shape[0], valid.shape[1], materials.spectral_rank)] * len(abundances)
+        if extras.material_terms and extras.model:
+            saved = _material_terms(materials.terms(projected, abundances), on_output, target, valid)
+        layers = material_layers(abundances, misfit, valid)
+    if extras.model and not extras.material_terms:
+        terms = [term.crop(*tile.core) for term in fused.terms()]
+        saved = [output_term(term, target, observed.subspace.spectra, valid) for term in terms]
+        saved += _remaining_terms(on_output, target.mean(reconstruct(terms), valid))
     if extras.quality:
         layers["quality"] = examiner.quality(tile, observed, valid, departure)[: 3 if plan.fill else 2]
         if broken:
@@ -189,20 +203,15 @@ def fuse_tile(
     if extras.shown:
         layers["fused"] = np.where(valid, cube.of_bands(extras.shown.hsi).values(), np.nan)
         layers |= input_layers(tile, observed, calibration, extras.shown)
-    on_output, saved = output_cube(cube, target, valid), []
-    if extras.model:
-        saved = [output_term(term, target, model_basis, valid) for term in terms]
-        saved += _remaining_terms(on_output, target.mean(reconstruct(terms), valid), plan.expansion)
     stored, clipped = plan.expansion.stored(tile, target, on_output, valid)
     return FusedTile(
         target.window,
         stored,
         has_data,
-        fused.ranks,
+        ranks,
         fused.objective,
         examiner.evidence(tile, observed, (fused.as_hsi, as_msi), valid & target.fine_inside(), departure),
-        saved,
-        materials,
+        [replace(term, spectra=plan.expansion.in_all_bands(term.spectra)) for term in saved],
         output_layers(layers, target),
         clipped,
         broken,
@@ -223,13 +232,22 @@ def _guarded_fusion(plan: TilePlan, observed: Observation, heartbeat: Heartbeat)
     return Fused.by_resampling(observed, plan.recipe.parameters.terms), True
 
 
-def _remaining_terms(cube: FusedCube, in_terms: Array, expansion: Expansion) -> list[Term]:
+def _remaining_terms(cube: FusedCube, in_terms: Array) -> list[Term]:
     """What a cube holds beyond its model's terms, whose sum is `in_terms`: (components, rows, columns)."""
     images = cube.images.copy()
     images[: len(in_terms)] -= in_terms
     is_model = cube.black_level is None
-    rest = [] if is_model else [Term(images, cube.spectra), *cube.residual_terms()]
-    return [replace(term, spectra=expansion.in_all_bands(term.spectra)) for term in rest]
+    return [] if is_model else [Term(images, cube.spectra), *cube.residual_terms()]
+
+
+def _material_terms(terms: list[Term], cube: FusedCube, target: OutputTile, valid: Array) -> list[Term]:
+    """The materials' terms on the output's pixels, then the rest of the `cube` on those pixels."""
+    terms = [Term(target.mean(term.core, valid), term.spectra) for term in terms]
+    rest = Term(
+        np.concatenate([cube.images, *(-term.core for term in terms)]),
+        np.hstack([cube.spectra, *(term.spectra for term in terms)]),
+    )
+    return [*terms, rest, *cube.residual_terms()]
 
 
 Sink = Callable[[FusedTile], None]
@@ -245,7 +263,6 @@ class Totals:
     ranks: list[list[int]] = field(default_factory=list)  # per term, the largest L, M and N of any tile
     objective: list[float] = field(default_factory=list)  # summed; a stopped tile keeps its last value
     evidence: Evidence | None = None
-    materials: MaterialSums | None = None
     clipped: bool = False
     broken_tiles: int = 0
 
@@ -266,8 +283,6 @@ class Totals:
         self.ranks = np.maximum(self.ranks or tile.ranks, tile.ranks).tolist()
         self.objective = _summed_histories(self.objective or [0.0], tile.objective)
         self.evidence = accumulate(self.evidence, tile.evidence)
-        if tile.materials:
-            self.materials = accumulate(self.materials, tile.materials)
 
 
 def _summed_histories(one: list[float], other: list[float]) -> list[float]:
@@ -280,6 +295,11 @@ def default_recipe(scene: Scene, settings: Settings) -> Recipe:
     """What any other cube of this scene is held against: see scoring/evidence.py."""
     scene = scene.with_components(calibrated_components(scene.sharpening))
     return choose_recipe(scene, _with_default_model(settings), no_progress).recipe
+
+
+def is_default_model(settings: Settings) -> bool:
+    """Whether no setting bears on the recipe."""
+    return settings == _with_default_model(settings)
 
 
 def _with_default_model(settings: Settings) -> Settings:
@@ -296,8 +316,8 @@ def fuse_scene(
     progress: Progress,
 ) -> Totals:
     """Read, fuse and hand on the tiles in order. This thread reads and runs the sinks; others compute."""
-    expansion = Expansion(encoding, scene.live, len(scene.bands))
-    default = None if settings == _with_default_model(settings) else default_recipe(scene, settings)
+    expansion = Expansion(encoding, scene.live, len(scene.bands) if extras.cube else 0)
+    default = None if is_default_model(settings) else default_recipe(scene, settings)
     replaces_broken = recipe.parameters.ranks is None
     plan = TilePlan(Examiner.of(scene), recipe, default, expansion, extras, settings.fill, replaces_broken)
     totals = Totals()
