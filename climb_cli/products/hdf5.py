@@ -1,5 +1,6 @@
 """HDF5 and netCDF-4 files through h5py, since GDAL takes their rows for bands."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -45,10 +46,12 @@ def reading(where: str) -> Iterator[None]:
 
 def open_hdf5(path: Path, where: str, stack: ExitStack) -> Any:
     with reading(where):
-        # Locks fail on many network disks, and nothing is written.
-        file = h5py.File(
-            path, "r", locking=False, rdcc_nbytes=_CHUNK_CACHE_BYTES, rdcc_nslots=_CHUNK_CACHE_SLOTS
-        )
+        cache = {"rdcc_nbytes": _CHUNK_CACHE_BYTES, "rdcc_nslots": _CHUNK_CACHE_SLOTS}
+        try:
+            file = h5py.File(path, "r", locking=False, **cache)  # locks fail on many network disks
+        except OSError:
+            # HDF5 refuses other settings for a file that this process has open, as a notebook may.
+            file = h5py.File(stack.enter_context(path.open("rb")), "r", **cache)
     return stack.enter_context(file)
 
 
@@ -111,9 +114,11 @@ def epsg_crs(code: Any) -> CRS:
 
 
 def stated_crs(value: Any) -> CRS:
-    """From "EPSG:32633" or WKT. GDAL's wider parser would also follow a path or a URL."""
-    authority, _, code = text(value).partition(":")
-    return epsg_crs(code) if authority.upper() == "EPSG" else CRS.from_wkt(text(value))
+    """From "EPSG:32633", 32633, PROJ's parameters or WKT. GDAL's own parser would follow a URL too."""
+    stated = text(value)
+    if code := re.fullmatch(r"(?i)(?:\+init=)?(?:EPSG:)?(\d+)", stated):
+        return epsg_crs(code[1])
+    return CRS.from_proj4(stated) if re.fullmatch(r"\+proj=[\w+=.,\s-]+", stated) else CRS.from_wkt(stated)
 
 
 class ArrayPixels(StoredPixels):

@@ -1,7 +1,7 @@
 """What a reader is, what it is asked, and what it returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from rasterio.warp import Resampling
 
 from climb_cli.products.delivery import Delivery
 from climb_cli.raster.bands import band_code
+from climb_cli.raster.layers import Layer
 from climb_cli.raster.reader import FillRules, RasterFile, joined
 from climb_cli.raster.source import Masked, Remembered, Source, on_grid
 from climb_cli.sensors.sensor import Sensor
@@ -58,7 +59,20 @@ class Mask:
     band: str | None = None  # the code of the only band that it applies to
 
 
+OpenLayer = Callable[[FillRules], RasterFile]
+
+
 @dataclass(frozen=True)
+class QualityFile:
+    """A file that lies beside an image, and is a quality layer by its name or by the metadata."""
+
+    path: str
+    layer: Layer
+    open: OpenLayer
+    is_own: bool = True  # off if its name is another scene's
+
+
+@dataclass(frozen=True, eq=False)
 class Product:
     """An input of any kind. A plain raster is a product with one part and no name."""
 
@@ -70,10 +84,22 @@ class Product:
     sensor: Sensor | None = None  # the SRF of each band
     left_out: Sequence[str] = ()  # its layers that are neither fused nor applied as masks
     pan: Callable[[], "Product"] | None = None  # opens its own panchromatic band
+    # The rest is for a file that is read by itself, whose role `listed.sort_listed` then finds.
+    listed: bool = False
+    beside: Sequence[QualityFile] = ()
+    layer: Layer | None = None  # if the whole file is no spectral image
+    every_band: RasterFile | None = None  # the file as it was, if some of its bands are left out
 
     @classmethod
     def plain(cls, file: RasterFile) -> "Product":
-        return cls(file.name, [file], acquired=file.acquired)
+        return cls(file.name, [file], acquired=file.acquired, listed=True)
+
+    def with_every_band(self) -> "Product":
+        """With the bands that were left out, for a user who chooses among them all."""
+        if self.every_band is None:
+            return self
+        self.every_band.files = self.parts[0].files
+        return replace(self, parts=[self.every_band], left_out=())
 
     @property
     def band_count(self) -> int:
@@ -148,9 +174,12 @@ class Reader:
 
     `recognise` is shown a file of a delivery. If that is a part of such a product, it returns the product's
     lead: one file that stands for it, and that is the same from every part. `read` starts from the lead.
+
+    A reader that has `describe` lets some of its files be given, to use only those. Each is then opened by
+    itself, and `describe(delivery, lead, member, file, request)` adds what the metadata says of it.
     """
 
     recognise: Callable[[Delivery, str], str | None]
     read: Callable[[Delivery, str, Request], Product]
-    band_files: bool = False  # whether a few of its band files may be given, to use only those
+    describe: Callable[[Delivery, str, str, Product, Request], Product] | None = None
     depth: int = 0  # how many folders below the lead its files may lie

@@ -8,6 +8,8 @@ from climb_cli.errors import ClimbError
 from climb_cli.text.decoding import excerpt
 from climb_cli.text.units import named_factor
 
+MORE_THAN_AN_MSI = 20  # bands, which mark an image as hyperspectral where wavelengths cannot
+
 
 @dataclass(frozen=True)
 class Band:
@@ -19,6 +21,7 @@ class Band:
     offset: float = 0.0
     unit: str | None = None
     sharpened: bool = False  # an MSI band whose finest detail was taken from the others
+    named_by_colour: bool = False  # its name is only a colour tag, which may just say how to display it
 
 
 def band_code(name: str | None) -> str | None:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -74,14 +74,16 @@ def read_bands(
         if (scales == 1).all():
             scales = scales / (reflectance_scale_factor(dataset, header) or 1)
     colours = [tag.name if tag.name in ("red", "green", "blue") else "" for tag in dataset.colorinterp]
-    unnamed = colours if count <= 4 else [""] * count  # in a larger stack, they only say how to display it
-    names = next((s.fields["name"] for s in statements if any(s.fields.get("name", []))), unnamed)
-    return [
+    stated_names = next((s.fields["name"] for s in statements if any(s.fields.get("name", []))), None)
+    # In a larger stack, colour tags only say how to display it.
+    names = stated_names or (colours if count <= 4 else [""] * count)
+    bands = [
         Band(name or None, _known(nm), _known(width), bool(good), float(scale), float(offset), unit or None)
         for name, nm, width, good, scale, offset, unit in zip(
             names, wavelengths, widths, first("good", 1.0), scales, offsets, dataset.units, strict=True
         )
     ]
+    return [replace(band, named_by_colour=bool(band.name and not stated_names)) for band in bands]
 
 
 def reflectance_scale_factor(dataset: Any, header: Header | None) -> float | None:

@@ -10,6 +10,7 @@ from climb_cli.raster.grid import FULL_TURN, Grid, Window
 from climb_cli.raster.source import Source, in_units, on_grid
 
 _MARGIN = 32  # pixels kept around an area, for the blur and a shift
+_SAME_SIZE = 0.01  # the scale differs by less between neighbouring UTM zones
 
 
 class Mosaic(Source):
@@ -42,6 +43,24 @@ def shared_area(one: Grid, other: Grid) -> float:
     except (CPLE_BaseError, OverflowError, ValueError):
         return np.nan
     return footprint.overlap(one.window).size / max(min(footprint.size, one.window.size), 1)
+
+
+def pixel_ratio(grid: Grid, unit: Grid) -> float:
+    """The width of `grid`'s pixels in `unit`'s; NaN if they are too far apart to project.
+
+    Without georeferencing, the two are taken to cover one area.
+    """
+    if grid.transform is None or unit.transform is None:
+        return float(np.sqrt(unit.window.size / grid.window.size))
+    try:
+        with np.errstate(invalid="ignore"):
+            return float(abs(unit.local_affine(grid).determinant) ** 0.5)
+    except (CPLE_BaseError, OverflowError, ValueError):
+        return np.nan
+
+
+def same_pixel_size(grid: Grid, other: Grid) -> bool:
+    return abs(pixel_ratio(grid, other) - 1) <= _SAME_SIZE
 
 
 def around(source: Source, area: Grid) -> Source:

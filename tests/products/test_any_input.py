@@ -19,7 +19,7 @@ from scipy import io
 
 from climb_cli import ClimbError
 from climb_cli.pipeline.inputs.opening import Opener
-from climb_cli.products.readers.arrays import ArrayPath
+from climb_cli.products.arrays import ArrayPath
 from climb_cli.raster.bands import Band, select_bands
 from climb_cli.raster.grid import Window
 from climb_cli.raster.layers import Classes

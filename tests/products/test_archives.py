@@ -37,7 +37,7 @@ def test_too_many_members():
     with zipfile.ZipFile("a.zip", "w") as archive:
         for number in range(archives.MOST_MEMBERS + 1):
             archive.writestr(str(number), b"")
-    with pytest.raises(ClimbError, match=r"a\.zip: is over the limit of 10,000 members"):
+    with pytest.raises(ClimbError, match=r"a\.zip: is over the limit of 20,000 members"):
         look("a.zip")
 
 
@@ -114,7 +114,7 @@ def test_a_tar_that_ends_between_two_members_is_cut_short_too():
 
 def test_an_archive_of_plain_rasters_says_how_to_name_one():
     Path("bands").mkdir()
-    write("bands/B2.tif", reflectance(1), grid())
+    write("bands/may.tif", reflectance(1), grid()), write("bands/june.tif", reflectance(1), grid())
     with pytest.raises(ClimbError, match=r"such as (\S+)\.$") as refusal:
         look(zipped("bands"))
     assert look(str(refusal.value).split()[-1][:-1]).stored == pytest.approx(reflectance(1))

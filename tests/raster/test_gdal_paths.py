@@ -112,7 +112,7 @@ def write_netcdf4(order=(0, 1, 2), **variables):
 
 @pytest.mark.parametrize(
     ("save", "order"),
-    [(write_classic_netcdf, (0, 1, 2)), *((write_netcdf4, order) for order in permutations(range(3)))],
+    [(save, order) for save in (write_classic_netcdf, write_netcdf4) for order in permutations(range(3))],
 )
 def test_a_netcdf_cube_with_its_axes_in_any_order(save, order):
     cube = CUBE.copy()
@@ -120,23 +120,15 @@ def test_a_netcdf_cube_with_its_axes_in_any_order(save, order):
     save(order, reflectance=cube)
     seen = look("x.nc")
     place = seen.file.grid
-    north_up = seen.physical[:, :: -1 if place.transform.e > 0 else 1]
-    assert north_up == pytest.approx(cube, abs=1e-6, nan_ok=True)
+    assert place.transform.e < 0 and seen.physical == pytest.approx(cube, abs=1e-6, nan_ok=True)
     assert seen.each("wavelength") == [450.5, 550, 650]
     assert place.describe() == "x 13 to 13.18, y 52 to 52.12 in EPSG:4326"
-
-
-@pytest.mark.parametrize("order", [(1, 2, 0), (0, 2, 1)])
-def test_classic_netcdf_in_an_order_that_gdal_misreads_is_refused(order):
-    write_classic_netcdf(order, reflectance=CUBE)
-    with pytest.raises(ClimbError, match=r"x\.nc: .*netCDF-4"):
-        look("x.nc")
 
 
 def test_netcdf_bands_with_x_before_y():
     write_netcdf4((0, 2, 1), B11=CUBE[2:], B2=CUBE[:1], B8A=CUBE[1:2], SCL=CUBE[:1])
     seen = look("x.nc")
-    assert (seen.physical[:, ::-1], seen.each("name")) == (pytest.approx(CUBE), ["B2", "B8A", "B11"])
+    assert (seen.physical, seen.each("name")) == (pytest.approx(CUBE), ["B2", "B8A", "B11"])
     with h5py.File("x.nc", "r+") as file:
         file["lon"][5] += 0.004
     with pytest.raises(ClimbError, match="lon coordinates are not evenly spaced"):
@@ -145,10 +137,12 @@ def test_netcdf_bands_with_x_before_y():
 
 @pytest.mark.parametrize(("save", "order"), [(write_classic_netcdf, (0, 1, 2)), (write_netcdf4, (1, 2, 0))])
 def test_among_several_netcdf_cubes_one_must_be_named(save, order):
-    save(order, reflectance=CUBE, uncertainty=CUBE / 10)
-    with pytest.raises(ClimbError, match=r"x\.nc: holds several .*reflectance, .*uncertainty"):
+    save(order, reflectance=CUBE, radiance=CUBE / 10)
+    with pytest.raises(ClimbError, match=r"x\.nc: holds several .*radiance"):
         look("x.nc")
-    assert look("x.nc:uncertainty").physical.mean() == pytest.approx(CUBE.mean() / 10, rel=1e-4)
+    assert look("x.nc:radiance").physical.mean() == pytest.approx(CUBE.mean() / 10, rel=1e-4)
+    save(order, reflectance=CUBE, uncertainty=CUBE / 10)
+    assert look("x.nc").physical == pytest.approx(CUBE, abs=1e-6)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems' file names are always Unicode")

@@ -10,15 +10,16 @@ from rasterio.warp import Resampling
 from climb_cli.errors import ClimbError, note, warn
 from climb_cli.pipeline.inputs.pair import require_overlap, require_same_shape, share_ground
 from climb_cli.pipeline.inputs.sampling import spread_cells
+from climb_cli.products import quality
 from climb_cli.raster.grid import Grid
-from climb_cli.raster.layers import Classes, Flagged, known_classes
+from climb_cli.raster.layers import Classes, Flagged, known_class_map
+from climb_cli.raster.reader import RasterFile
 from climb_cli.raster.source import Placed, Remembered, Source, in_any_frame, masked_by, on_grid
 
 CELL_SIDE, MOST_CELLS = 128, 48  # enough to meet a class map's common classes
-_YES_OR_NO = {0.0, 1.0, 255.0}
 
 
-def as_flags(layer: Source, classes: str | None) -> Source:
+def as_flags(layer: RasterFile, classes: str | None) -> Source:
     """Above 0 where pixels are to be left out. `classes` is the layer's --mask-classes."""
     if len(layer.bands) != 1:
         raise ClimbError(
@@ -27,13 +28,21 @@ def as_flags(layer: Source, classes: str | None) -> Source:
         )
     if classes is not None:
         return Flagged(layer, Classes.parse(classes, layer.name))
-    known = known_classes(f"{PurePath(layer.name).name} {layer.bands[0].name}")
+    known = quality.stated_classes(layer.tags)
+    named = known_class_map(f"{PurePath(layer.name).name} {layer.bands[0].name}")
     # A mask that was made from SCL may keep its name. And at a swath's edge, SCL itself is nearly all 0.
-    if known and not all(values <= _YES_OR_NO for values in _values_by_cell(layer)):
+    if named and not known and not all(values <= quality.YES_OR_NO for values in _values_by_cell(layer)):
+        known = quality.masked_classes(named, layer)
+        if not known:
+            raise ClimbError(
+                f"{layer.name}: is named as {named.name}, and holds other values. "
+                "Say which to leave out with --mask-classes."
+            )
+    if known:
         note(f"{layer.name}: read as a class map, leaving out {known}.")
         return Flagged(layer, known)
     values = set().union(*islice(_values_by_cell(layer), MOST_CELLS))
-    if len(values - {0.0}) > 1 and not values <= _YES_OR_NO:
+    if len(values - {0.0}) > 1 and not values <= quality.YES_OR_NO:
         warn(
             "mask-classes",
             f"{layer.name}: holds several values, and every one above 0 is left out. "

@@ -1,4 +1,10 @@
-"""From paths to an aligned pair. Every command reads through here."""
+"""From paths to an aligned pair. Every command reads through here, in four steps that run one way.
+
+1. Paths to files, and each to a product: `products/readers/catalogue.py`.
+2. Files to layers with roles: `products/listed.py`. A product's reader has done that for its own.
+3. Layers to a coarse and a fine image: `sorting.py`.
+4. Each image's files to one raster: `several_files.py`.
+"""
 
 import os
 from collections.abc import Sequence
@@ -13,23 +19,18 @@ import numpy as np
 from climb_cli.errors import ClimbError, note, warn
 from climb_cli.pipeline.inputs.known_operators import read_operators, sensor_srf, with_operators
 from climb_cli.pipeline.inputs.masks import as_flags, masked
-from climb_cli.pipeline.inputs.pair import RATIO_RANGE, Pair, align, require_overlap
-from climb_cli.pipeline.inputs.several_files import (
-    more_of_hsi,
-    mosaicked,
-    pixel_size,
-    refuse_forgotten_output,
-    refuse_unlike_tile,
-    stack_files,
-)
+from climb_cli.pipeline.inputs.pair import RATIO_RANGE, Pair, align, require_nearby
+from climb_cli.pipeline.inputs.several_files import mosaicked, refuse_forgotten_output, stack_files
+from climb_cli.pipeline.inputs.sorting import coarse_and_fine
 from climb_cli.pipeline.options import NO_SENSOR, Inputs, OptionError, PathLike, Reading
+from climb_cli.products.listed import sort_listed
 from climb_cli.products.product import Product, Request, Shape
-from climb_cli.products.readers.catalogue import OpenInput, find_inputs, open_plain
-from climb_cli.products.roles import sort_files
+from climb_cli.products.readers.catalogue import OpenInput, find_inputs
+from climb_cli.products.readers.plain import open_path
 from climb_cli.raster.bands import find_band, select_bands
 from climb_cli.raster.formats.paths import as_text
 from climb_cli.raster.gdal_file import gdal_session
-from climb_cli.raster.mosaic import around
+from climb_cli.raster.mosaic import around, pixel_ratio
 from climb_cli.raster.reader import AS_STORED, FillRules, RasterFile, joined
 from climb_cli.raster.source import Source, on_grid, subset
 from climb_cli.raster.wavelength_file import with_wavelengths
@@ -50,9 +51,11 @@ class Opener(ExitStack):
     def raster(self, path: PathLike, rules: FillRules, wavelengths: PathLike | None = None) -> RasterFile:
         """Any one input as one image."""
         request = Request(rules=rules, spectral=not wavelengths)
-        (open_input,) = find_inputs([as_text(path)], request, self)
-        products = open_input(request)
+        products = _opened(find_inputs([as_text(path)], request, self), request)
+        if len(products) > 1 or products[0].name:  # a plain raster keeps all its bands
+            products = sort_listed(products, request)
         self._keep(products)
+        products = [product for product in products if not product.layer]
         _tell(products)
         return self._with_wavelengths(_one_image(products), wavelengths)
 
@@ -81,7 +84,7 @@ class Opener(ExitStack):
         if hsi.grid.transform is None and msi.grid.transform is None:
             warn(
                 "no-georeferencing",
-                f"{hsi.name} and {msi.name} have no georeferencing, and are taken to cover the same area.",
+                f"{hsi.name} and {msi.name} have no georeferencing, and are placed by what they show.",
             )
         pair = align(subset(hsi, hsi_bands), msi, inputs.bounds)
         sources = [product.provenance("hsi") for product in hsi_products]
@@ -102,34 +105,34 @@ class Opener(ExitStack):
         return pair, hsi
 
     def _products(self, inputs: Inputs) -> tuple[list[Product], list[Product]]:
-        """The HSI's, and the MSI's. The MSI is opened first, as its shape tells a plain HSI array's axes."""
+        """The HSI's, and the MSI's."""
         of_msi = Request(
             rules=fill_rules(inputs),
             all_bands=bool(inputs.msi_bands),
             user_masks=[as_text(path) for path in as_list(inputs.mask)],
             expect=_could_be_msi,
         )
-        open_hsi, *others = find_inputs(
-            [as_text(path) for path in (inputs.hsi, *as_list(inputs.msi))], of_msi, self
-        )
-        msi = _opened(others, of_msi)
+        paths = [as_text(path) for path in (inputs.hsi, *as_list(inputs.msi))]
+        open_first, *open_others = find_inputs(paths, of_msi, self)
+        others = _opened(open_others, of_msi)  # before the HSI, as their shape tells a plain array's axes
         of_hsi = replace(
             of_msi,
             spectral=not inputs.wavelengths,
             all_bands=bool(inputs.hsi_bands),
-            expect=partial(_could_be_hsi, msi[-1].finest) if msi else None,
+            expect=partial(_could_be_hsi, others[-1].finest) if others else None,
         )
         try:
-            hsi, msi = _split(open_hsi(of_hsi), msi)
+            first = open_first(of_hsi)
         except ClimbError as error:
-            if as_list(inputs.msi):
+            if len(paths) > 1 or others:
                 raise
             raise OptionError(f"{error} No MSI file was given either.") from error
-        msi = msi or _own_pan(hsi)
-        # The files of the layers that are left out are inputs too, and must not be replaced.
-        self._keep([*hsi, *msi])
-        hsi, msi = sort_files(hsi, of_hsi, self), sort_files(msi, of_msi, self)
-        self._keep([*hsi, *msi])
+        products = sort_listed(
+            [*first, *others], replace(of_msi, all_bands=of_hsi.all_bands or of_msi.all_bands)
+        )
+        self._keep(products)  # the layers that are left out are inputs too, and must not be replaced
+        hsi, msi = coarse_and_fine(products, max(len(first), 1), of_hsi.all_bands, of_msi.all_bands)
+        self._keep(msi)
         _tell([*hsi, *msi])
         return hsi, msi
 
@@ -144,7 +147,7 @@ class Opener(ExitStack):
         return file.relabelled(with_wavelengths(file.bands, Path(wavelengths)))
 
     def _masks(self, paths: Sequence[PathLike], classes: Sequence[str]) -> list[Source]:
-        products = [open_plain(as_text(path), Request(rules=AS_STORED), self) for path in as_list(paths)]
+        products = [open_path(as_text(path), Request(rules=AS_STORED), self) for path in as_list(paths)]
         self._keep(products)
         layers = [product.image() for product in products]
         lists = [classes] if isinstance(classes, str) else classes
@@ -194,33 +197,20 @@ def _opened(inputs: Sequence[OpenInput], request: Request) -> list[Product]:
     return products
 
 
-def _split(hsi: Sequence[Product], others: Sequence[Product]) -> tuple[list[Product], list[Product]]:
-    """The HSI with its other tiles and detectors, and the rest. Without a pan, one is left as the MSI."""
-    hsi, msi = list(hsi), list(others)
-    for product in others:
-        if len(product.parts) > 1 or (len(msi) == 1 and not product.pan):
-            continue
-        if added := more_of_hsi([known.finest for known in hsi], product.finest):
-            note(f"{product.path}: is read as {added} of {hsi[0].path}.")
-            hsi.append(product)
-            msi = [other for other in msi if other is not product]
-        else:
-            refuse_unlike_tile(hsi[0].finest, product.finest)
-    return hsi, msi
-
-
-def _own_pan(hsi: Sequence[Product]) -> list[Product]:
-    if bare := [product for product in hsi if not product.pan]:
-        raise OptionError(
-            f"No MSI file was given, and {bare[0].path} has no panchromatic band of its own. "
-            "Give a finer image after it."
-        )
-    return [product.pan() for product in hsi if product.pan]
-
-
 def _tell(products: Sequence[Product]) -> None:
+    """One note for each product, and one for all the band files that the same metadata describes."""
+    described = set()
     for product in products:
-        if product.name or product.left_out or (product.masks and product.band_count > 1):
+        if product.listed and product.name and product.band_count == 1:
+            if (product.name, product.acquired) in described:
+                continue
+            described.add((product.name, product.acquired))
+        if (
+            product.name
+            or product.left_out
+            or (product.masks and product.band_count > 1)
+            or product.every_band
+        ):
             note(f"{product.path}: read as {product.summary()}.")
 
 
@@ -282,7 +272,6 @@ def _listed(bands: Sequence[tuple[Source, int]], in_use: set[str]) -> str:
 
 
 def _finer(file: Source, hsi: Source) -> bool:
-    if file.grid.transform is None or hsi.grid.transform is None:
-        return file.grid.width >= RATIO_RANGE[0] * hsi.grid.width
-    require_overlap(file, hsi)
-    return pixel_size(hsi.grid, file.grid) >= RATIO_RANGE[0]
+    if file.grid.transform is not None and hsi.grid.transform is not None:
+        require_nearby(file, hsi)
+    return pixel_ratio(hsi.grid, file.grid) >= RATIO_RANGE[0]

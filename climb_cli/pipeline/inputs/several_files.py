@@ -13,17 +13,15 @@ from climb_cli.engine.tensor import Array, pixels
 from climb_cli.errors import ClimbError, note, warn
 from climb_cli.pipeline.inputs.pair import BandGroups, require_overlap, require_same_shape, share_ground
 from climb_cli.pipeline.inputs.sampling import spread_cells
-from climb_cli.raster.bands import Band, band_code
+from climb_cli.raster.bands import MORE_THAN_AN_MSI, Band, band_code
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.layers import parse_name
-from climb_cli.raster.mosaic import Mosaic, shared_area
+from climb_cli.raster.mosaic import Mosaic, pixel_ratio, same_pixel_size, shared_area
 from climb_cli.raster.reader import RasterFile
 from climb_cli.raster.source import Placed, Source, Stack, in_any_frame, in_units, joint_name, on_grid
 
 LEAST_DETECTOR_BANDS = 8  # a file with fewer, even beyond the HSI's range, is part of an MSI
-MORE_THAN_AN_MSI = 20  # bands, which mark a file as hyperspectral where wavelengths cannot
 TILE_OVERLAP = 0.5  # files with nameless bands that share more of their area than this are bands, not tiles
-_SAME_SIZE = 0.01  # the scale differs by less between neighbouring UTM zones
 _SAME_BAND_NM = 20  # Sentinel-2A's B12 and 2B's lie 17 nm apart
 _SAME_HSI_BAND_NM = 3  # a spectrometer's calibration drifts by less from one scene to the next
 _CELL_SIDE, _MOST_CELLS = 32, 48  # the sample that shows where a file has data
@@ -53,7 +51,7 @@ def refuse_unlike_tile(hsi: Source, file: Source) -> None:
     """A hyperspectral file beside the HSI is meant as a tile, and to pass it over would lose its area."""
     if hsi.grid.transform is None or file.grid.transform is None or len(file.bands) < MORE_THAN_AN_MSI:
         return
-    if shared_area(hsi.grid, file.grid) < 1 and abs(pixel_size(file.grid, hsi.grid) - 1) <= _SAME_SIZE:
+    if shared_area(hsi.grid, file.grid) < 1 and same_pixel_size(file.grid, hsi.grid):
         raise ClimbError(
             f"{file.name}: looks like another tile of the HSI, but its {len(file.bands)} bands are not the "
             f"{len(hsi.bands)} of {hsi.name}. Fuse each by itself, or resample them to the same wavelengths."
@@ -98,6 +96,8 @@ def _is_another_detector(file: Source, hsi: Sequence[Source]) -> bool:
 
 def mosaicked(files: Sequence[RasterFile]) -> list[RasterFile]:
     """The files in their order, with those that are tiles of one image joined in the place of the first."""
+    if len(files) >= MORE_THAN_AN_MSI and all(file.grid == files[0].grid for file in files):
+        return list(files)  # a cube's bands, which need not be compared in pairs
     sample = cache(_sample)
     images: list[list[RasterFile]] = []
     for file in files:
@@ -134,7 +134,7 @@ def _are_tiles(one: Source, other: Source, sample: Sampler) -> bool:
     if False in verdicts:
         return False
     overlap = shared_area(one.grid, other.grid)
-    if np.isnan(overlap) or abs(pixel_size(other.grid, one.grid) - 1) > _SAME_SIZE:
+    if np.isnan(overlap) or not same_pixel_size(other.grid, one.grid):
         return False
     same_bands = all(verdicts)
     return overlap < (1 if same_bands else TILE_OVERLAP) or _are_parts(one, other, same_bands, sample)
@@ -224,7 +224,7 @@ def stack_files(files: Sequence[Source]) -> tuple[Source, BandGroups]:
     files = [share_ground(file, next((f for f in files if f.grid.crs), file))[0] for file in files]
     for file in files[1:]:
         require_overlap(files[0], file)
-    sizes = [pixel_size(file.grid, files[0].grid) for file in files]
+    sizes = [pixel_ratio(file.grid, files[0].grid) for file in files]
     grid = next(file for file, size in zip(files, sizes, strict=True) if size < 1.001 * min(sizes)).grid
     groups: dict[Grid | None, list[int]] = {None: []}  # the finest files, then those of each coarser grid
     for index, file in enumerate(files):
@@ -237,8 +237,3 @@ def stack_files(files: Sequence[Source]) -> tuple[Source, BandGroups]:
     stack = band_groups.interpolated()
     stack.name = joint_name(files)
     return stack, band_groups
-
-
-def pixel_size(grid: Grid, unit: Grid) -> float:
-    """The width of `grid`'s pixels in `unit`'s."""
-    return float(abs(unit.local_affine(grid).determinant) ** 0.5)

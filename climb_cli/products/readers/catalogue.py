@@ -1,5 +1,6 @@
 """From paths to products. A new product needs its module, and its place in `READERS`."""
 
+import os
 import re
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -7,27 +8,29 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
-from climb_cli.errors import ClimbError
+from climb_cli.errors import ClimbError, warn
 from climb_cli.products import archives
 from climb_cli.products.delivery import (
     MOST_FOLDER_DEPTH,
-    Archive,
     Delivery,
     Folder,
     folder_of,
     is_image,
+    name_of,
     warn_unmasked,
 )
+from climb_cli.products.listed import sort_listed
+from climb_cli.products.locations import Location, inner_archive, locate
 from climb_cli.products.product import Product, Reader, Request
 from climb_cli.products.readers import (
-    arrays,
-    band_files,
     dlr,
     emit,
+    eopf,
     hls,
+    hyperion,
     landsat,
     neon,
-    netcdf,
+    plain,
     planetscope,
     prisma,
     sentinel2,
@@ -35,14 +38,14 @@ from climb_cli.products.readers import (
     tanager,
     wyvern,
 )
-from climb_cli.products.readers.arrays import ArrayPath, open_array
 from climb_cli.raster.formats import paths
-from climb_cli.raster.gdal_file import open_raster
 from climb_cli.raster.layers import parse_file_name
 
 # The first that recognises a file has it. STAC comes last, since many products bring an item along.
 READERS = (
     sentinel2.READER,
+    eopf.READER,
+    hyperion.READER,
     landsat.READER,
     hls.READER,
     dlr.READER,
@@ -55,85 +58,84 @@ READERS = (
     stac.READER,
 )
 
-MOST_NESTING = 2  # DLR sends EnMAP's zip inside a tar.gz
 MOST_SCENES = 16  # of one pass, in one folder or archive
 
 _GDAL_FOLDERS = (".zarray", ".zgroup", "zarr.json", "hdr.adf")  # folders that are one raster to GDAL
 _INDEXES = ("manifest.safe", "catalog.json", "collection.json")  # each stands for its folder
-_SIDE_FILE = re.compile(r"\.(aux\.xml|ovr|msk)$")
-_SNIFFED_BYTES = 512
+_DOCUMENT = re.compile(r"(?i).*\.((geo)?json|xml|txt|md|html?|pdf|csv|ya?ml|log|md5|sha1)")
 
 Read = Callable[[Delivery, str, Request], Product]
-OpenInput = Callable[[Request], list[Product]]  # one product, or the scenes of one pass
+OpenInput = Callable[[Request], list[Product]]  # one product, the scenes of one pass, or nothing of use
 
 
-@dataclass
+@dataclass(eq=False)
 class _Parts:
     """The files of one product that the user named."""
 
     reader: Reader
-    folder: Folder
+    delivery: Delivery
     lead: str
     paths: dict[str, str] = field(default_factory=dict)  # as typed, by member
 
 
-def find_inputs(given: Sequence[str], request: Request, stack: ExitStack) -> list[OpenInput]:
+@dataclass(frozen=True)
+class _Found:
+    """A product in a folder or an archive."""
+
+    read: Read
+    delivery: Delivery
+    lead: str
+    members: Sequence[str]  # that were recognised as its parts
+
+    @property
+    def path(self) -> str:
+        """What a user types to give only this product."""
+        names = [name_of(member) for member in self.members if is_image(member)]
+        if len(names) < 2 or not parse_file_name(self.lead).band:
+            return self.delivery.where(self.lead)
+        start = _common_start(names)
+        end = _common_start([name[len(start) :][::-1] for name in names])[::-1]
+        return self.delivery.where(f"{folder_of(self.lead)}{start}*{end}")
+
+
+def find_inputs(typed: Sequence[str], request: Request, stack: ExitStack) -> list[OpenInput]:
     """A way to open each input until `stack` closes, in order. The files of one product are one input."""
-    # A pattern also takes in the side files that GDAL and QGIS leave.
-    given = [path for path in given if path == (raster := _SIDE_FILE.sub("", path)) or raster not in given]
-    folders: dict[Path, Folder] = {}
-    products: dict[tuple[Path, str], _Parts] = {}
-    owners = [_owner(path, given, folders, products, stack) for path in given]
+    locations = locate(typed, stack)
+    products: dict[tuple[Delivery, str], _Parts] = {}
+    owners = [_owner(location, products) for location in locations]
+    whole = {
+        parts: _stands_for_product(parts, request, is_alone=set(owners) == {parts})
+        for parts in products.values()
+    }
+    is_stray = [
+        not parts and _is_document(location) for location, parts in zip(locations, owners, strict=True)
+    ]
+    passes_strays = is_stray.count(False) >= min(len(typed), 2)
     inputs: list[OpenInput] = []
-    for position, (path, parts) in enumerate(zip(given, owners, strict=True)):
-        if parts is None or not _stands_for_product(parts, request):
-            inputs.append(partial(_open_path, path, stack=stack))
-            if parts and request.rules.product_masks and not request.user_masks:
-                _warn_if_unmasked(parts)
-        elif not any(parts is earlier for earlier in owners[:position]):
-            inputs.append(partial(_open_parts, parts, stack=stack))
+    for position, (location, parts) in enumerate(zip(locations, owners, strict=True)):
+        if parts and whole[parts]:
+            if parts not in owners[:position]:
+                inputs.append(partial(_open_parts, parts))
+        elif is_stray[position] and passes_strays:
+            inputs.append(partial(_open_or_pass_over, location, stack=stack))
+        else:
+            inputs.append(partial(_open_location, location, parts, stack=stack))
     return inputs
-
-
-def open_plain(path: str, request: Request, stack: ExitStack) -> Product:
-    """One raster or array by itself, whatever lies beside it."""
-    named, rules = ArrayPath.parse(path), request.rules
-    if _first_bytes(named.file) is not None:
-        if named.axes or named.file.suffix.lower() in arrays.SUFFIXES:
-            return Product.plain(open_array(named, rules, stack, request.expect))
-        if product := netcdf.read(named.file, named.variable, request, stack):
-            return product
-        if named.variable:
-            return Product.plain(
-                open_raster(f'NETCDF:"{named.file}":{named.variable}', rules, stack, name=path)
-            )
-    return Product.plain(open_raster(path, rules, stack, spectral=request.spectral))
 
 
 # Files
 
 
-def _owner(
-    path: str,
-    given: Sequence[str],
-    folders: dict[Path, Folder],
-    products: dict[tuple[Path, str], _Parts],
-    stack: ExitStack,
-) -> _Parts | None:
-    """The product that a file is a part of. `folders` and `products` gather what is found."""
-    file = Path(path)
-    start = _first_bytes(file)
-    if start is None or archives.is_archive(file, start) or file.name.lower() in _INDEXES:
+def _owner(location: Location, products: dict[tuple[Delivery, str], _Parts]) -> _Parts | None:
+    """The product that a file is a part of. `products` gathers those that are found."""
+    delivery, member = location.delivery, location.member
+    if delivery is None or name_of(member).lower() in _INDEXES or _is_archive(delivery, member):
         return None
-    home = file.parent.resolve()
-    if home not in folders:
-        names = [Path(other).name for other in given if Path(other).parent == file.parent]
-        folders[home] = Folder(path, file.parent, 0, stack).part(path, names)
-    if not (found := _recognised(folders[home], file.name)):
+    if not (found := _recognised(delivery, member)):
         return None
     reader, lead = found
-    parts = products.setdefault((home, lead), _Parts(reader, folders[home], lead))
-    parts.paths[file.name] = path
+    parts = products.setdefault((delivery, lead), _Parts(reader, delivery, lead))
+    parts.paths[member] = location.path
     return parts
 
 
@@ -141,61 +143,95 @@ def _recognised(delivery: Delivery, member: str) -> tuple[Reader, str] | None:
     return next(((reader, lead) for reader in READERS if (lead := reader.recognise(delivery, member))), None)
 
 
-def _stands_for_product(parts: _Parts, request: Request) -> bool:
-    """Some of a product's band files mean only those. All its images, as a pattern lists them, mean it."""
+def _stands_for_product(parts: _Parts, request: Request, is_alone: bool) -> bool:
+    """Some of a product's band files mean only those. All its images, as a pattern lists them, mean it.
+
+    Files that are typed alone, with no other input, hold both the coarse and the fine image.
+    """
+    if not parts.reader.describe or parts.lead in parts.paths:
+        return True
     names = [parse_file_name(member) for member in parts.paths]
-    if not parts.reader.band_files or parts.lead in parts.paths:
-        return True
     if not all(name.band or name.layer for name in names):
-        return True
-    if request.all_bands or not any(name.layer and name.layer.masks for name in names):
+        return parts.reader is not stac.READER  # an item may list any images, and each is read as typed
+    if is_alone or request.all_bands or not any(name.layer and name.layer.masks for name in names):
         return False
-    others = (member for member in parts.folder.members if is_image(member) and member not in parts.paths)
-    return all(parts.reader.recognise(parts.folder, member) != parts.lead for member in others)
+    delivery = parts.delivery
+    others = (member for member in delivery.listing(folder_of(parts.lead)) if member not in parts.paths)
+    return all(parts.reader.recognise(delivery, member) != parts.lead for member in filter(is_image, others))
 
 
-def _warn_if_unmasked(parts: _Parts) -> None:
-    layers = (parse_file_name(member).layer for member in parts.folder.members)
-    if not any(layer and layer.masks for layer in layers):
-        warn_unmasked(parts.folder.where(parts.lead), "quality layer beside it")
-
-
-def _open_parts(parts: _Parts, request: Request, stack: ExitStack) -> list[Product]:
+def _open_parts(parts: _Parts, request: Request) -> list[Product]:
     only = next(iter(parts.paths.values())) if len(parts.paths) == 1 else None
-    name = only or parts.paths.get(parts.lead) or parts.folder.where(parts.lead)
-    folder = parts.folder
-    if parts.reader.depth:
-        folder = Folder(name, Path(name).parent, parts.reader.depth, stack)
-    return [_read(parts.reader.read, folder.part(name, parts.paths), parts.lead, request)]
+    name = only or parts.paths.get(parts.lead) or parts.delivery.where(parts.lead)
+    delivery = parts.delivery
+    if parts.reader.depth and isinstance(delivery, Folder):
+        delivery = Folder(name, Path(name).parent, parts.reader.depth, delivery.stack)
+    return [_read(parts.reader.read, delivery.part(name, parts.paths), parts.lead, request)]
 
 
-def _open_path(path: str, request: Request, stack: ExitStack) -> list[Product]:
-    file = Path(path)
-    if stac.is_item_url(path):
-        return [stac.read_url(path, request, stack)]
-    if (start := _first_bytes(file)) is None:
+def _open_location(
+    location: Location, parts: _Parts | None, request: Request, stack: ExitStack
+) -> list[Product]:
+    path, delivery, member = location.path, location.delivery, location.member
+    if delivery is None:
+        if stac.is_item_url(path):
+            return [stac.read_url(path, request, stack)]
         if _is_folder(path):
-            return _in_delivery(Folder(path, file, MOST_FOLDER_DEPTH, stack), request, nesting=0)
-    elif archives.is_archive(file, start):
-        return _in_delivery(Archive(path, file, stack), request, nesting=1)
-    elif file.name.lower() in _INDEXES:
-        return _in_delivery(Folder(path, file.parent, MOST_FOLDER_DEPTH, stack), request, nesting=0)
-    return [open_plain(path, request, stack)]
+            return _in_delivery(Folder(path, Path(path), MOST_FOLDER_DEPTH, stack), request, nesting=0)
+        return [plain.open_path(path, request, stack)]
+    if _is_archive(delivery, member):
+        archive = inner_archive(delivery, member, location.nesting)
+        return _in_delivery(archive.part(path), request, location.nesting + 1)
+    if name_of(member).lower() in _INDEXES and not location.nesting:
+        return _in_delivery(Folder(path, Path(path).parent, MOST_FOLDER_DEPTH, stack), request, nesting=0)
+    if stac.is_json(member):
+        return [stac.read(delivery.part(path, [member]), member, request)]  # which says why it is no item
+    if location.needs_delivery:
+        product = plain.open_member(delivery, member, request)
+    else:
+        product = plain.open_path(path, request, stack)
+    product = plain.with_surroundings(replace(product, path=path), delivery, member)
+    return [_described(product, member, parts, request) if parts else product]
 
 
-def _first_bytes(path: Path) -> bytes | None:
-    """None for all but a file that can be read. Opening it as a raster will say why not."""
+def _described(product: Product, member: str, parts: _Parts, request: Request) -> Product:
+    """With what a product's metadata says of one of its files. Metadata that is of no use refuses nothing."""
+    assert parts.reader.describe
     try:
-        with path.open("rb") as file:
-            return file.read(_SNIFFED_BYTES)
-    except (OSError, ValueError):
-        return None
+        product = parts.reader.describe(parts.delivery, parts.lead, member, product, request)
+    except ClimbError as error:
+        warn("product-part", f"{error} The files are read without it.")
+    product.parts[0].files += parts.delivery.files
+    is_masked = request.user_masks or any(file.is_own and file.layer.masks for file in product.beside)
+    if request.rules.product_masks and not is_masked and parts.reader is not stac.READER:
+        layers = (parse_file_name(typed).layer for typed in parts.paths)
+        if not any(layer and layer.masks for layer in layers):
+            warn_unmasked(parts.delivery.where(parts.lead), "quality layer beside it")
+    return product
+
+
+def _open_or_pass_over(location: Location, request: Request, stack: ExitStack) -> list[Product]:
+    """A document that a pattern took in. GDAL opens a few kinds as rasters, such as DIMAP's XML."""
+    try:
+        return _open_location(location, None, request, stack)
+    except ClimbError:
+        warn("other-layer", f"{location.path}: is no image and no product's metadata, and is passed over.")
+        return []
+
+
+def _is_document(location: Location) -> bool:
+    is_index = name_of(location.member).lower() in _INDEXES
+    return bool(location.delivery and _DOCUMENT.fullmatch(location.member) and not is_index)
+
+
+def _is_archive(delivery: Delivery, member: str) -> bool:
+    return archives.is_archive(member, delivery.start(member))
 
 
 def _is_folder(path: str) -> bool:
-    if paths.is_virtual(path) or not Path(path).is_dir():
+    if paths.is_virtual(path) or not os.path.isdir(path):  # noqa: PTH112 (Path's fails on a long name)
         return False
-    return not any(Path(path, name).exists() for name in _GDAL_FOLDERS)
+    return eopf.is_store(Path(path)) or not any(Path(path, name).exists() for name in _GDAL_FOLDERS)
 
 
 # Folders and archives
@@ -203,52 +239,72 @@ def _is_folder(path: str) -> bool:
 
 def _in_delivery(delivery: Delivery, request: Request, nesting: int) -> list[Product]:
     """The product in a folder, or in an archive that lies `nesting` deep; or the scenes of one pass."""
-    leads = _leads(delivery)
-    packed = [member for member in delivery.members if member.lower().endswith(archives.SUFFIXES)]
-    if not leads and not packed:
-        leads = {files[0]: band_files.read for files in band_files.scenes(delivery)}
-    if len(leads) == 1:
-        return [_read(read, delivery, lead, request) for lead, read in leads.items()]
-    if leads:
-        return _scenes_of_one_pass(delivery, leads, request)
-    if len(packed) > 1:
-        raise _several_products(delivery, packed)
-    if not packed:
+    found = _products_in(delivery, nesting)
+    if not found:
         raise _no_product(delivery, is_folder=not nesting)
-    if nesting == MOST_NESTING:
-        raise ClimbError(
-            f"{delivery.name}: is over the limit of {MOST_NESTING} archives, one inside another. Unpack it."
+    if len(found) == 1:
+        product = _read(found[0].read, found[0].delivery, found[0].lead, request)
+        return [replace(product, path=delivery.name)]
+    # Products of one kind and day are tiles of one image. Among any others, only the user can choose.
+    if len({scene.read for scene in found}) > 1 or len(found) > MOST_SCENES:
+        raise _several_products(delivery, [scene.path for scene in found])
+    products: list[Product] = []
+    for scene in found:
+        product = _read(
+            scene.read, scene.delivery.part(scene.delivery.where(scene.lead)), scene.lead, request
         )
-    inner = Archive(delivery.where(packed[0]), delivery.on_disk(packed[0]), delivery.stack)
-    inner.files += delivery.files
-    return [replace(product, path=delivery.name) for product in _in_delivery(inner, request, nesting + 1)]
+        products.append(product)
+        kinds = {(product.name, (product.acquired or "").partition("T")[0]) for product in products}
+        if len(kinds) > 1 or not product.acquired:
+            raise _several_products(delivery, [scene.path for scene in found])
+    return products
 
 
-def _leads(delivery: Delivery) -> dict[str, Read]:
+def _products_in(delivery: Delivery, nesting: int) -> list[_Found]:
+    """Known products; failing those, what the inner archives hold; then sets of band files; then an image."""
+    if known := _known_products(delivery):
+        return known
+    packed = [member for member in delivery.members if member.lower().endswith(archives.SUFFIXES)]
+    if len(packed) > MOST_SCENES:
+        raise _several_products(delivery, [delivery.where(member) for member in packed])
+    inner = [
+        found
+        for member in packed
+        if _is_archive(delivery, member)
+        for found in _products_in(inner_archive(delivery, member, nesting), nesting + 1)
+    ]
+    sets = [_Found(plain.read_band_files, delivery, files[0], files) for files in plain.band_files(delivery)]
+    if inner or sets:
+        return inner or sets
+    images = plain.images(delivery)
+    return [_Found(_read_lone_image, delivery, images[0], images)] if len(images) == 1 else []
+
+
+def _known_products(delivery: Delivery) -> list[_Found]:
+    members: dict[str, list[str]] = {}
     readers: dict[str, Reader] = {}
     for member in delivery.members:
         if len(readers) <= MOST_SCENES and (found := _recognised(delivery, member)):
-            readers[found[1]] = found[0]
+            reader, lead = found
+            readers[lead] = reader
+            members.setdefault(lead, []).append(member)
     # An item beside another product's files describes that product.
     taken = {folder_of(lead) for lead, reader in readers.items() if reader is not stac.READER}
-    return {
-        lead: reader.read
+    return [
+        _Found(reader.read, delivery, lead, members[lead])
         for lead, reader in readers.items()
-        if reader is not stac.READER or folder_of(lead) not in taken
-    }
+        if reader is not stac.READER or (folder_of(lead) not in taken and stac.has_image(delivery, lead))
+    ]
 
 
-def _scenes_of_one_pass(delivery: Delivery, leads: dict[str, Read], request: Request) -> list[Product]:
-    """Products of one kind and day are tiles of one image. Among any others, only the user can choose."""
-    if len(set(leads.values())) > 1 or len(leads) > MOST_SCENES:
-        raise _several_products(delivery, list(leads))
-    products: list[Product] = []
-    for lead, read in leads.items():
-        products.append(product := _read(read, delivery.part(delivery.where(lead)), lead, request))
-        kinds = {(one.name, (one.acquired or "").partition("T")[0]) for one in products}
-        if len(kinds) > 1 or not product.acquired:
-            raise _several_products(delivery, list(leads))
-    return products
+def _read_lone_image(delivery: Delivery, member: str, request: Request) -> Product:
+    """The one image of a folder or an archive, with the masks and the item that lie beside it."""
+    product = plain.with_surroundings(plain.open_member(delivery, member, request), delivery, member)
+    if item := stac.recognise(delivery, member):
+        product = _described(product, member, _Parts(stac.READER, delivery, item), request)
+    (product,) = sort_listed([product], request)
+    product = product.with_every_band() if request.all_bands else product
+    return replace(product, name=product.name or f"its image {name_of(member)}", listed=False, beside=())
 
 
 def _read(read: Read, delivery: Delivery, lead: str, request: Request) -> Product:
@@ -257,23 +313,21 @@ def _read(read: Read, delivery: Delivery, lead: str, request: Request) -> Produc
     return product
 
 
-def _several_products(delivery: Delivery, members: Sequence[str]) -> ClimbError:
-    count = f"over {MOST_SCENES}" if len(members) > MOST_SCENES else len(members)
+def _common_start(names: Sequence[str]) -> str:
+    return os.path.commonprefix(list(names))  # noqa: RUF071 (these are no paths)
+
+
+def _several_products(delivery: Delivery, choices: Sequence[str]) -> ClimbError:
+    count = f"over {MOST_SCENES}" if len(choices) > MOST_SCENES else len(choices)
     return ClimbError(
-        f"{delivery.name}: holds {count} products or archives, such as {members[0]} and {members[1]}. "
-        "Give the path of each that you need, unpacked if it lies in an archive."
+        f"{delivery.name}: holds {count} products or archives that are not tiles of one day. "
+        f"Give the one that you need, such as {choices[0]} or {choices[1]}."
     )
 
 
 def _no_product(delivery: Delivery, is_folder: bool) -> ClimbError:
     advice = "Give a product with its metadata, as it was downloaded."
-    if images := list(filter(is_image, delivery.members)):
-        example = delivery.where(images[0]) if is_folder else _gdal_path(delivery, images[0])
-        advice = f"Give the raster files inside it, such as {example}."
+    if images := plain.images(delivery):
+        advice = f"Give the raster files inside it that you need, such as {delivery.where(images[0])}."
     kind = "a folder" if is_folder else "an archive"
     return ClimbError(f"{delivery.name}: is {kind} with no product that climb knows. {advice}")
-
-
-def _gdal_path(archive: Delivery, member: str) -> str:
-    system = "vsizip" if archive.name.lower().endswith(".zip") else "vsitar"
-    return f"/{system}/{archive.where(member)}"

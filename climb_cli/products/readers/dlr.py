@@ -7,7 +7,7 @@ from dataclasses import replace
 from climb_cli.errors import ClimbError
 from climb_cli.products.delivery import IMAGE_ENDING, Delivery, name_of
 from climb_cli.products.product import Mask, Product, Reader, Request
-from climb_cli.products.roles import masks_of
+from climb_cli.products.quality import masks_of
 from climb_cli.raster.bands import Band
 from climb_cli.raster.gdal_file import open_raster
 from climb_cli.raster.layers import layer_named
@@ -84,7 +84,7 @@ def _counterparts(delivery: Delivery, member: str, ending: str) -> list[str]:
     They have its prefix. If only some were renamed, they are the only such files in a folder of one product.
     """
     prefix = _prefix(member)
-    if same := delivery.beside(member, re.escape(prefix) + ending):
+    if same := delivery.beside(member, ending, start=prefix):
         return same
     found = delivery.beside(member, f".*{ending}")
     alone = all(len(delivery.beside(member, f".*{part}")) == 1 for part in (_METADATA, _IMAGE))

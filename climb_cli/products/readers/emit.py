@@ -32,8 +32,9 @@ _STRIP_ROWS = 32  # the swath is tilted against the map: short strips read littl
 def recognise(delivery: Delivery, member: str) -> str | None:
     """The granule leads. Its mask and its uncertainty are separate downloads."""
     if side := _SIDE_FILE.match(name_of(member)):  # by name first, so that an archive need not unpack it
-        for granule in delivery.beside(member, rf"EMIT_L\w\w_(RFL|RAD)_\d+_{side[2]}.*\.nc"):
-            return granule
+        for granule in delivery.beside(member, r"EMIT_L\w\w_(RFL|RAD)_\d+_.*\.nc"):
+            if side[2] in name_of(granule):
+                return granule
     if not delivery.hdf5_with(member, lambda file: _TABLE in file):
         return None
     if delivery.hdf5_with(member, _variable):

@@ -49,7 +49,7 @@ def read(delivery: Delivery, lead: str, request: Request) -> Product:
 def _layers(delivery: Delivery, member: str) -> dict[str, str]:
     """The granule's files, by their layers' names."""
     granule = _NAME.match(name_of(member))
-    files = delivery.beside(member, rf"{re.escape(granule[0])}\.\w+\.tiff?") if granule else []
+    files = delivery.beside(member, r"\.\w+\.tiff?", start=granule[0]) if granule else []
     return {file.split(".")[-2]: file for file in files}
 
 

@@ -3,12 +3,13 @@
 import math
 import re
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 from climb_cli.errors import ClimbError, warn
-from climb_cli.products.delivery import Delivery, name_of
+from climb_cli.products.delivery import Delivery, folder_of, is_image, name_of
 from climb_cli.products.product import Mask, Product, Reader, Request
-from climb_cli.products.roles import masks_of
+from climb_cli.products.quality import masks_of
 from climb_cli.raster.bands import Band
 from climb_cli.raster.layers import QA_PIXEL_CLOUD, SATURATION, Flagged, parse_file_name, parse_name
 from climb_cli.raster.reader import FillRules, RasterFile, joined
@@ -22,6 +23,8 @@ _METADATA = r"(.*_)?MTL\.(txt|xml|json)"
 _OTHER_PARTS = r"MTL\.|ANG\.txt|(S[RT]_)?stac\.json|thumb_"
 _ROOT = "LANDSAT_METADATA_FILE"
 _BAND_NUMBERS = range(1, 8)  # 8 is panchromatic, 9 sees only cirrus, and the rest are thermal
+_PAN_NUMBER = 8
+_OLD_ROOT = "L1_METADATA_FILE"  # of Collection 1 and before
 _NODATA = 0
 
 
@@ -38,39 +41,76 @@ class Mtl:
     def number(self, group: str, key: str) -> float:
         return stated_number(self.text(group, key), key, self.where)
 
+    @property
+    def level(self) -> str:
+        if (level := self.text("PRODUCT_CONTENTS", "PROCESSING_LEVEL")) is None:
+            raise ClimbError(
+                f"{self.where}: is not of a Collection 2 product. Download that, or give the band files."
+            )
+        return level
+
+    @property
+    def satellite(self) -> str:
+        return (self.text("IMAGE_ATTRIBUTES", "SPACECRAFT_ID") or "Landsat").replace("_", " ").title()
+
+    @property
+    def acquired(self) -> str | None:
+        day, time = (self.text("IMAGE_ATTRIBUTES", key) for key in ("DATE_ACQUIRED", "SCENE_CENTER_TIME"))
+        return iso_time(f"{day}T{time}") or iso_time(day)
+
 
 def recognise(delivery: Delivery, member: str) -> str | None:
     """The metadata comes in three formats that state the same. The last one leads."""
-    name = parse_file_name(member)
-    for metadata in reversed(delivery.beside(member, _METADATA)):
-        prefix = _prefix(metadata)
-        is_layer = (name.band or name.layer) and name.scene == parse_name(name_of(prefix)).scene
-        is_own = member.startswith(prefix) and re.match(_OTHER_PARTS, member[len(prefix) :], re.IGNORECASE)
-        if is_layer or is_own:
-            return metadata
-    return None
+    if not (found := delivery.beside(member, _METADATA)):
+        return None
+    leads = delivery.remembered(
+        ("MTL", folder_of(member)), lambda: {parse_name(name_of(_prefix(file))).scene: file for file in found}
+    )
+    name, other_part = parse_file_name(member), re.search(_OTHER_PARTS, name_of(member), re.IGNORECASE)
+    if other_part:
+        lead = leads.get(parse_name(name_of(member)[: other_part.start()]).scene)
+    else:
+        lead = leads.get(name.scene) if name.band or name.layer else None
+    # An older product is read as a set of band files, unless only its metadata is typed.
+    is_old = lead and delivery.remembered(("old", lead), lambda: _OLD_ROOT in delivery.text(lead, 100))
+    return None if is_old and any(map(is_image, delivery.given or delivery.members)) else lead
 
 
 def read(delivery: Delivery, lead: str, request: Request) -> Product:
-    metadata = next((member for member in delivery.beside(lead, _METADATA) if member in delivery.given), lead)
+    formats = delivery.beside(lead, _METADATA, start=name_of(_prefix(lead)))
+    metadata = next((member for member in formats if member in delivery.given), lead)
     mtl, rules = _read_mtl(delivery, metadata), request.rules
-    level = mtl.text("PRODUCT_CONTENTS", "PROCESSING_LEVEL")
-    if level is None:
-        raise ClimbError(
-            f"{mtl.where}: is not of a Collection 2 product. Download that, or give the band files."
-        )
     stem = re.escape(_prefix(metadata))
-    satellite = (mtl.text("IMAGE_ATTRIBUTES", "SPACECRAFT_ID") or "Landsat").replace("_", " ").title()
-    files = _band_files(delivery, stem, mtl, level, rules)
-    sensor = _sensor(satellite, mtl, list(files))
-    bands = [band.as_band() for band in sensor.bands] if sensor else [Band(f"B{n}") for n in files]
-    bands = [_scaled(band, number, mtl, level) for band, number in zip(bands, files, strict=True)]
-    image = joined(list(files.values())).relabelled(bands, delivery.name)
-
-    day, time = (mtl.text("IMAGE_ATTRIBUTES", key) for key in ("DATE_ACQUIRED", "SCENE_CENTER_TIME"))
-    acquired = iso_time(f"{day}T{time}") or iso_time(day)
+    files = _band_files(delivery, stem, mtl, mtl.level, rules)
+    sensor = _sensor(mtl, list(files))
+    image = joined(list(files.values())).relabelled([_band(number, mtl) for number in files], delivery.name)
     masks = _masks(delivery, stem) if rules.product_masks else []
-    return Product(delivery.name, [image], f"{satellite} {level}", acquired, masks, sensor)
+    product = Product(delivery.name, [image], f"{mtl.satellite} {mtl.level}", mtl.acquired, masks, sensor)
+    for member in delivery.find(rf"{stem}B{_PAN_NUMBER}\.tiff?")[:1]:
+        product = replace(product, pan=partial(_pan, delivery, member, product, rules))
+    return product
+
+
+def describe(delivery: Delivery, lead: str, member: str, product: Product, request: Request) -> Product:
+    """One band's file with its wavelength, scale and date, unless its user has rescaled it."""
+    mtl, file = _read_mtl(delivery, lead), product.finest
+    name = parse_file_name(member)
+    number = int(name.order[1]) if name.band and name.is_coded else 0
+    is_reflective = mtl.text(_scales_group(mtl.level), f"REFLECTANCE_MULT_BAND_{number}")
+    if not is_reflective or len(file.bands) != 1 or file.dtype.kind != "u":
+        return product
+    parts = [file.relabelled([_band(number, mtl)])]
+    return replace(product, parts=parts, name=f"{mtl.satellite} {mtl.level}", acquired=mtl.acquired)
+
+
+def _pan(delivery: Delivery, member: str, product: Product, rules: FillRules) -> Product:
+    file = delivery.raster(member, _with_fill(rules))
+    masks = [mask for mask in product.masks if mask.band is None]
+    return Product(product.path, [file], f"{product.name} pan", product.acquired, masks)
+
+
+def _with_fill(rules: FillRules) -> FillRules:
+    return replace(rules, nodata=(*rules.nodata, _NODATA), keep_zeros=True)
 
 
 def _prefix(metadata: str) -> str:
@@ -80,7 +120,7 @@ def _prefix(metadata: str) -> str:
 def _band_files(
     delivery: Delivery, stem: str, mtl: Mtl, level: str, rules: FillRules
 ) -> dict[int, RasterFile]:
-    rules = replace(rules, nodata=(*rules.nodata, _NODATA), keep_zeros=True)
+    rules = _with_fill(rules)
     prefix = "SR_B" if level.startswith("L2") else "B"
     reflective = [n for n in _BAND_NUMBERS if mtl.text(_scales_group(level), f"REFLECTANCE_MULT_BAND_{n}")]
     files = {}
@@ -104,7 +144,9 @@ def _scales_group(level: str) -> str:
     )
 
 
-def _scaled(band: Band, number: int, mtl: Mtl, level: str) -> Band:
+def _band(number: int, mtl: Mtl) -> Band:
+    sensor, level = _sensor(mtl, [number]), mtl.level
+    band = sensor.bands[0].as_band() if sensor else Band(f"B{number}")
     scale = mtl.number(_scales_group(level), f"REFLECTANCE_MULT_BAND_{number}")
     offset = mtl.number(_scales_group(level), f"REFLECTANCE_ADD_BAND_{number}")
     sunlight = 1.0
@@ -115,12 +157,18 @@ def _scaled(band: Band, number: int, mtl: Mtl, level: str) -> Band:
     return replace(band, scale=scale / sunlight, offset=offset / sunlight)
 
 
-def _sensor(satellite: str, mtl: Mtl, numbers: list[int]) -> Sensor | None:
-    name = satellite.lower().replace(" ", "-")
+def _sensor(mtl: Mtl, numbers: list[int]) -> Sensor | None:
+    name = mtl.satellite.lower().replace(" ", "-")
     # Landsat 4 and 5 also carried the older MSS, whose curves do not ship.
     if "-" not in name or name not in shipped_names() or mtl.text("IMAGE_ATTRIBUTES", "SENSOR_ID") == "MSS":
         return None
-    return load_sensor(name).select(",".join(f"B{number}" for number in numbers))
+    sensor, codes = _shipped_sensor(name), [f"B{number}" for number in numbers]
+    return sensor.select(",".join(codes)) if set(codes) <= set(sensor.names) else None
+
+
+@cache
+def _shipped_sensor(name: str) -> Sensor:
+    return load_sensor(name)
 
 
 def _masks(delivery: Delivery, stem: str) -> list[Mask]:
@@ -168,4 +216,4 @@ def _json_groups(document: Any, where: str) -> dict[str, dict[str, str]]:
         raise ClimbError(f"{where}: is not the JSON of a Collection 2 product. Download it again.") from error
 
 
-READER = Reader(recognise, read, band_files=True)
+READER = Reader(recognise, read, describe)

@@ -21,7 +21,7 @@ _METADATA = r"MTD_MSIL(2A|1C)\.xml"
 # In the order of the metadata's band_id.
 _ALL_BANDS = ("B1", "B2", "B3", "B4", "B5", "B6", "B7", "B8", "B8A", "B9", "B10", "B11", "B12")
 # Native pixel sizes in metres. The 60 m bands are made for the atmosphere, and are no finer than any HSI.
-_METRES = {
+METRES = {
     "B2": 10,
     "B3": 10,
     "B4": 10,
@@ -33,28 +33,28 @@ _METRES = {
     "B11": 20,
     "B12": 20,
 }
-_NODATA, _SATURATED = 0, 65535
+NODATA, _SATURATED = 0, 65535
 _USUAL_QUANTIFICATION = "10000"
 _OTHER_PARTS = ("MTD_TL.xml", "MTD_DS.xml", "INSPIRE.xml")
 
 
 def recognise(delivery: Delivery, member: str) -> str | None:
     """The metadata, or a layer that lies beside it."""
+    if not (found := delivery.beside(member, _METADATA)) or member in found:
+        return member if found else None
     name = parse_file_name(member)
-    if re.fullmatch(_METADATA, name_of(member), re.IGNORECASE):
-        return member
     is_part = (is_image(member) and (name.band or name.layer)) or name_of(member) in _OTHER_PARTS
-    return next(iter(delivery.beside(member, _METADATA)), None) if is_part else None
+    return found[0] if is_part else None
 
 
 def read(delivery: Delivery, metadata: str, request: Request) -> Product:
     root, where, rules = delivery.xml(metadata), delivery.where(metadata), request.rules
-    level = "L2A" if "2A" in name_of(metadata).upper() else "L1C"
+    level = _level(metadata)
     images = _images(delivery, metadata)
-    name = f"{(root.findtext('.//SPACECRAFT_NAME') or 'Sentinel-2').strip()} {level}"
+    name = _name(root, level)
 
     curves = _curves(root, where)
-    band_rules = replace(rules, nodata=(*rules.nodata, _NODATA, _SATURATED), keep_zeros=True)
+    band_rules = replace(rules, nodata=(*rules.nodata, NODATA, _SATURATED), keep_zeros=True)
     parts: dict[str, RasterFile] = {}
     for code, member in _band_files(delivery, images).items():
         file = delivery.raster(member, band_rules)
@@ -71,6 +71,28 @@ def read(delivery: Delivery, metadata: str, request: Request) -> Product:
     return Product(delivery.name, list(parts.values()), name, acquired, masks, sensor)
 
 
+def describe(delivery: Delivery, metadata: str, member: str, product: Product, request: Request) -> Product:
+    """One band's file with its wavelength, scale and date, unless its user has rescaled it."""
+    root, where, file = delivery.xml(metadata), delivery.where(metadata), product.finest
+    code = parse_file_name(member).band
+    if code not in _ALL_BANDS or len(file.bands) != 1 or file.dtype != "uint16":
+        return product
+    curves = delivery.remembered(("curves", metadata), lambda: _curves(root, where))
+    band = _scaled(curves[code].as_band() if code in curves else Band(code), code, root, where)
+    acquired = iso_time(root.findtext(".//PRODUCT_START_TIME"))
+    return replace(
+        product, parts=[file.relabelled([band])], name=_name(root, _level(metadata)), acquired=acquired
+    )
+
+
+def _level(metadata: str) -> str:
+    return "L2A" if "2A" in name_of(metadata).upper() else "L1C"
+
+
+def _name(root: Element, level: str) -> str:
+    return f"{(root.findtext('.//SPACECRAFT_NAME') or 'Sentinel-2').strip()} {level}"
+
+
 def _images(delivery: Delivery, metadata: str) -> list[str]:
     """Those of the granule, or else those beside the metadata. Of a layer's copies, the finest is first."""
     folder, image = re.escape(folder_of(metadata)), r"(R\d0m/)?[^/]+\.(jp2|tiff?)"
@@ -82,7 +104,7 @@ def _band_files(delivery: Delivery, images: list[str]) -> dict[str, str]:
     """Each band's file at its native resolution. L2A repeats the bands at coarser ones."""
     files = {}
     names = {member: parse_file_name(member) for member in images}
-    for code, metres in _METRES.items():
+    for code, metres in METRES.items():
         found = [member for member, name in names.items() if name.band == code]
         native = [member for member in found if names[member].metres in (0, metres)]
         if len({(folder_of(member), names[member].scene) for member in native}) > 1:
@@ -97,7 +119,7 @@ def _band_files(delivery: Delivery, images: list[str]) -> dict[str, str]:
             f"{delivery.name}: has no band files, in GRANULE/…/IMG_DATA or beside its metadata. "
             "Download the whole product."
         )
-    if missing := [code for code in _METRES if code not in files]:
+    if missing := [code for code in METRES if code not in files]:
         warn("product-part", f"{delivery.name}: has no file for {', '.join(missing)}. The others are used.")
     return files
 
@@ -122,7 +144,7 @@ def _curves(root: Element, where: str) -> dict[str, SensorBand]:
     for entry in root.iter("Spectral_Information"):
         code = band_code(entry.get("physicalBand"))
         values = entry.findtext("Spectral_Response/VALUES", "").split()
-        if code in _METRES and values:
+        if code in METRES and values:
             first = stated_number(entry.findtext("Wavelength/MIN"), f"first wavelength of {code}", where)
             step = stated_number(entry.findtext("Spectral_Response/STEP"), f"STEP of {code}", where)
             response = [stated_number(value, f"response of {code}", where) for value in values]
@@ -145,4 +167,4 @@ def _masks(delivery: Delivery, images: list[str], level: str) -> list[Mask]:
     return [Mask("MSK_CLASSI cloud", subset(layer, [0])), Mask("MSK_CLASSI cirrus", subset(layer, [1]))]
 
 
-READER = Reader(recognise, read, band_files=True, depth=MOST_FOLDER_DEPTH)
+READER = Reader(recognise, read, describe, depth=MOST_FOLDER_DEPTH)

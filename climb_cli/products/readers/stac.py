@@ -1,44 +1,34 @@
-"""STAC items, in versions 1.0 and 1.1, whose assets lie on disk or at URLs."""
+"""STAC items whose assets lie on disk or at URLs."""
 
 import posixpath
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
-from itertools import zip_longest
 from pathlib import PurePosixPath
-from typing import Any
-from urllib.parse import unquote, urljoin, urlsplit
+from urllib.parse import unquote, urljoin
 
 import numpy as np
 
 from climb_cli.errors import ClimbError, note, warn
-from climb_cli.products.delivery import DRIVERS, Delivery, folder_of, name_of, warn_unmasked
-from climb_cli.products.product import Product, Reader, Request
-from climb_cli.products.roles import OpenLayer, assemble, sort_bands
-from climb_cli.raster.bands import Band
+from climb_cli.products import quality
+from climb_cli.products.delivery import HDF5_ENDINGS, Delivery, folder_of, is_image, warn_unmasked
+from climb_cli.products.product import OpenLayer, Product, QualityFile, Reader, Request
+from climb_cli.products.readers import planetscope
+from climb_cli.products.roles import assemble
+from climb_cli.products.stac_items import Asset, Item, is_item, parse_item
 from climb_cli.raster.gdal_file import open_raster
 from climb_cli.raster.grid import Window
 from climb_cli.raster.layers import Layer, parse_file_name, parse_name
 from climb_cli.raster.reader import FillRules, RasterFile
-from climb_cli.text.decoding import excerpt, iso_time
 from climb_cli.text.documents import MOST_JSON_BYTES, parse_json
-from climb_cli.text.units import PLAUSIBLE_NM
 
 _URL = re.compile(r"(https?|s3|gs|az)://", re.IGNORECASE)
 _ITEM_URL = re.compile(r"https?://[^?]*(\.json|/items/[^/?]+)(\?.*)?", re.IGNORECASE)
 _TIMEOUT_SECONDS = 60
 _JSON = r".*\.(geo)?json"
-_ITEM_MARK = re.compile(r'(?s)\A(?=.*"stac_version")(?=.*"Feature")')  # tells a broken item too
-_MOST_SEARCHED = 8  # JSON files in a folder that are searched for the item of an image
-_STORAGE = ("scale", "offset")
-_NUMBERS = ("center_wavelength", "full_width_half_max", *_STORAGE)
-_PICTURE_ROLES = {"visual", "thumbnail", "overview"}
-_QUALITY_ROLES = {"cloud", "cloud-shadow", "snow-ice", "data-mask", "saturation", "metadata"}
-_HUGE = 1e38  # beyond float32, in which pixels are held
-_MICROMETRES = 1000.0  # in nm; STAC's unit of wavelength
+_MOST_SEARCHED = 8  # JSON files in a folder that are all searched for the item of an image
 
 # An offset that was already taken off leaves dark ground far below zero. Real reflectance seldom gets a
 # fifth of the way down to the offset, which is -0.02 in Sentinel-2, and then in few pixels.
@@ -46,72 +36,98 @@ _STALE_DEPTH, _STALE_SHARE = 0.2, 0.05
 _PROBE_SIDE = 64  # pixels
 
 
-@dataclass(frozen=True)
-class Asset:
-    """An image that an item lists."""
-
-    key: str
-    name: str  # the key; or its file's band code, which sensors know their bands by
-    href: str
-    driver: str
-    layer: Layer | None  # None: spectral bands
-    bands: list[dict[str, Any]]  # the fields of each, without their extensions' prefixes
-    shared: dict[str, Any]  # the fields that hold for all its bands
-
-    def describing(self, bands: Sequence[Band]) -> list[Band]:
-        """A file's own bands, with what the item adds."""
-        stated = self.bands if len(self.bands) == len(bands) else [{}] * len(bands)
-        shared = {key: value for key, value in self.shared.items() if len(bands) == 1 or key in _STORAGE}
-        return [_described(band, shared | fields) for band, fields in zip(bands, stated, strict=True)]
-
-    @property
-    def nodata(self) -> set[float]:
-        values = (fields.get("nodata") for fields in (self.shared, *self.bands))
-        return {float(value) for value in values if isinstance(value, int | float) and abs(value) < _HUGE}
+def is_json(member: str) -> bool:
+    return member.lower().endswith((".json", ".geojson"))
 
 
-@dataclass(frozen=True)
-class Item:
-    name: str
-    acquired: str | None
-    assets: list[Asset]
-    offset_applied: bool  # Earth Search's word that the pixels have lost the offset that it states
+def is_item_url(path: str) -> bool:
+    return bool(_ITEM_URL.fullmatch(path))
 
 
 def recognise(delivery: Delivery, member: str) -> str | None:
     """An item, or a file that an item beside it lists."""
-    is_json = bool(re.fullmatch(_JSON, member, re.IGNORECASE))
-    if is_json and _ITEM_MARK.search(delivery.text(member, MOST_JSON_BYTES)):
+    if is_json(member) and _item_in(delivery, member):
         return member
     documents = delivery.beside(member, _JSON)
-    if len(documents) > _MOST_SEARCHED:
-        documents = delivery.beside(member, re.escape(PurePosixPath(member).stem) + r"\.json")
-    mentions = [f'/{name_of(member)}"', f'"{name_of(member)}"']
-    if (name := parse_file_name(member)).band or name.layer:  # some tools name files by the assets' keys
-        mentions.append(f'"{PurePosixPath(member).stem}"')
-    for document in documents:
-        text = delivery.text(document, MOST_JSON_BYTES)
-        if any(mention in text for mention in mentions) and _ITEM_MARK.search(text):
-            return document
-    return member if is_json and member in delivery.given else None  # reading it will say what it is not
+    if len(documents) > _MOST_SEARCHED:  # then only those whose names begin the file's
+        stems = (member[: found.start()] for found in re.finditer("[_.]", member))
+        names = delivery.remembered(("documents", folder_of(member)), lambda: set(documents))
+        documents = [name for stem in stems if (name := f"{stem}.json") in names]
+    return next((document for document in documents if member in _assets_on_disk(delivery, document)), None)
+
+
+def has_image(delivery: Delivery, member: str) -> bool:
+    """Whether an item that was merely found is the way to read its folder.
+
+    It is not if images lie there that it does not list, or lists in a format of their own, such as netCDF.
+    """
+    if any(asset.driver and not asset.layer for asset in _assets_on_disk(delivery, member).values()):
+        return True
+    return not any(
+        is_image(file) or file.lower().endswith(HDF5_ENDINGS) for file in delivery.listing(folder_of(member))
+    )
 
 
 def read(delivery: Delivery, member: str, request: Request) -> Product:
     item = parse_item(delivery.json(member), delivery.where(member))
-    on_disk = {asset.href: _member_of(asset, delivery, member) for asset in item.assets}
+    on_disk = {asset.key: _member_of(asset, delivery, member) for asset in item.assets}
+    images = [asset for asset in item.assets if not asset.layer and on_disk[asset.key]]
+    if typed := [asset for asset in images if on_disk[asset.key] in delivery.given and asset.driver]:
+        item = replace(item, assets=[asset for asset in item.assets if asset.layer or asset in typed])
+    rasters = [str(on_disk[asset.key]) for asset in images]
+    rasters = [file for file in rasters if is_image(file) or file.lower().endswith(HDF5_ENDINGS)]
+    if rasters and not any(asset.driver for asset in images):
+        raise ClimbError(
+            f"{delivery.name}: its image is neither GeoTIFF nor JPEG 2000. "
+            f"Give the image's own file, such as {delivery.where(rasters[0])}."
+        )
     # Tools that download some assets leave the item as it was. The rest are then not fetched.
-    downloaded = any(_URL.match(href) and found for href, found in on_disk.items())
+    downloaded = any(_URL.match(asset.href) and asset.driver and on_disk[asset.key] for asset in item.assets)
 
-    def locate(asset: Asset) -> OpenLayer | None:
-        if found := on_disk[asset.href]:
-            return partial(delivery.raster, found, spectral=request.spectral)
+    def locate(asset: Asset) -> tuple[str, OpenLayer] | None:
+        if found := on_disk[asset.key]:
+            return delivery.where(found), partial(delivery.raster, found, spectral=request.spectral)
         return None if downloaded else _at_url(asset.href, asset, request, delivery.stack)
 
     return _product(item, delivery.name, locate, request)
 
 
-def is_item_url(path: str) -> bool:
-    return bool(_ITEM_URL.fullmatch(path))
+def describe(delivery: Delivery, lead: str, member: str, product: Product, request: Request) -> Product:
+    """A file that was typed, with the wavelengths, scales, date and masks that the item beside it states."""
+    item, assets = _item_in(delivery, lead), _assets_on_disk(delivery, lead)
+    assert item
+    asset, file = assets[member], product.finest
+
+    def wavelength(other: str) -> float:
+        return assets[other].wavelength or np.inf
+
+    def opened(other: str) -> RasterFile:
+        return (
+            file
+            if other == member
+            else _opened(assets[other], partial(delivery.raster, other), request.rules)
+        )
+
+    if asset.layer:
+        file.tags |= asset.legend
+        return replace(product, layer=asset.layer)
+    if not member.lower().endswith(HDF5_ENDINGS):  # netCDF describes its own variables
+        rules = replace(request.rules, nodata=(*request.rules.nodata, *asset.nodata))
+        file = file.only(range(len(file.bands)), rules).relabelled(asset.describing(file.bands))
+        darkest = min((other for other in assets if assets[other].is_band), key=wavelength, default=member)
+        (file,) = _with_true_offsets([file], item, delivery.where(lead), partial(opened, darkest))
+    masks = _masks_of([asset], list(assets.values()))
+    beside = [
+        QualityFile(
+            delivery.where(path), layer, partial(_with_legend, mask, partial(delivery.any_raster, path))
+        )
+        for path, mask in assets.items()
+        if mask in masks and (layer := _role(mask))
+    ]
+    beside = beside or list(product.beside)
+    return replace(
+        product, parts=[file], name=item.name, acquired=item.acquired or product.acquired, beside=beside
+    )
 
 
 def read_url(url: str, request: Request, stack: ExitStack) -> Product:
@@ -131,169 +147,202 @@ def read_url(url: str, request: Request, stack: ExitStack) -> Product:
     )
 
 
-def parse_item(document: Any, where: str) -> Item:
-    import pystac  # it takes long to import
-
-    if isinstance(document, dict) and isinstance(features := document.get("features"), list):
-        if len(features) != 1:
-            raise ClimbError(f"{where}: holds {len(features)} features. Save the STAC item that you need.")
-        document = features[0]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of deprecated items and extensions
-            item = pystac.Item.from_dict(document, migrate=False)
-        properties = item.properties
-        assets = [found for key, asset in item.assets.items() if (found := _asset(key, asset, properties))]
-        time = item.datetime or item.common_metadata.start_datetime
-    except Exception as error:  # pystac passes on whatever a misshapen document makes Python raise
-        raise ClimbError(
-            f"{where}: is not a valid STAC item ({type(error).__name__}: {excerpt(error)}). "
-            "Give one item's JSON as its catalogue serves it, or the image files."
-        ) from error
-    platform = properties.get("platform")
-    return Item(
-        f"STAC item ({platform})" if isinstance(platform, str) else "STAC item",
-        iso_time(time.isoformat()) if time else None,
-        assets,
-        properties.get("earthsearch:boa_offset_applied") is True,
-    )
+# Finding items and assets
 
 
-# Assets
+def _item_in(delivery: Delivery, member: str) -> Item | None:
+    """None for other JSON, and for an item that cannot be read. If that one was typed, it is refused."""
+
+    def parsed() -> Item | None:
+        text = delivery.text(member, MOST_JSON_BYTES)
+        if '"assets"' not in text and '"stac_version"' not in text:
+            return None
+        try:
+            document = delivery.json(member)
+            return parse_item(document, delivery.where(member)) if is_item(document) else None
+        except ClimbError as error:
+            if member in delivery.given:
+                raise
+            note(f"{str(error).partition('. ')[0]}. It is passed over.")
+            return None
+
+    return delivery.remembered(("item", member), parsed)
 
 
-def _asset(key: str, asset: Any, properties: Mapping[str, Any]) -> Asset | None:
-    """None for all but GeoTIFF and JPEG 2000."""
-    path = urlsplit(asset.href).path
-    by_type = "GTiff" if "image/tiff" in (asset.media_type or "") else None
-    driver = DRIVERS.get(PurePosixPath(path).suffix.lower(), by_type)
-    if driver is None:
-        return None
-    by_key, by_file, roles = (
-        parse_name(key.removesuffix("-jp2")),
-        parse_file_name(path),
-        set(asset.roles or ()),
-    )
-    layer = by_key.layer or (None if by_key.band else by_file.layer)
-    name = key.removesuffix("-jp2") if by_key.layer or not layer else PurePosixPath(path).stem
-    if not layer and roles & (_PICTURE_ROLES | _QUALITY_ROLES):
-        layer = Layer(key, "picture" if roles & _PICTURE_ROLES else "quality")
-    if not layer and by_key.band and not by_key.is_coded and by_file.band and by_file.is_coded:
-        name = by_file.band
-    # STAC 1.0 has a list of bands for each extension. 1.1 has one, and what they share may lie above it.
-    above = {**properties, **asset.extra_fields} if not (layer or by_key.band) else asset.extra_fields
-    lists = zip_longest(
-        *(above.get(key) or [] for key in ("eo:bands", "raster:bands", "bands")), fillvalue={}
-    )
-    bands = [_fields(eo | raster | both) for eo, raster, both in lists]
-    shared = _fields({**properties, **asset.extra_fields})
-    return Asset(key, name, asset.href, driver, layer, bands, shared)
+def _assets_on_disk(delivery: Delivery, member: str) -> dict[str, Asset]:
+    """By their members. Of two assets with one file, the first."""
 
+    def found() -> dict[str, Asset]:
+        item = _item_in(delivery, member)
+        assets = reversed(item.assets if item else [])
+        return {file: asset for asset in assets if (file := _member_of(asset, delivery, member))}
 
-def _fields(stated: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that describe a band, without their extensions' prefixes."""
-    bare = {re.sub("^(eo|raster):", "", key): value for key, value in stated.items() if value is not None}
-    fields = {key: float(bare[key]) for key in _NUMBERS if key in bare}
-    for key, value in fields.items():
-        if not abs(value) < _HUGE or (key != "offset" and value <= 0):
-            raise ValueError(f"{key} is {value:g}")
-    return fields | {key: bare[key] for key in ("name", "nodata") if key in bare}
-
-
-def _described(band: Band, fields: Mapping[str, Any]) -> Band:
-    centre, width = fields.get("center_wavelength"), fields.get("full_width_half_max")
-    factor = _MICROMETRES if (centre or 0) < PLAUSIBLE_NM[0] else 1  # some catalogues write nanometres
-    return replace(
-        band,
-        name=band.name or (str(fields["name"]) if "name" in fields else None),
-        wavelength=round(centre * factor, 6) if centre else band.wavelength,
-        fwhm=round(width * factor, 6) if width else band.fwhm,
-        scale=fields.get("scale", band.scale),
-        offset=fields.get("offset", band.offset),
-    )
+    return delivery.remembered(("assets", member), found)
 
 
 def _member_of(asset: Asset, delivery: Delivery, item: str) -> str | None:
     """The asset's file: where the item says, or else beside the item, under its own name or the key."""
-    path = asset.href.removeprefix("file://")
-    file = PurePosixPath(unquote(urlsplit(asset.href).path))
+    path, ending = asset.href.removeprefix("file://"), PurePosixPath(asset.file_name).suffix
     places = [] if _URL.match(path) else [path, unquote(path)]
-    places += [file.name, *(f"{key}{file.suffix}" for key in (asset.key, asset.name))]
-    members = (posixpath.normpath(posixpath.join(folder_of(item), place)) for place in places)
+    places += [asset.file_name, *(f"{key}{ending}" for key in (asset.key, asset.name))]
+    members = [posixpath.normpath(posixpath.join(folder_of(item), place)) for place in places]
+    if posixpath.isabs(path):  # the file beside the item comes first, as the folder may be a copy
+        members.sort(key=posixpath.isabs)
     return next(filter(delivery.holds, members), None)
 
 
-def _at_url(url: str, asset: Asset, request: Request, stack: ExitStack) -> OpenLayer | None:
+def _at_url(url: str, asset: Asset, request: Request, stack: ExitStack) -> tuple[str, OpenLayer] | None:
     if not _URL.match(url):
         return None
-    return partial(open_raster, url, stack=stack, spectral=request.spectral, driver=asset.driver)
+    return url, partial(open_raster, url, stack=stack, spectral=request.spectral, driver=asset.driver)
 
 
 # The product
 
 
 def _product(
-    item: Item, where: str, locate: Callable[[Asset], OpenLayer | None], request: Request
+    item: Item, where: str, locate: Callable[[Asset], tuple[str, OpenLayer] | None], request: Request
 ) -> Product:
-    found: dict[str, tuple[Asset, OpenLayer]] = {}
-    for asset in sorted(item.assets, key=lambda asset: asset.key.endswith("-jp2")):  # copies of the GeoTIFFs
-        if asset.name not in found and (open_layer := locate(asset)):
-            found[asset.name] = asset, open_layer
-    spectral = _spectral([asset for asset, _ in found.values()], where)
-    layers = {
-        name: partial(_opened, asset, open_layer) if name in spectral else open_layer
-        for name, (asset, open_layer) in found.items()
-        if name in spectral or parse_name(name).layer
-    }
-    product = sort_bands(assemble(where, layers, request), request)
+    rasters = [asset for asset in item.assets if asset.driver]
+    places = {asset.key: place for asset in rasters if (place := locate(asset))}
+    assets = _each_once([asset for asset in rasters if asset.key in places], places)
+    layers = {asset.name: partial(_opened, asset, places[asset.key][1]) for asset in assets}
+    spectral = _spectral(assets, layers, places, where, request)
+    masks = _masks_of(spectral, assets)
+    # Pictures and angles stay among the layers, since their names tell the mission.
+    others = [asset for asset in assets if asset.layer and not _may_mask(asset)]
+    used = {asset.name: layers[asset.name] for asset in [*spectral, *masks, *others]}
+    product = assemble(where, used, request, {asset.name: role for asset in assets if (role := _role(asset))})
+    parts = list(product.parts)
+    if not all(parse_name(asset.name).band for asset in spectral) and all(
+        asset.wavelength for asset in spectral
+    ):
+        parts.sort(key=lambda part: part.bands[0].wavelength or 0)
 
-    absent = {asset.name: asset.layer for asset in item.assets if asset.name not in found}
-    if bands := [name for name, layer in absent.items() if not layer and parse_name(name).band]:
+    absent = [asset for asset in _each_once(rasters, places) if asset.key not in places]
+    if bands := [asset.name for asset in absent if asset.is_band]:
         note(f"{where}: {', '.join(bands)} were not downloaded. The other bands are used.")
     if request.rules.product_masks and not product.masks:
-        masks = [name for name, layer in absent.items() if layer and layer.masks]
-        warn_unmasked(where, " or ".join(masks) or "quality layer that climb knows")
-    return replace(
+        missing = [asset.name for asset in absent if _may_mask(asset)]
+        warn_unmasked(where, " or ".join(missing) or "quality layer that climb knows")
+    product = replace(
         product,
-        parts=_with_true_offsets(product.parts, item, where),
+        parts=_with_true_offsets(parts, item, where),
         name=item.name,
         acquired=item.acquired,
-        left_out=[*product.left_out, *(name for name in found if name not in layers)],
+        left_out=[*product.left_out, *(asset.name for asset in assets if asset.name not in used)],
     )
+    return planetscope.in_band_order(product, spectral[0].file_name)
 
 
-def _spectral(assets: Sequence[Asset], where: str) -> list[str]:
-    """The names of the assets that are each one band; or else that of the one image."""
+def _each_once(assets: Sequence[Asset], places: Mapping[str, tuple[str, OpenLayer]]) -> list[Asset]:
+    """Catalogues list a file again at another address, in another format, or with other processing."""
+
+    def effort(asset: Asset) -> tuple[bool, ...]:
+        place = places[asset.key][0] if asset.key in places else ""
+        return not place, bool(_URL.match(place)), not place.startswith("http"), asset.driver != "GTiff"
+
+    seen: set[object] = set()
+    kept = []
+    for asset in sorted(assets, key=effort):
+        by_key, by_file = parse_name(asset.key), parse_file_name(asset.file_name)
+        marks: set[object] = {asset.name, asset.href}
+        if by_file.band or by_file.layer or not asset.is_band:  # some call each band's file data.tif
+            marks.add(PurePosixPath(asset.file_name).stem)
+        if by_key.band and by_key.is_coded:
+            marks.add((by_key.band, by_key.metres))
+        if not marks & seen:
+            kept.append(asset)
+        seen |= marks
+    return [asset for asset in assets if asset in kept]
+
+
+def _spectral(
+    assets: Sequence[Asset],
+    layers: Mapping[str, OpenLayer],
+    places: Mapping[str, tuple[str, OpenLayer]],
+    where: str,
+    request: Request,
+) -> list[Asset]:
+    """The assets that are each one band; or else the one image."""
     images = [asset for asset in assets if not asset.layer]
-    if bands := [asset.name for asset in images if parse_name(asset.name).band]:
-        return bands
-    images = [asset for asset in images if any("center_wavelength" in band for band in asset.bands)] or images
     if not images:
         raise ClimbError(
             f"{where}: none of its spectral assets is a GeoTIFF or JPEG 2000 file on disk or at a URL. "
             "Download them beside the item, or give the image's own file."
         )
-    if len(images) > 1 and any(len(asset.bands) != 1 for asset in images):
+    bands = [asset for asset in images if asset.is_band]
+    cubes = [asset for asset in images if len(asset.bands) > 1]
+    if len(bands) > 1 or (bands and not cubes):
+        known = layers[bands[0].name]
+        return [
+            asset for asset in images if asset in bands or _is_like(layers[asset.name], known, request.rules)
+        ]
+    if len(images) > 1 and not bands:
+        images = [asset for asset in images if asset.wavelength] or images
+    if len(images) > 1 and any(
+        len(asset.bands) > 1 or len(layers[asset.name](request.rules).bands) > 1 for asset in images
+    ):
         raise ClimbError(
             f"{where}: has several images: {', '.join(asset.key for asset in images)}. "
-            f"Give the file of one, such as {images[0].href}."
+            f"Give the file of one, such as {places[images[0].key][0]}."
         )
-    images.sort(key=lambda asset: asset.bands[0].get("center_wavelength", 0) if asset.bands else 0)
-    return [asset.name for asset in images]
+    return images
+
+
+def _is_like(open_layer: OpenLayer, open_band: OpenLayer, rules: FillRules) -> bool:
+    """Whether an asset that says nothing of itself holds one band of measurements, in a known band's type."""
+    with suppress(ClimbError):
+        file = open_layer(rules)
+        return len(file.bands) == 1 and file.dtype == open_band(rules).dtype and quality.has_many_values(file)
+    return False
+
+
+def _role(asset: Asset) -> Layer | None:
+    """An asset's layer, which masks what its own legend calls cloud, if it states one."""
+    if asset.layer and not asset.layer.bands and (classes := quality.stated_classes(asset.legend)):
+        return asset.layer if asset.layer.masks else Layer(asset.key, "quality", classes=classes)
+    return asset.layer
+
+
+def _may_mask(asset: Asset) -> bool:
+    return bool((layer := _role(asset)) and layer.masks)
+
+
+def _masks_of(images: Sequence[Asset], assets: Sequence[Asset]) -> list[Asset]:
+    """The quality layers that share the images' name, where each image has its own; or else all."""
+    scenes = {parse_file_name(image.file_name).scene for image in images}
+    masks = [asset for asset in assets if _may_mask(asset) and asset.driver]
+    return [mask for mask in masks if parse_file_name(mask.file_name).scene in scenes] or masks
 
 
 def _opened(asset: Asset, open_layer: OpenLayer, rules: FillRules) -> RasterFile:
+    if asset.layer:
+        return _with_legend(asset, open_layer, rules)
     file = open_layer(replace(rules, nodata=(*rules.nodata, *asset.nodata)))
     return file.relabelled(asset.describing(file.bands))
 
 
-def _with_true_offsets(parts: Sequence[RasterFile], item: Item, where: str) -> Sequence[RasterFile]:
-    """Earth Search often states an offset that the pixels have already lost."""
+def _with_legend(asset: Asset, open_layer: OpenLayer, rules: FillRules) -> RasterFile:
+    file = open_layer(rules)
+    file.tags |= asset.legend
+    if len(file.bands) == 1:
+        return file.relabelled([replace(file.bands[0], name=asset.key)])  # which may tell the product
+    return file
+
+
+def _with_true_offsets(
+    parts: Sequence[RasterFile], item: Item, where: str, darkest: Callable[[], RasterFile] | None = None
+) -> Sequence[RasterFile]:
+    """Earth Search often states an offset that the pixels have already lost.
+
+    One band settles that for all: the first, or the `darkest`.
+    """
     shifted = [part for part in parts if any(band.offset < 0 for band in part.bands)]
     if not shifted:
         return parts
     if not item.offset_applied:
-        if not _contradicts_offset(shifted[0]):
+        if not _contradicts_offset(darkest() if darkest else shifted[0]):
             return parts
         warn(
             "stale-offset",
@@ -314,4 +363,4 @@ def _contradicts_offset(file: RasterFile) -> bool:
     return bool(values.size and np.mean(values < _STALE_DEPTH * band.offset) > _STALE_SHARE)
 
 
-READER = Reader(recognise, read, band_files=True)
+READER = Reader(recognise, read, describe)

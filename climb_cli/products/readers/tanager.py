@@ -11,7 +11,7 @@ from climb_cli.errors import ClimbError
 from climb_cli.products import hdf5
 from climb_cli.products.delivery import Delivery, name_of, warn_unmasked
 from climb_cli.products.product import Mask, Product, Reader, Request
-from climb_cli.products.roles import band_masks
+from climb_cli.products.quality import band_masks
 from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.layers import layer_named

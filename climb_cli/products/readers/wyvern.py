@@ -3,10 +3,11 @@
 import re
 from dataclasses import replace
 
+from climb_cli.errors import ClimbError, warn
 from climb_cli.products.delivery import Delivery, name_of
 from climb_cli.products.product import Product, Reader, Request
-from climb_cli.products.readers import stac
-from climb_cli.products.roles import masks_of
+from climb_cli.products.quality import masks_of
+from climb_cli.products.stac_items import parse_item
 from climb_cli.raster.bands import Band
 from climb_cli.raster.layers import layer_named
 from climb_cli.raster.reader import AS_STORED
@@ -42,7 +43,11 @@ def read(delivery: Delivery, member: str, request: Request) -> Product:
     bands = [_band(band, is_reflectance) for band in image.bands]
     acquired = time_in_name(name_of(member))
     for metadata in _files(delivery, member, r"\.json")[:1]:
-        item = stac.parse_item(delivery.json(metadata), delivery.where(metadata))
+        try:
+            item = parse_item(delivery.json(metadata), delivery.where(metadata))
+        except ClimbError as error:
+            warn("product-part", f"{error} The image is read without it.")
+            continue
         fitting = [asset for asset in item.assets if len(asset.bands) == len(bands) and not asset.layer]
         bands = fitting[0].describing(bands) if fitting else bands
         acquired = item.acquired or acquired
@@ -58,7 +63,7 @@ def read(delivery: Delivery, member: str, request: Request) -> Product:
 
 def _files(delivery: Delivery, member: str, ending: str) -> list[str]:
     part = _PART.fullmatch(name_of(member))
-    return delivery.beside(member, re.escape(part[1]) + ending) if part else []
+    return delivery.beside(member, ending, start=part[1]) if part else []
 
 
 def _band(band: Band, is_reflectance: bool) -> Band:
