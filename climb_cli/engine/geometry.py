@@ -50,7 +50,10 @@ class Sampler:
         rows, columns = np.divmod(np.arange(16, dtype=np.int32), 4)  # of the nodes around a place
         kinds = [(_WEIGHTS, _WEIGHTS), (_SLOPES, _WEIGHTS), (_WEIGHTS, _SLOPES)][: 3 if slopes else 1]
         weights = np.concatenate(
-            [(down @ one[:, rows]) * (across @ other[:, columns]) for one, other in kinds]
+            [
+                (down @ row_terms[:, rows]) * (across @ column_terms[:, columns])
+                for row_terms, column_terms in kinds
+            ]
         )
         corners = np.tile((before[0] - 1) * nodes[1] + before[1] - 1, len(kinds))
         indices = corners[:, None] + (rows * nodes[1] + columns)

@@ -1,110 +1,20 @@
-"""Co-registration: the whole-pixel shift, and a smooth field that says where each HSI pixel really looks.
-
-The shift is found by masked canonical correlation, which also says whether the match could be chance.
+"""Dense co-registration: a smooth field that says where each HSI pixel really looks.
 
 The field is a cubic B-spline with a bending penalty (Rueckert et al., 1999), fitted by Gauss–Newton from
 coarse to fine. The penalty's weight is the one with the most evidence (MacKay, 1992), so a pair that is
-only shifted gets a flat field.
+only shifted gets a flat field. See equation 8 in docs/placing.md.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft, linalg, sparse
+from scipy import linalg, sparse
 
 from climb_cli.engine.filters import smooth
 from climb_cli.engine.geometry import spline_basis
 from climb_cli.engine.patch import Comparison
 from climb_cli.engine.tensor import TINY, Array, mode_product, pixels, principal_axes, spatial
-
-MOST_SHIFT = 11  # HSI pixels searched each way
-LEAST_OVERLAP = 36  # HSI pixels: fewer match by chance
-LEAST_OVERLAP_SHARE = 0.1  # of the largest overlap, for a shift to be a candidate
-TEXTURES = 5  # per image. With fewer, wrong places match more often; more add only noise
-TEXTURE_SIGMA = 1.5  # HSI pixels: coarser patterns are too few to be evidence
-WHITENING_FLOOR = 0.01  # of the strongest texture's power, so that noise is not raised to its level
-CLEAR_LEAD = 1.1  # how much better than no shift another must score
-# In standard deviations over the scores of wrong shifts. The best of some 500 wrong ones is usually near 3.
-CHANCE_SIGNIFICANCE, SURE_SIGNIFICANCE = 4.5, 6.0
-
-
-@dataclass(frozen=True)
-class Match:
-    rows: int  # the HSI's shift, in its own pixels
-    columns: int
-    significance: float  # standard deviations by which it stands out from other shifts
-
-
-@dataclass(frozen=True)
-class Correlation:
-    """Sums over the overlap at each shift, which add up over the cells of a scene."""
-
-    products: Array  # (MSI textures, HSI textures, shifts down, shifts across)
-    overlap: Array  # (shifts down, shifts across): pixels
-
-
-def correlate(blurred: Sequence[Array], coarse: Sequence[Array]) -> list[Correlation]:
-    """One per cell. NaN is missing.
-
-    `blurred` is each cell's MSI on the HSI's nominal grid, (bands, rows, columns). `coarse` is the HSI's
-    leading components on that grid, widened by MOST_SHIFT on every side.
-    """
-    correlations = []
-    for msi, hsi in zip(_textures(blurred), _textures(coarse), strict=True):
-        products = _slide(np.nan_to_num(msi)[:, None], np.nan_to_num(hsi)[None])
-        overlap = np.rint(_slide(np.isfinite(msi[0]), np.isfinite(hsi[0])))
-        correlations.append(Correlation(products, overlap))
-    return correlations
-
-
-def best_match(correlations: Sequence[Correlation], *, search: bool = True) -> Match:
-    """The one shift that suits these cells best. Without `search`, how well they match as they lie."""
-    products = np.sum([one.products for one in correlations], 0)
-    overlap = np.sum([one.overlap for one in correlations], 0)
-    compared = overlap >= min(LEAST_OVERLAP, overlap.max() / 4)
-    if not overlap.any():
-        return Match(0, 0, 0.0)
-    # By chance this is like a chi-square variable whatever the overlap, so its cube root is near normal
-    # (Wilson and Hilferty, 1931).
-    score = np.cbrt((products**2).sum((0, 1)) / np.maximum(overlap, 1))
-    low, middle = np.quantile(score[compared], [0.16, 0.5])  # the upper half holds the peak's shoulders
-    significance = (score - middle) / max(middle - low, TINY)
-
-    unshifted = score[MOST_SHIFT, MOST_SHIFT]
-    candidates = overlap >= max(LEAST_OVERLAP_SHARE * overlap.max(), LEAST_OVERLAP)
-    row, column = np.unravel_index(np.where(candidates, score, 0).argmax(), score.shape)
-    clear = score[row, column] ** 3 > CLEAR_LEAD * unshifted**3
-    if not (search and candidates.any() and clear and significance[row, column] > CHANCE_SIGNIFICANCE):
-        return Match(0, 0, float(significance[MOST_SHIFT, MOST_SHIFT]))
-    return Match(MOST_SHIFT - int(row), MOST_SHIFT - int(column), float(significance[row, column]))
-
-
-def _textures(cubes: Sequence[Array]) -> list[Array]:
-    """Whitened detail with strong edges toned down, so that neither a cloud nor one band decides."""
-    details = [cube - smooth(cube, TEXTURE_SIGMA, np.isfinite(cube.sum(0))) for cube in cubes]
-    toned = [detail / np.sqrt(1 + (detail**2).mean(0)) for detail in _whitened(details)]
-    return _whitened(toned)
-
-
-def _whitened(details: Sequence[Array]) -> list[Array]:
-    sample = np.hstack([detail[:, np.isfinite(detail.sum(0))] for detail in details], dtype=float)
-    power, axes = principal_axes(sample @ sample.T / max(sample.shape[1], 1))
-    whitener = (axes / np.sqrt(power + WHITENING_FLOOR * power[0] + TINY)).T[:TEXTURES]
-    return [mode_product(detail, whitener, 0) for detail in details]
-
-
-def _slide(small: Array, large: Array) -> Array:
-    """The sum of products of `small` with each window of `large`.
-
-    scipy.signal.fftconvolve pads more and takes nearly three times as long, and half a second to import.
-    """
-    shape = [fft.next_fast_len(size, real=True) for size in large.shape[-2:]]
-    spectrum = fft.rfft2(small, shape).conj() * fft.rfft2(large, shape)
-    sums: Array = fft.irfft2(spectrum, shape)[..., : 2 * MOST_SHIFT + 1, : 2 * MOST_SHIFT + 1]
-    return sums
-
 
 NODE_SPACING = 5  # HSI pixels. Closer nodes follow a building's parallax no better, and cost much time
 SPLINE_REACH = 3  # nodes: cubic splines that lie further apart do not overlap
@@ -129,25 +39,25 @@ class _Equations:
     pull: Array  # (unknowns,)
 
 
-def fit_displacement(one: Comparison, as_msi: Array, settled: float = SETTLED) -> Array:
+def fit_displacement(comparison: Comparison, as_msi: Array, settled: float = SETTLED) -> Array:
     """(2, HSI rows, HSI columns): the patch's displacement, refined from the one that it has.
 
     `as_msi` is the HSI through the SRF, (MSI bands, HSI rows, HSI columns), at any gain and offset.
     """
-    geometry = one.patch.geometry
+    geometry = comparison.patch.geometry
     row_basis, column_basis = (_basis(size) for size in geometry.shape)
     node_shape = (row_basis.shape[1], column_basis.shape[1])
     nodes = np.zeros((2, *node_shape))
     if geometry.displacement is not None:
         nodes = spatial(geometry.displacement, _fitter(geometry.shape[0]), _fitter(geometry.shape[1]))
-    coefficients = geometry.spline(one.patch.msi_filled)
+    coefficients = geometry.spline(comparison.patch.msi_filled)
 
     for sigma in SMOOTHING_LEVELS:
         stiffnesses = STIFFNESSES
         for _ in range(MOST_STEPS):
             moved = replace(geometry, displacement=(row_basis @ nodes @ column_basis.T).astype(np.float32))
             blurred, slopes = moved.sample_with_slopes(coefficients)
-            used = one.agreeing & moved.within_msi
+            used = comparison.agreeing & moved.within_msi
             if not used.any():
                 break
             equations = _linearise(as_msi, blurred, slopes, used, sigma)
@@ -192,22 +102,22 @@ def _linearise(as_msi: Array, blurred: Array, slopes: Array, used: Array, sigma:
 
 def _likeliest_step(equations: _Equations, nodes: Array, stiffnesses: Array) -> tuple[Array, float]:
     """The nodes' moves, and the stiffness that gave them. The search ends when the evidence falls."""
-    now, loose = nodes.ravel(), LOOSE_SHIFT / nodes[0].size
+    current, loose = nodes.ravel(), LOOSE_SHIFT / nodes[0].size
     order, band = _banded_layout(*nodes.shape[1:])
     normal, penalty = equations.normal[band], _banded_roughness(*nodes.shape[1:])
     normal[0] += loose
-    pull = (equations.pull + equations.normal @ now + loose * now)[order]
-    best = (-np.inf, now[order], float(stiffnesses[0]))
+    pull = (equations.pull + equations.normal @ current + loose * current)[order]
+    best = (-np.inf, current[order], float(stiffnesses[0]))
     for stiffness in stiffnesses:
         factor = linalg.cholesky_banded(normal + stiffness * penalty, lower=True, check_finite=False)
         solution = linalg.cho_solve_banded((factor, True), pull, check_finite=False)
-        complexity = 2 * np.log(factor[0]).sum() - (len(now) - 2) * np.log(stiffness)
+        complexity = 2 * np.log(factor[0]).sum() - (len(current) - 2) * np.log(stiffness)
         evidence = pull @ solution - complexity
         if evidence < best[0]:
             break
         best = (evidence, solution, float(stiffness))
     _, solution, stiffness = best
-    return (solution[np.argsort(order)] - now).reshape(nodes.shape), stiffness
+    return (solution[np.argsort(order)] - current).reshape(nodes.shape), stiffness
 
 
 @lru_cache(maxsize=4)

@@ -27,21 +27,33 @@ def framed(pair: Pair, area: Area | None, resolution: float | None) -> Pair:
     if area is None and resolution is None:
         return pair
     lattice = Lattice.at(resolution, pair.msi)
-    grid = lattice.grid(pair.msi.grid)
-    common = lattice.over(pair.common).overlap(grid.window)
-    if not common.size:
+    if not lattice.over(pair.common).overlap(lattice.grid(pair.msi.grid).window).size:
         raise ClimbError(
             f"{pair.names} share too little ground for one pixel of --resolution {resolution:g}. "
             "Give a smaller one."
         )
     if lattice.factor >= pair.ratio:
         note(f"--resolution {resolution:g} is no finer than {pair.hsi.name}, so the MSI adds little detail.")
+    return _on_lattice(pair, area, lattice)
+
+
+def reframed(pair: Pair) -> Pair:
+    """The same request of a pair whose HSI has moved, and so covers another part of the area."""
+    request = pair.request
+    if request.bounds is None:
+        return pair
+    return _on_lattice(replace(pair, bounds=request.bounds), request.area, request.lattice)
+
+
+def _on_lattice(pair: Pair, area: Area | None, lattice: Lattice) -> Pair:
     window, outline = lattice.over(pair.bounds), None
     if area:
+        grid = lattice.grid(pair.msi.grid)
+        common = lattice.over(pair.common).overlap(grid.window)
         whole = pair.bounds == pair.msi.grid.window
         names = pair.names if whole else f"{pair.names} within --bounds"
         window, outline = area.select(grid, common, names)
-    request = Request(lattice, window, outline if area and area.masks else None)
+    request = Request(lattice, window, outline if area and area.masks else None, area, pair.bounds)
     return replace(pair, bounds=lattice.under(window).overlap(pair.msi.grid.window), request=request)
 
 

@@ -12,7 +12,7 @@ from affine import Affine
 
 from climb_cli.engine.tensor import Array, spatial
 from climb_cli.errors import ClimbError
-from climb_cli.pipeline.inputs.area import Outline
+from climb_cli.pipeline.inputs.area import Area, Outline
 from climb_cli.raster.grid import Grid, Window, compose
 from climb_cli.raster.source import Source
 from climb_cli.raster.writer import LEAST_BLOCK
@@ -105,6 +105,8 @@ class Request:
     lattice: Lattice = Lattice()
     window: Window | None = None  # on the lattice; None is all of it
     outline: Outline | None = None  # likewise. The output is nodata outside it
+    area: Area | None = None  # what the window was made from, with the next
+    bounds: Window | None = None  # the MSI pixels that --bounds leaves
 
 
 @dataclass(frozen=True)

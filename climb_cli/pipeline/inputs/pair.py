@@ -1,5 +1,6 @@
 """An HSI laid over an MSI, where their files say that they lie."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -10,7 +11,7 @@ from rasterio._err import CPLE_BaseError
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import Array
-from climb_cli.errors import ClimbError, warn
+from climb_cli.errors import ClimbError, note, warn
 from climb_cli.pipeline.inputs.output_grid import OutputGrid, Request
 from climb_cli.pipeline.inputs.regridding import Offsets, Regridded, parallel_grid
 from climb_cli.products.product import Provenance
@@ -41,6 +42,31 @@ FARTHEST_SHIFT = 1000  # HSI pixels: the most that --max-shift takes
 
 
 @dataclass(frozen=True)
+class FoundView:
+    """How an HSI without georeferencing lies on the MSI: mirrored left to right if at all, then turned."""
+
+    mirrored: bool
+    turn_degrees: float  # clockwise
+    pixel_width: float  # in MSI pixels
+    pixel_height: float
+    transform: tuple[float, ...]  # a to f, as in rasterio: from the HSI's columns and rows to the MSI's
+
+    @classmethod
+    def of(cls, to_msi: Affine) -> "FoundView":
+        a, b, _, d, e, _ = to_msi[:6]
+        degrees = math.degrees(math.atan2(-b, e)) + 0.0  # the way that the columns run, which a mirror keeps
+        return cls(to_msi.determinant < 0, degrees, math.hypot(a, d), math.hypot(b, e), tuple(to_msi[:6]))
+
+    def describe(self) -> str:
+        words = "mirrored left to right, " if self.mirrored else ""
+        if degrees := round(self.turn_degrees, 1):
+            words += f"turned by {abs(degrees):g} degrees {'clockwise' if degrees > 0 else 'anticlockwise'}, "
+        return (
+            f"{words}with each pixel {self.pixel_width:.3g} MSI pixels wide and {self.pixel_height:.3g} high"
+        )
+
+
+@dataclass(frozen=True)
 class Placement:
     """What the files say of where the HSI lies, and what a wide search made of that."""
 
@@ -50,6 +76,9 @@ class Placement:
     search: Literal["shift", "view"] | None = None  # the wide search that found the place
     to_stated: Affine = IDENTITY  # in MSI pixels, from where a search of the view put the HSI to where it was
     ratio: float = 1.0  # of the pixel sizes, as the HSI is stored
+    view: FoundView | None = None
+    trials: float = 1  # about how many places the wide search tried: see matching.discounted
+    reach: float = FARTHEST_SHIFT  # HSI pixels by which the near search may still move it
 
 
 @dataclass(frozen=True)
@@ -210,6 +239,7 @@ def align(hsi: Source, msi: Source, bounds: tuple[float, float, float, float] | 
             round((middle - axis.origin) / axis.step - axis.coarse / 2)
             for axis, middle in zip(pair.axes, middles, strict=True)
         )
+        note(f"{pair.names} do not overlap where their files say that they lie.")
         pair = replace(pair.shifted(*shift), placement=replace(pair.placement, apart=True))
     if not pair.common.size:
         raise ClimbError(
@@ -248,7 +278,9 @@ def laid_anew(pair: Pair, to_msi: Affine) -> Pair:
         to_stated = compose(stretch, ~to_msi)
     grid = Grid(*hsi.grid.window.shape, compose(msi.grid.affine, to_msi), msi.grid.crs, msi.grid.bend)
     laid = _folded(Placed(hsi, grid), grid, msi)
-    placement = replace(pair.placement, search="view", to_stated=to_stated, ratio=laid.ratio)
+    placement = replace(
+        pair.placement, search="view", view=FoundView.of(to_msi), to_stated=to_stated, ratio=laid.ratio
+    )
     return replace(
         pair,
         hsi=laid.hsi,

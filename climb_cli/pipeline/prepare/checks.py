@@ -5,14 +5,12 @@ from datetime import date
 
 import numpy as np
 
-from climb_cli.engine.calibration.coregistration import MOST_SHIFT, SURE_SIGNIFICANCE
 from climb_cli.engine.effects.effect import as_ranges
 from climb_cli.engine.tensor import Array, pixels
-from climb_cli.errors import ClimbError, warn
+from climb_cli.errors import warn
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.prepare.scene import Scene
 
-NO_SIGNIFICANCE = 3.0  # standard deviations. A right pair of a dozen pixels a side may reach little more
 LARGE_SHIFT = 1.5  # HSI pixels: more than the agencies' stated accuracy
 STALE_SHARE = 0.2  # of a band that its offset makes negative. Water and shadow make a few per cent so
 # A given SRF is in doubt if it misses this many times what an estimated one does, and this much more.
@@ -36,31 +34,6 @@ def check_offset_tags(pair: Pair, msi: list[Array]) -> None:
                 "correct the tag.",
             )
             return
-
-
-def check_place(pair: Pair, significance: float, orientation: str | None, vouched: bool) -> None:
-    """`orientation` is one in which the HSI would match: see orientation.py.
-
-    `vouched`: the user has answered for the geometry, so a bad match is flagged and not refused.
-    """
-    if orientation:
-        finding = f"{pair.names} match only when the HSI is {orientation}."
-        if not vouched:
-            raise ClimbError(f"{finding} Store both with the same axes, or correct their georeferencing.")
-        warn("poor-match", f"{finding} Do not trust the result.")
-        return
-    if significance < NO_SIGNIFICANCE and not vouched:
-        raise ClimbError(
-            f"{pair.names} do not seem to show the same place: their detail matches no better than chance, "
-            f"at any shift up to {MOST_SHIFT - 1} HSI pixels.{date_gap(pair)} "
-            "Check their georeferencing, dates and cloud cover. To fuse them as they lie, pass --no-register."
-        )
-    if significance < SURE_SIGNIFICANCE:
-        warn(
-            "poor-match",
-            f"{pair.names} match so weakly that it could be chance ({significance:.1f} standard deviations). "
-            f"They may not show the same place.{date_gap(pair)} Do not trust the result.",
-        )
 
 
 def check_scene(scene: Scene) -> None:
@@ -98,7 +71,7 @@ def days_apart(pair: Pair) -> int | None:
     for source in pair.sources:
         with suppress(ValueError):
             days[source.role].append(date.fromisoformat((source.acquired or "")[:DATE_LENGTH]))
-    return max((abs((one - other).days) for one in days["hsi"] for other in days["msi"]), default=None)
+    return max((abs((hsi - msi).days) for hsi in days["hsi"] for msi in days["msi"]), default=None)
 
 
 def long_gap(pair: Pair) -> int | None:

@@ -15,12 +15,8 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
 from climb_cli.engine.agreement import learn_agreement
-from climb_cli.engine.calibration.coregistration import (
-    CHANCE_SIGNIFICANCE,
-    best_match,
-    fit_displacement,
-    roughness,
-)
+from climb_cli.engine.calibration.coregistration import fit_displacement, roughness
+from climb_cli.engine.calibration.matching import SAME_PLACE
 from climb_cli.engine.calibration.observation import Calibration
 from climb_cli.engine.calibration.srf import on_components
 from climb_cli.engine.filters import high_pass
@@ -31,11 +27,12 @@ from climb_cli.errors import ClimbError
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.inputs.sampling import spread_cells
 from climb_cli.pipeline.options import Progress
-from climb_cli.pipeline.prepare.registration import Coregistration, own_shift
+from climb_cli.pipeline.prepare.registration import Coregistration, match_cells, own_shift
 from climb_cli.pipeline.prepare.sample import (
     MARGIN,
     Cell,
-    correlate_cells,
+    blurred_msi,
+    leading_components,
     read_cell,
     sampled_area,
 )
@@ -123,16 +120,20 @@ def _ties(pair: Pair) -> list[Window]:
 
 def _tie_point(pair: Pair, calibration: Calibration, cell: Cell, _: Heartbeat) -> Piece | None:
     """None where the images hardly match. The sample has shown that they lie within a pixel or two."""
-    coarse, one = _mended(cell, calibration).compare(pair, calibration.subspace)
-    if one.agreeing.sum() < LEAST_PIXELS:
+    coarse, comparison = _mended(cell, calibration).compare(pair, calibration.subspace)
+    if comparison.agreeing.sum() < LEAST_PIXELS:
         return None
-    as_msi = _as_msi(one, calibration)
-    displacement = fit_displacement(one, as_msi, TIE_SETTLED)
-    blurred = replace(one.patch.geometry, displacement=displacement).degrade(one.patch.msi_filled)
-    expected, seen = (high_pass(image, one.agreeing, 0).astype(float) for image in (as_msi, blurred))
-    sizes = np.linalg.norm(expected, axis=1) * np.linalg.norm(seen, axis=1)
-    correlation = min(float(np.mean((expected * seen).sum(1) / (sizes + TINY))), 0.999)
-    precision = one.agreeing.mean() * correlation**2 / (1 - correlation**2)
+    as_msi = _as_msi(comparison, calibration)
+    displacement = fit_displacement(comparison, as_msi, TIE_SETTLED)
+    blurred = replace(comparison.patch.geometry, displacement=displacement).degrade(
+        comparison.patch.msi_filled
+    )
+    expected, observed = (
+        high_pass(image, comparison.agreeing, 0).astype(float) for image in (as_msi, blurred)
+    )
+    sizes = np.linalg.norm(expected, axis=1) * np.linalg.norm(observed, axis=1)
+    correlation = min(float(np.mean((expected * observed).sum(1) / (sizes + TINY))), 0.999)
+    precision = comparison.agreeing.mean() * correlation**2 / (1 - correlation**2)
     return Piece(coarse, displacement, float(precision)) if correlation > LEAST_CORRELATION else None
 
 
@@ -160,8 +161,8 @@ def _through_ties(ties: Sequence[Piece], shape: tuple[int, int]) -> Array | None
 def _misses(field: Array, registered: Coregistration, sample: Sequence[Comparison]) -> float:
     """HSI pixels, RMS: how far a field lies from those that were fitted to the calibration's cells."""
     gaps = (
-        field[:, *cell.coarse] - one.patch.geometry.displacement
-        for cell, one in zip(registered.cells, sample, strict=True)
+        field[:, *cell.coarse] - comparison.patch.geometry.displacement
+        for cell, comparison in zip(registered.cells, sample, strict=True)
     )
     return float(np.sqrt(np.mean(values(sample, gaps) ** 2)))
 
@@ -201,21 +202,24 @@ def _register_block(pair: Pair, calibration: Calibration, cell: Cell, _: Heartbe
     if cell.fullness < LEAST_PIXELS:
         return None
     cell, subspace = _mended(cell, calibration), calibration.subspace
-    (correlation,) = correlate_cells(pair, [cell], subspace)
-    if best_match([correlation]).significance < CHANCE_SIGNIFICANCE:
+    widened = [leading_components(cell, subspace)]
+    match, _alone = match_cells(blurred_msi(pair, [cell]), widened, pair.placement.reach, trials=1)
+    if match.significance < SAME_PLACE:
         return None
-    shift = own_shift(correlation, (0, 0))
-    coarse, one = cell.compare(pair.shifted(*shift), subspace)
-    if one.agreeing.sum() < LEAST_PIXELS:
+    shift = own_shift(match, (0, 0))
+    coarse, comparison = cell.compare(pair.shifted(*shift), subspace)
+    if comparison.agreeing.sum() < LEAST_PIXELS:
         return None
     # The scene's own tolerance is that of registered images, and would take every edge here for a change.
-    one = learn_agreement([one]).apply(one)
-    displacement = fit_displacement(one, _as_msi(one, calibration))
+    comparison = learn_agreement([comparison]).apply(comparison)
+    displacement = fit_displacement(comparison, _as_msi(comparison, calibration))
     return Piece(coarse, displacement + np.array(shift, np.float32)[:, None, None])
 
 
-def _as_msi(one: Comparison, calibration: Calibration) -> Array:
-    return mode_product(one.coarse, on_components(calibration.best_radiometry.srf, calibration.subspace), 0)
+def _as_msi(comparison: Comparison, calibration: Calibration) -> Array:
+    return mode_product(
+        comparison.coarse, on_components(calibration.best_radiometry.srf, calibration.subspace), 0
+    )
 
 
 def _mended(cell: Cell, calibration: Calibration) -> Cell:

@@ -1,23 +1,17 @@
-"""Laying the sample's two images over each other, to the nearest HSI pixel and the right way round."""
+"""The near search: laying the sample's two images over each other, to the nearest HSI pixel."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from climb_cli.engine.calibration.coregistration import (
-    SURE_SIGNIFICANCE,
-    Correlation,
-    best_match,
-)
+from climb_cli.engine.calibration.matching import SURE, Match, best_match, correlate, near_match
 from climb_cli.engine.patch import LEAST_PIXELS, Comparison
 from climb_cli.engine.pca import Subspace
-from climb_cli.engine.psf import Axis
 from climb_cli.engine.tensor import Array
 from climb_cli.pipeline.inputs.pair import Pair
-from climb_cli.pipeline.prepare.sample import Cell, correlate_cells, read_cell, too_few_pixels
-from climb_cli.raster.grid import Grid, Window
-from climb_cli.raster.source import Source
+from climb_cli.pipeline.prepare.sample import Cell, blurred_msi, leading_components, too_few_pixels
+from climb_cli.raster.grid import Window
 
 NEAR_SHIFT = 1  # HSI pixels: the dense fit finds a cell that lies this far from the scene's shift
 LEAST_VALID_SHARE = 0.02  # of the fullest cell's pixels, for another cell to be worth learning from
@@ -42,20 +36,33 @@ class Coregistration:
         return [cell.comparison for cell in self.cells]
 
 
-def own_shift(correlation: Correlation, scene_shift: tuple[int, int]) -> tuple[int, int]:
-    """The whole pixels by which a cell clearly lies off the scene's shift, as in a turned scene."""
-    match = best_match([correlation])
+def own_shift(match: Match, scene_shift: tuple[int, int]) -> tuple[int, int]:
+    """The whole pixels by which a cell's match clearly lies off the scene's shift, as in a turned scene."""
     down, across = match.rows - scene_shift[0], match.columns - scene_shift[1]
-    apart = match.significance > SURE_SIGNIFICANCE and max(abs(down), abs(across)) > NEAR_SHIFT
+    apart = match.significance > SURE and max(abs(down), abs(across)) > NEAR_SHIFT
     return (down, across) if apart else (0, 0)
 
 
+def match_cells(
+    blurred: Sequence[Array], widened: Sequence[Array], reach: float, trials: float
+) -> tuple[Match, list[Match]]:
+    """The match of all the cells together, and of each alone. The arguments are as for `near_match`."""
+    correlations = correlate(blurred, widened)
+    match = near_match(blurred, widened, best_match(correlations, reach, trials), reach, trials)
+    if len(correlations) == 1:
+        return match, [match]
+    return match, [
+        best_match([correlation], reach, trials * len(correlations)) for correlation in correlations
+    ]
+
+
 def coregister(pair: Pair, cells: Sequence[Cell], subspace: Subspace, *, search: bool) -> Coregistration:
-    """Without `search`, the images stay as they lie."""
-    correlations = correlate_cells(pair, cells, subspace)
-    match = best_match(correlations, search=search)
-    pair = pair.shifted(match.rows, match.columns)
-    shifts = [own_shift(one, (match.rows, match.columns)) if search else (0, 0) for one in correlations]
+    """The pair with its whole-pixel shift, and its cells. Without `search`, the images stay as they lie."""
+    widened = [leading_components(cell, subspace) for cell in cells]
+    reach = pair.placement.reach if search else 0
+    match, cell_matches = match_cells(blurred_msi(pair, cells), widened, reach, pair.placement.trials)
+    pair = pair.shifted(*match.shift)
+    shifts = [own_shift(cell_match, match.shift) for cell_match in cell_matches]
     placed = [
         PlacedCell(cell.fine, *cell.compare(pair.moved(*shift), subspace))
         for cell, shift in zip(cells, shifts, strict=True)
@@ -68,50 +75,5 @@ def coregister(pair: Pair, cells: Sequence[Cell], subspace: Subspace, *, search:
 
     turned, significance = any(map(any, shifts)), match.significance
     if turned:  # no one shift suits all the cells, so the best of them speaks for the pair
-        significance = max(significance, *(best_match([one]).significance for one in correlations))
+        significance = max(significance, *(cell_match.significance for cell_match in cell_matches))
     return Coregistration(pair, kept, significance, turned)
-
-
-SEARCHED_CELLS = 4
-SQUARE = 0.05  # relative difference of the sides, up to which a transposed HSI still covers the MSI
-
-
-def better_orientation(pair: Pair, cells: Sequence[Cell], subspace: Subspace) -> str | None:
-    """In words, what must be done to the HSI for it to match clearly; None if nothing helps."""
-    best, found = SURE_SIGNIFICANCE, None
-    for words, turned in _orientations(replace(pair, offsets=None)):
-        read_anew = [read_cell(turned, cell.fine) for cell in cells[:SEARCHED_CELLS]]
-        significance = best_match(correlate_cells(turned, read_anew, subspace)).significance
-        if significance > best:
-            best, found = significance, words
-    return found
-
-
-def _orientations(pair: Pair) -> Iterator[tuple[str, Pair]]:
-    yield "flipped top to bottom", replace(pair, rows=_reversed(pair.rows))
-    yield "flipped left to right", replace(pair, columns=_reversed(pair.columns))
-    yield "rotated by 180 degrees", replace(pair, rows=_reversed(pair.rows), columns=_reversed(pair.columns))
-    if abs(np.log(pair.rows.coarse / pair.columns.coarse)) > SQUARE:
-        return
-    rows, columns = pair.rows.resized(pair.columns.coarse), pair.columns.resized(pair.rows.coarse)
-    transposed = replace(pair, hsi=_Transposed(pair.hsi), rows=rows, columns=columns)
-    yield "transposed", transposed
-    yield "rotated by 90 degrees anticlockwise", replace(transposed, rows=_reversed(rows))
-    yield "rotated by 90 degrees clockwise", replace(transposed, columns=_reversed(columns))
-    yield (
-        "transposed and rotated by 180 degrees",
-        replace(transposed, rows=_reversed(rows), columns=_reversed(columns)),
-    )
-
-
-def _reversed(axis: Axis) -> Axis:
-    return replace(axis, origin=axis.origin + axis.coarse * axis.step, step=-axis.step)
-
-
-class _Transposed(Source):
-    def __init__(self, source: Source) -> None:
-        super().__init__(source.name, Grid(source.grid.width, source.grid.height), source.bands)
-        self._source = source
-
-    def _read(self, window: Window) -> Array:
-        return np.ascontiguousarray(self._source.read(Window(window.columns, window.rows)).transpose(0, 2, 1))

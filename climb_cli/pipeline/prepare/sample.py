@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from climb_cli.engine.calibration.coregistration import MOST_SHIFT, Correlation, correlate
-from climb_cli.engine.filters import fill_holes
+from climb_cli.engine.calibration.matching import COMPONENTS, MOST_SHIFT, standard_bands
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.patch import LEAST_PIXELS, MOST_BANDS_MISSING, Comparison, Patch, count_gaps
 from climb_cli.engine.pca import Subspace
@@ -28,8 +27,7 @@ WHOLE_UP_TO, WHOLE_SLACK = 100, 1.3  # a scene this many HSI pixels wide, and ne
 LEAST_SIDE = 64  # HSI pixels to learn from, around small bounds
 WIDEST_PSF = 2.0  # HSI pixels: the sample keeps this clear of its cells' edges
 MARGIN = MOST_SHIFT + 2  # HSI pixels around a cell, which a shift may bring into it
-SHIFT_COMPONENTS = 6  # of the HSI, that whole-pixel shifts are sought with
-LEAST_COVERAGE = 0.8  # of a footprint, to take part in that search
+LEAST_COVERAGE = 0.8  # of a footprint, to take part in the search for a shift
 
 
 @dataclass(frozen=True)
@@ -50,15 +48,15 @@ class Cell:
     def compare(self, pair: Pair, subspace: Subspace) -> tuple[Window, Comparison]:
         """The HSI pixels that the cell's MSI explains, where the pair puts them, and both images there."""
         wide = [replace(axis, psf=replace(axis.psf, fwhm=WIDEST_PSF)) for axis in pair.axes]
-        seen = Window(*(axis.seen_within(part) for axis, part in zip(wide, self.fine, strict=True)))
-        seen = seen.overlap(self.coarse)
-        if not seen.size:
-            seen = Window(*(slice(part.start, part.start + 1) for part in self.coarse))
-        part = seen.within(self.coarse)
+        explained = Window(*(axis.seen_within(part) for axis, part in zip(wide, self.fine, strict=True)))
+        explained = explained.overlap(self.coarse)
+        if not explained.size:
+            explained = Window(*(slice(part.start, part.start + 1) for part in self.coarse))
+        part = explained.within(self.coarse)
         offsets = None if self.offsets is None else np.nan_to_num(self.offsets[:, *part])
-        geometry = Geometry(*pair.cropped_axes(seen, self.fine), offsets=offsets)
+        geometry = Geometry(*pair.cropped_axes(explained, self.fine), offsets=offsets)
         patch = Patch(np.ascontiguousarray(self.hsi[:, *part]), self.msi, geometry)
-        return seen, Comparison(patch, subspace.project(patch.hsi), patch.comparable)
+        return explained, Comparison(patch, subspace.project(patch.hsi), patch.comparable)
 
 
 def read_cell(pair: Pair, fine: Window, margin: int = MARGIN) -> Cell:
@@ -82,8 +80,8 @@ def draw_cells(pair: Pair) -> list[Cell]:
         has_hsi = has_hsi or bool(np.isfinite(cell.hsi[:, MARGIN:-MARGIN, MARGIN:-MARGIN]).any())
         if cell.fullness:
             most_cells = max(LEAST_CELLS, int(2 * budget * pair.ratio**2 / window.size))  # bounds the memory
-            cells = sorted([*cells, cell], key=lambda one: -(one.fullness // FULLNESS_STEP))[:most_cells]
-        if sum(one.fullness for one in cells) >= budget:
+            cells = sorted([*cells, cell], key=lambda kept: -(kept.fullness // FULLNESS_STEP))[:most_cells]
+        if sum(kept.fullness for kept in cells) >= budget:
             break
     if not cells:
         name = pair.msi.name if has_hsi else pair.hsi.name
@@ -108,21 +106,32 @@ def sampled_area(pair: Pair) -> Window:
     return under_hsi.overlap(pair.bounds.grown(*lacking))
 
 
-def correlate_cells(pair: Pair, cells: Sequence[Cell], subspace: Subspace) -> list[Correlation]:
-    """Each cell's two images, slid over each other."""
-    blurred, components = [], []
-    searched = slice(MARGIN - MOST_SHIFT, MOST_SHIFT - MARGIN)
-    leading = subspace.with_components(min(SHIFT_COMPONENTS, subspace.components))
+def blurred_msi(pair: Pair, cells: Sequence[Cell]) -> list[Array]:
+    """Each cell's MSI on the HSI's nominal grid, for matching: (components, rows, columns), with NaN."""
+    blurred = []
     for cell in cells:
-        axes = pair.cropped_axes(cell.coarse.grown(-MARGIN), cell.fine)
-        geometry = Geometry(*axes)
-        valid = np.isfinite(cell.msi.sum(0))
-        covered = geometry.degrade(valid[None].astype(np.float32))[0] >= LEAST_COVERAGE
-        blurred.append(np.where(covered, geometry.degrade(fill_holes(cell.msi, valid)), np.nan))
-        hsi = cell.hsi[:, searched, searched]
-        has_hsi = count_gaps(hsi) <= MOST_BANDS_MISSING * len(hsi)
-        components.append(np.where(has_hsi, leading.project(hsi), np.nan))
-    return correlate(blurred, components)
+        geometry = Geometry(*pair.cropped_axes(cell.coarse.grown(-MARGIN), cell.fine))
+        valid = np.isfinite(cell.msi)
+        if valid.all():
+            blurred.append(geometry.degrade(cell.msi))
+        else:
+            coverage = geometry.degrade(valid.astype(np.float32))
+            coverage[coverage < LEAST_COVERAGE] = np.nan
+            blurred.append(geometry.degrade(np.where(valid, cell.msi, 0)) / coverage)
+    return standard_bands(blurred)
+
+
+def searched_hsi(cell: Cell) -> Array:
+    """The cell's HSI as far as the near search looks: with a margin of MOST_SHIFT."""
+    searched = slice(MARGIN - MOST_SHIFT, MOST_SHIFT - MARGIN)
+    return cell.hsi[:, searched, searched]
+
+
+def leading_components(cell: Cell, subspace: Subspace) -> Array:
+    """`searched_hsi` as its leading principal components, with NaN."""
+    hsi = searched_hsi(cell)
+    leading = subspace.with_components(min(COMPONENTS, subspace.components))
+    return np.where(count_gaps(hsi) <= MOST_BANDS_MISSING * len(hsi), leading.project(hsi), np.nan)
 
 
 def _candidates(pair: Pair, budget: float) -> Iterator[Window]:
