@@ -261,7 +261,9 @@ class Grid:
         columns, rows = other.outline()
         x, y = self.locate(other, columns, rows)
         row, column = round(float(y[0])), round(float(x[0]))
-        return (row, column) if np.hypot(x - columns - column, y - rows - row).max() < 0.02 else None
+        # A swath that was written with control points keeps its bend only roughly.
+        tolerance = 0.5 if self.bend and other.bend else 0.02
+        return (row, column) if np.hypot(x - columns - column, y - rows - row).max() < tolerance else None
 
     def describe(self) -> str:
         left, bottom, right, top = self.bounds

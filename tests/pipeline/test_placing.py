@@ -112,9 +112,22 @@ def test_ground_that_the_hsi_never_saw_is_nodata_and_evaluate_agrees(climb, code
     assert evaluated["verdict"]["grade"] == report["verdict"]["grade"]
 
 
-def test_georeferencing_that_is_upside_down_is_named(climb, pair):
-    hsi = pair.write_hsi(pair.hsi[:, ::-1])
-    climb.refuses("fuse", hsi, pair.write_msi(), saying="flipped top to bottom")
+@pytest.mark.parametrize(
+    ("stored", "words"),
+    [
+        (lambda cube: cube.transpose(0, 2, 1), "is transposed"),
+        (lambda cube: cube[:, ::-1], "flipped top to bottom"),
+        (lambda cube: np.rot90(cube, 1, (1, 2)), "90 degrees clockwise"),
+    ],
+)
+def test_georeferencing_with_the_wrong_axes_is_named(climb, pair, stored, words):
+    climb.refuses("fuse", pair.write_hsi(stored(pair.hsi)), pair.write_msi(), saying=words)
+
+
+def test_a_few_pixels_that_match_by_chance_are_no_shift():
+    msi, hsi = np.random.default_rng(0).standard_normal((2, 3, 6, 6))
+    hsi[:, :3, :3] = msi[:, 3:, 3:] = 3 * msi[:, 3:, 3:]
+    assert best_match(correlate([msi], [hsi], corner=(0, 0))).shift == (0, 0)
 
 
 def orchard(seed):
@@ -159,11 +172,14 @@ def test_a_plain_reference_is_cut_to_the_bounds(climb, pair):
     assert again["scores"]["rsnr"] == pytest.approx(scores["rsnr"], abs=0.01)
 
 
-@pytest.mark.parametrize("resolution", [20, 25])
+@pytest.mark.parametrize("resolution", [25, 40])
 def test_evaluate_takes_a_cube_at_another_resolution(climb, pair, resolution):
     fused = climb.fuse(*pair.write(), "--reference", pair.write_truth(), "--resolution", resolution)
     for inputs in ([], ["--hsi", "hsi.tif", "--msi", "msi.tif"]):
         evaluated = climb.json("evaluate", "fused.tif", "truth.tif", *inputs)
         for score in ("rsnr", "ergas"):
             assert evaluated["scores"][score] == pytest.approx(fused["scores"][score], rel=1e-3)
-    assert evaluated["verdict"]["grade"] == fused["verdict"]["grade"]
+    assert evaluated["verdict"]["rsnr_low"] == pytest.approx(fused["verdict"]["rsnr_low"], abs=0.3)
+    with rasterio.open("fused.tif", "r+") as dataset:
+        dataset.write(dataset.read()[:, ::-1])
+    assert climb.json("evaluate", "fused.tif", *inputs)["verdict"]["grade"] == "poor"

@@ -8,6 +8,7 @@ import numpy as np
 
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
+from climb_cli.pipeline.inputs.output_grid import LEAST_FACTOR, between_parallel
 from climb_cli.pipeline.inputs.pair import require_overlap, share_ground
 from climb_cli.pipeline.inputs.sampling import spread_cells
 from climb_cli.raster.bands import Band
@@ -21,10 +22,10 @@ def require_same_bands(name: str, bands: Sequence[Band], other_name: str, others
             f"{name}: has {len(bands)} bands, and {other_name} has {len(others)}. "
             "Compare cubes with the same bands."
         )
-    for number, (one, other) in enumerate(zip(bands, others, strict=True), 1):
-        if one.wavelength and other.wavelength and abs(one.wavelength - other.wavelength) > 5:
+    for number, (band, other) in enumerate(zip(bands, others, strict=True), 1):
+        if band.wavelength and other.wavelength and abs(band.wavelength - other.wavelength) > 5:
             raise ClimbError(
-                f"{name}: band {number} is at {one.wavelength:g} nm, "
+                f"{name}: band {number} is at {band.wavelength:g} nm, "
                 f"and in {other_name} at {other.wavelength:g} nm. "
                 "Compare cubes with the same bands in the same order."
             )
@@ -57,6 +58,24 @@ def lay_over(source: Source, name: str, grid: Grid, ratio: float) -> Source:
             "Put one on the other's, for example with rio warp --like."
         )
     return Placed(source, grid, corner)
+
+
+def is_coarser(grid: Grid, fine: Grid) -> bool:
+    """Whether a grid could be made of area averages of the other, and does not share its pixels."""
+    if grid.transform is None or fine.transform is None or grid.crs != fine.crs:
+        return False
+    if fine.offset_of(grid) is not None or not (grid.bend or fine.runs_along(grid)):
+        return False
+    to_fine = between_parallel(grid, fine)
+    return min(to_fine.a, to_fine.e) >= LEAST_FACTOR and not np.allclose([to_fine.a, to_fine.e], 1, atol=1e-4)
+
+
+def on_msi_grid(reference: Source, msi: Source, ratio: float) -> Source:
+    """A reference of the MSI's size that has no georeferencing takes the MSI's, so that it can be cropped."""
+    spare = np.abs(np.subtract(reference.grid.window.shape, msi.grid.window.shape))
+    if reference.grid.transform is None and msi.grid.transform is not None and spare.max() < ratio:
+        return lay_over(reference, msi.name, msi.grid, ratio)
+    return reference
 
 
 def in_units_of(source: Source, standard: Source) -> Source:

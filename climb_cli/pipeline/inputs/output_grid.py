@@ -90,12 +90,18 @@ class Lattice:
 
     def weights(self, window: Window, fine: Window) -> tuple[Array, Array]:
         """For rows and for columns, (pixels, MSI pixels): the share of each that an MSI pixel covers."""
-        matrices = []
-        for part, fine_part, factor in zip(window, fine, self.factors, strict=True):
-            edges = np.round(np.arange(part.start, part.stop + 1) * factor, _DIGITS)
-            covered = np.clip(edges[:, None] - np.arange(fine_part.start, fine_part.stop), 0, 1)
-            matrices.append((np.diff(covered, axis=0) / factor).astype(np.float32))
-        return matrices[0], matrices[1]
+        rows, columns = (
+            _shares(np.arange(part.start, part.stop + 1) * factor, fine_part)
+            for part, fine_part, factor in zip(window, fine, self.factors, strict=True)
+        )
+        return rows, columns
+
+
+def _shares(edges: Array, fine: slice) -> Array:
+    """(pixels, fine pixels): the share of each pixel between these rising edges that a fine pixel covers."""
+    covered = np.clip(np.round(edges, _DIGITS)[:, None] - np.arange(fine.start, fine.stop), 0, 1)
+    shares: Array = (np.diff(covered, axis=0) / (edges[1] - edges[0])).astype(np.float32)
+    return shares
 
 
 @dataclass(frozen=True)
@@ -212,17 +218,34 @@ class OutputGrid:
 
 
 class Averaged(Source):
-    """A raster on the grid of the fused MSI pixels, as the output would hold it."""
+    """A raster's area averages on a coarser grid whose axes run the same way, as --resolution takes them."""
 
-    def __init__(self, source: Source, output: OutputGrid) -> None:
-        super().__init__(source.name, output.grid, source.bands)
-        self._source, self._output = source, output
+    def __init__(self, source: Source, grid: Grid) -> None:
+        super().__init__(source.name, grid, source.bands)
+        self._source, self._to_fine = source, between_parallel(grid, source.grid)
 
     def _read(self, window: Window) -> Array:
-        output = self._output
-        window = window.moved(output.window.rows.start, output.window.columns.start)
         cube = np.empty((len(self.bands), *window.shape), np.float32)
-        for tile in map(output.tile, window.tiles(output.tile_side(READ_SIDE))):
-            fine = self._source.read(tile.fine.within(output.ground))
-            cube[:, *tile.window.within(window)] = tile.mean_with_gaps(fine)
+        for part in window.tiles(max(int(READ_SIDE / self._to_fine.a), 1)):
+            tile = averaging_tile(part, self._to_fine)
+            cube[:, *part.within(window)] = tile.mean_with_gaps(self._source.read(tile.fine))
         return cube
+
+
+def between_parallel(coarse: Grid, fine: Grid) -> Affine:
+    """From the pixels of one grid to those of another that it was averaged from, without the turn's rounding."""
+    # Measured from edge to edge, since a bend that was read from control points is not quite the MSI's.
+    columns, rows = fine.locate(coarse, np.array([0.0, coarse.width]), np.array([0.0, coarse.height]))
+    width, height = (columns[1] - columns[0]) / coarse.width, (rows[1] - rows[0]) / coarse.height
+    return Affine(width, 0, columns[0], 0, height, rows[0])
+
+
+def averaging_tile(window: Window, to_fine: Affine) -> OutputTile:
+    """Those pixels of a coarse grid, and how they follow from the fine pixels that `to_fine` lays them on."""
+    edges = [
+        np.round(origin + step * np.arange(part.start, part.stop + 1), _DIGITS)
+        for part, origin, step in zip(window, (to_fine.f, to_fine.c), (to_fine.e, to_fine.a), strict=True)
+    ]
+    fine = Window(*(slice(math.floor(axis[0]), math.ceil(axis[-1])) for axis in edges))
+    rows, columns = map(_shares, edges, fine)
+    return OutputTile(window, fine, (rows, columns), np.ones(window.shape, bool))

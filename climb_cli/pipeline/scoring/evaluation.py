@@ -1,8 +1,8 @@
 """Scoring any fused raster, tile by tile: against a reference, or against its inputs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -22,6 +22,7 @@ from climb_cli.metrics.no_reference import (
 )
 from climb_cli.metrics.reference import SSIM_MARGIN, ReferenceSums, Scores, reference_sums, spectral_angles
 from climb_cli.pipeline.inputs.comparison import ScoredUnits
+from climb_cli.pipeline.inputs.output_grid import Lattice, OutputTile
 from climb_cli.pipeline.options import Progress
 from climb_cli.pipeline.prepare.scene import Scene, Tile, read_tile
 from climb_cli.pipeline.scoring.evidence import Evidence, Examiner
@@ -56,6 +57,16 @@ class _TileAgainstInputs:
     evidence: Evidence
     blocks: NoReferenceSums | None
     layers: Layers
+
+
+@dataclass(frozen=True)
+class _Means:
+    """A cube of area averages around one tile."""
+
+    values: Array  # (live bands, rows, columns) over `around`
+    around: Window  # the output pixels that touch the tile or its halo
+    own: OutputTile  # those of the tile itself
+    lattice: Lattice
 
 
 def score_against_reference(
@@ -110,13 +121,21 @@ def score_against_inputs(
     preview: Preview | None,
     shown: ShownBands | None,
 ) -> InputScores:
-    """`fused` lies on the MSI's grid, and has the scene's live bands. `default` is the default recipe."""
-    block = block_side(scene.pair.ratio)
+    """`fused` lies on the output's lattice, and has the scene's live bands. `default` is the default recipe."""
+    block, output = block_side(scene.pair.ratio), scene.output
     side = block * max(AGREEMENT_TILE // block, 1)  # so that no block lies in two tiles
-    windows = list(scene.window.tiles(side))
-    tiles = (read_tile(scene, window) for window in windows)
-    examine = partial(_examine_tile, Examiner.of(scene), default)
-    jobs = (partial(examine, tile, fused.read(tile.padded), block, shown) for tile in tiles)
+    windows = list(output.windows(side))
+    examiner = Examiner.of(scene)
+
+    def job(window: Window) -> Callable[[Heartbeat], _TileAgainstInputs]:
+        tile = read_tile(scene, output.under(window))
+        if not output.lattice.averages:
+            return partial(_examine_tile, examiner, default, tile, fused.read(tile.padded), block, shown)
+        around = output.lattice.over(tile.padded).grown(1)
+        means = _Means(fused.read(around), around, output.tile(window), output.lattice)
+        return partial(_examine_averages, examiner, default, tile, means, shown)
+
+    jobs = map(job, windows)
     total = blocks = None
     with closing(run_jobs(jobs, len(windows), "Comparing with the inputs", progress, threads)) as results:
         for window, result in zip(windows, results, strict=True):
@@ -164,42 +183,79 @@ def _reference_layers(fused: Array, reference: Array, peak: float, shown: _Shown
     }
 
 
+def _examine_averages(
+    examiner: Examiner,
+    default: Recipe,
+    tile: Tile,
+    means: _Means,
+    shown: ShownBands | None,
+    heartbeat: Heartbeat,
+) -> _TileAgainstInputs:
+    """The inputs can only be compared with a cube on the MSI's grid.
+
+    So the default recipe's cube stands in for the detail within each output pixel, and is moved to the file's
+    mean there. The no-reference scores would be those of that detail, and are left out.
+    """
+    around, valid = means.around, tile.has_hsi() & tile.has_msi()
+    cube = np.full((len(means.values), *tile.padded.shape), np.nan, np.float32)
+    if valid.any():
+        observed = examiner.calibration.observe(tile.patch)
+        cube = default.fuse(observed, heartbeat).cube.values()
+        # Only the tile's own pixels are whole in it. The halo keeps the default's values.
+        own, core = means.own, np.where(valid, cube[:, *tile.core], np.nan)
+        change = np.where(np.isnan(means.values), np.float32(np.nan), np.float32(0))
+        inner = own.window.within(around)
+        change[:, *inner] = means.values[:, *inner] - own.mean_with_gaps(core)
+        rows, columns = (
+            ((np.arange(fine.start, fine.stop) + 0.5) / factor).astype(int) - part.start
+            for fine, factor, part in zip(tile.padded, means.lattice.factors, around, strict=True)
+        )
+        cube = cube + change.take(rows, 1).take(columns, 2)
+    result = _examine_tile(examiner, default, tile, cube, None, shown, heartbeat)
+    return replace(
+        result, layers={name: means.own.mean_with_gaps(layer) for name, layer in result.layers.items()}
+    )
+
+
 def _examine_tile(
     examiner: Examiner,
     default: Recipe,
     tile: Tile,
     cube: Array,
-    block: int,
+    block: int | None,
     shown: ShownBands | None,
     heartbeat: Heartbeat,
 ) -> _TileAgainstInputs:
-    """`cube` is (live bands, rows, columns), over the tile and its halo."""
+    """`cube` is (live bands, rows, columns), over the tile and its halo. `block`: see `no_reference_sums`."""
     calibration = examiner.calibration
-    seen = calibration.observe(tile.patch)
+    observed = calibration.observe(tile.patch)
     radiometry = calibration.radiometry
-    geometry = seen.patch.geometry
+    geometry = observed.patch.geometry
     as_hsi = geometry.degrade_with_gaps(cube)
     as_msi = average_with_gaps(cube[:, *tile.core], (radiometry.srf, None, None))
     in_model_units = as_msi * (radiometry.gain / radiometry.units)[:, None, None]
     valid = tile.has_hsi() & np.isfinite(cube[:, *tile.core]).any(0)
     departure = (
-        examiner.departure(tile, seen, cube[:, *tile.core], default, heartbeat) if valid.any() else None
+        examiner.departure(tile, observed, cube[:, *tile.core], default, heartbeat) if valid.any() else None
     )
-    evidence = examiner.evidence(tile, seen, (as_hsi, in_model_units), valid, departure)
+    evidence = examiner.evidence(tile, observed, (as_hsi, in_model_units), valid, departure)
 
     # Q compares brightness too, so the MSI is put in the HSI's units.
-    gain, offset = (one.astype(np.float32)[:, None, None] for one in (radiometry.gain, radiometry.offset))
-    msi = (seen.patch.msi - offset) / gain
+    gain, offset = np.array([radiometry.gain, radiometry.offset], np.float32)[..., None, None]
+    msi = (observed.patch.msi - offset) / gain
     blocks = None
-    for one in _blocks(seen.patch, tile.core, block, cube, msi, as_hsi, geometry.degrade_with_gaps(msi)):
-        if sums := no_reference_sums(one):
-            blocks = accumulate(blocks, sums)
+    if block:
+        for square in _blocks(
+            observed.patch, tile.core, block, cube, msi, as_hsi, geometry.degrade_with_gaps(msi)
+        ):
+            if sums := no_reference_sums(square):
+                blocks = accumulate(blocks, sums)
 
     layers = {}
     if shown is not None:
-        quality = examiner.quality(tile, seen, valid, departure)
+        quality = examiner.quality(tile, observed, valid, departure)
         layers = {"fused": cube[shown.hsi][:, *tile.core], "quality": quality[:2]}
-        layers |= input_layers(tile, seen, calibration, shown)
+        layers |= input_layers(tile, observed, calibration, shown)
     return _TileAgainstInputs(evidence, blocks, layers)
 
 

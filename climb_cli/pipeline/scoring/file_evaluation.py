@@ -8,10 +8,16 @@ from climb_cli.engine.recipes.recipe import Recipe
 from climb_cli.errors import warn
 from climb_cli.metrics.reference import Scores
 from climb_cli.pipeline.inputs.area import Clipped
-from climb_cli.pipeline.inputs.comparison import in_units_of, lay_over, require_same_bands
-from climb_cli.pipeline.inputs.framing import open_pair, within_area
+from climb_cli.pipeline.inputs.comparison import (
+    in_units_of,
+    is_coarser,
+    lay_over,
+    on_msi_grid,
+    require_same_bands,
+)
+from climb_cli.pipeline.inputs.framing import open_pair, reframed, within_area
 from climb_cli.pipeline.inputs.opening import Opener, chosen_bands, fill_rules
-from climb_cli.pipeline.inputs.output_grid import Averaged
+from climb_cli.pipeline.inputs.output_grid import Averaged, Lattice, between_parallel
 from climb_cli.pipeline.inputs.pair import Pair
 from climb_cli.pipeline.options import Inputs, PathLike, Progress, Reading, Settings
 from climb_cli.pipeline.prepare.scene import Scene
@@ -55,7 +61,9 @@ class EvaluateRun:
         cubes = [opener.raster(path, rules) for path in (fused, reference) if path is not None]
         self._pair: Pair | None
         self._pair, hsi = open_pair(opener, reading) if isinstance(reading, Inputs) else (None, None)
-        self._ratio = ratio or (self._pair.ratio if self._pair else _stated_ratio(cubes[0]))
+        self._ratio = ratio or (None if self._pair else _stated_ratio(cubes[0]))
+        # Another tool's cube on other pixels is more likely a mistake than an area average.
+        self._may_be_averaged = _ratio_tag(cubes[0]) is not None
 
         whole = max([*filter(None, [hsi]), *cubes], key=lambda cube: len(cube.bands))
         chosen = chosen_bands(reading.hsi_bands, whole)
@@ -77,33 +85,39 @@ class EvaluateRun:
         pictures: bool,
     ) -> Evaluation:
         scene = against_inputs = verdict = scores = preview = None
+        reference, fused = self._reference, self._fused
         if self._pair:
-            on_msi = lay_over(self._fused, self._pair.msi.name, self._pair.msi.grid, self._ratio)
-            if outline := self._pair.request.outline:
-                on_msi = Clipped(on_msi, outline)
+            if not (self._pair.placement.unreferenced or self._is_averaged(self._pair.msi)):
+                lay_over(fused, self._pair.msi.name, self._pair.msi.grid, self._pair.ratio)  # fails early
             progress("Calibrating", None)
-            scene = calibrate(self._pair, settings)
+            scene = self._framed_as_the_cube(calibrate(self._pair, settings))
+            pair, output = scene.pair, scene.output
+            ratio = self._ratio or scene.stored_ratio / output.lattice.factor
+            whole = lay_over(fused, pair.msi.name, output.lattice.grid(pair.msi.grid), pair.stored_ratio)
+            if outline := pair.request.outline:
+                whole = Clipped(whole, outline)
             preview, shown = start_preview(scene) if pictures else (None, None)
-            stored = subset(on_msi, scene.live)
-            live = in_units_of(stored, scene.pair.hsi)
+            stored = subset(whole, scene.live)
+            live = in_units_of(stored, pair.hsi)
             if preview and live is stored:  # its values are like the HSI's, whatever its tags say
-                preview.bands = on_msi.bands
+                preview.bands = whole.bands
             default = default_recipe(scene, settings)
             against_inputs = score_against_inputs(
                 live, scene, default, settings.threads, progress, preview, shown
             )
             verdict = judge(scene, against_inputs.evidence)
-            whole, area = on_msi, scene.window
+            fused, reference = _cropped(whole, output.window), reference and _on_output(reference, pair)
         else:
-            whole, area = self._fused, self._area
-            preview = plain_preview(area, whole.bands) if pictures else None
-        fused, reference = _cropped(whole, area), None
-        if self._reference:
-            reference = _cropped(lay_over(self._reference, whole.name, whole.grid, self._ratio), area)
+            assert self._ratio is not None
+            ratio, fused = self._ratio, _cropped(fused, self._area)
+            preview = plain_preview(self._area, fused.bands) if pictures else None
+            if reference and self._is_averaged(reference):
+                reference = Averaged(reference, fused.grid)
+            elif reference:
+                reference = _cropped(lay_over(reference, fused.name, self._fused.grid, ratio), self._area)
+        if reference:
             fused = in_units_of(fused, reference)
-            scores = score_against_reference(
-                fused, reference, self._ratio, settings.threads, progress, preview
-            )
+            scores = score_against_reference(fused, reference, ratio, settings.threads, progress, preview)
         if preview:
             add_spectra(preview, fused, reference, scene)
         known = scene.bands if scene else (self._reference or fused).bands
@@ -115,13 +129,33 @@ class EvaluateRun:
             preview.bands = bands
         return Evaluation(bands, scores, scene, against_inputs, verdict, preview)
 
+    def _is_averaged(self, fine: Source) -> bool:
+        """Whether the cube was written with --resolution from the grid of that raster."""
+        return self._may_be_averaged and is_coarser(self._fused.grid, fine.grid)
+
+    def _framed_as_the_cube(self, scene: Scene) -> Scene:
+        """The scene with the output that `fuse` had, if the cube is one of area averages."""
+        pair = scene.pair
+        if not self._is_averaged(pair.msi):
+            return scene
+        to_fine = between_parallel(self._fused.grid, pair.msi.grid)
+        request = replace(pair.request, lattice=Lattice(to_fine.e, to_fine.a))
+        return replace(
+            scene,
+            pair=reframed(replace(pair, request=replace(request, bounds=request.bounds or pair.bounds))),
+        )
+
 
 def _cropped(source: Source, area: Window) -> Source:
     return Placed(source, source.grid.crop(area), (area.rows.start, area.columns.start))
 
 
+def _ratio_tag(fused: RasterFile) -> float | None:
+    return to_number(fused.tags.get("CLIMB_RATIO") or fused.tags.get("climb ratio") or "")
+
+
 def _stated_ratio(fused: RasterFile) -> float:
-    stated = to_number(fused.tags.get("CLIMB_RATIO") or fused.tags.get("climb ratio") or "")
+    stated = _ratio_tag(fused)
     if stated and stated > 0:
         return stated
     warn(
@@ -174,7 +208,9 @@ def read_back(
 
 def _on_output(reference: Source, pair: Pair) -> Source:
     """A truth on the MSI's grid is averaged as the cube was. One on the output's grid is taken as it is."""
-    output = pair.output
-    if not output.lattice.averages or reference.grid.offset_of(output.grid) is not None:
-        return lay_over(reference, pair.msi.name, output.grid, pair.ratio)
-    return Averaged(lay_over(reference, pair.msi.name, pair.msi.grid.crop(output.ground), pair.ratio), output)
+    output, ratio = pair.output, pair.stored_ratio
+    reference = on_msi_grid(reference, pair.msi, ratio)
+    on_output = reference.grid.transform is None or reference.grid.offset_of(output.grid) is not None
+    if not output.lattice.averages or on_output:
+        return lay_over(reference, pair.msi.name, output.grid, ratio)
+    return Averaged(lay_over(reference, pair.msi.name, pair.msi.grid.crop(output.ground), ratio), output.grid)
