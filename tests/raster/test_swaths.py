@@ -2,16 +2,19 @@
 
 from contextlib import ExitStack
 
+import deliveries
+import h5py
 import numpy as np
 import pytest
 import rasterio
 from rasterio import warp
 from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
-from scenes import CRS, NORTH, WEST, grid, landscape, read, rsnr, write
+from scenes import CRS, NM, NORTH, WEST, grid, landscape, read, rsnr, write
 from scipy import ndimage
 
 from climb_cli.errors import ClimbError
+from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.raster.gdal_file import open_raster
 from climb_cli.raster.grid import Grid, Window
 from climb_cli.raster.reader import FillRules
@@ -140,3 +143,24 @@ def test_a_layer_on_the_map_is_seen_on_a_swath():
     columns = InMemory("columns", np.indices((96, 96))[1:] + 0.5, MAP)
     seen = on_grid(columns, swath_grid(*degrees(*centres()), "swath")).read(Window.of(SIDE, SIDE))
     assert np.nanmax(np.abs(seen[0] - bowed(*centres())[0])) < 1
+
+
+def prisma_grid(path):
+    with Opener() as opener:
+        return opener.raster(path, FillRules()).grid
+
+
+def test_prisma_l2c_is_placed_by_its_arrays():
+    path = deliveries.prisma(np.full((45, SIDE, SIDE), 0.2), NM, swath="PRS_L2C_HCO")
+    with h5py.File(path, "r+") as file:
+        for key, values in zip(("Longitude", "Latitude"), degrees(*centres()), strict=True):
+            file[f"HDFEOS/SWATHS/PRS_L2C_HCO/Geolocation Fields/{key}"] = values.astype("f4")
+    pixels = centres().reshape(2, -1)
+    assert np.allclose(MAP.locate(prisma_grid(path), *pixels), bowed(*pixels), atol=0.05)
+
+
+def test_prisma_corners_that_do_not_span_the_cube_anchor_its_nominal_pixels():
+    path = deliveries.prisma(np.full((45, SIDE, SIDE), 0.2), NM)
+    with h5py.File(path, "r+") as file:
+        file.attrs.update(Product_LRcorner_easting=WEST + 450, Product_LRcorner_northing=NORTH - 470)
+    assert prisma_grid(path).transform == grid(3)

@@ -233,7 +233,7 @@ class Averaged(Source):
 
 
 def between_parallel(coarse: Grid, fine: Grid) -> Affine:
-    """From the pixels of one grid to those of another that it was averaged from, without the turn's rounding."""
+    """From the pixels of one grid to those of the finer one that it was averaged from."""
     # Measured from edge to edge, since a bend that was read from control points is not quite the MSI's.
     columns, rows = fine.locate(coarse, np.array([0.0, coarse.width]), np.array([0.0, coarse.height]))
     width, height = (columns[1] - columns[0]) / coarse.width, (rows[1] - rows[0]) / coarse.height

@@ -121,7 +121,7 @@ def score_against_inputs(
     preview: Preview | None,
     shown: ShownBands | None,
 ) -> InputScores:
-    """`fused` lies on the output's lattice, and has the scene's live bands. `default` is the default recipe."""
+    """`fused` lies on the output's lattice, with the scene's live bands. `default` is the default recipe."""
     block, output = block_side(scene.pair.ratio), scene.output
     side = block * max(AGREEMENT_TILE // block, 1)  # so that no block lies in two tiles
     windows = list(output.windows(side))
