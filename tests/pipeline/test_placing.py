@@ -165,12 +165,12 @@ def test_chance_seldom_passes_for_the_same_place():
 def test_a_plain_reference_is_cut_to_the_bounds(climb, pair):
     np.save("truth.npy", pair.truth.transpose(1, 2, 0))
     bounds = f"{WEST + 200} {NORTH - 500} {WEST + 700} {NORTH - 100}"
-    scores = climb.fuse(*pair.write(), "--reference", "truth.npy", "--bounds", bounds)["reference"]
+    scores = climb.fuse(*pair.write(), "--reference", "truth.npy", "--bounds", bounds)["scores"]
     assert scores["rsnr"] == pytest.approx(rsnr(pair.truth[:, 10:50, 20:70], read()), abs=0.01)
     again = climb.json(
         "evaluate", "fused.tif", "truth.npy", "--hsi", "hsi.tif", "--msi", "msi.tif", "--bounds", bounds
     )
-    assert again["reference"]["rsnr"] == pytest.approx(scores["rsnr"], abs=0.01)
+    assert again["rsnr"] == pytest.approx(scores["rsnr"], abs=0.01)
 
 
 @pytest.mark.parametrize("resolution", [25, 40])
@@ -179,7 +179,7 @@ def test_evaluate_takes_a_cube_at_another_resolution(climb, pair, resolution):
     for inputs in ([], ["--hsi", "hsi.tif", "--msi", "msi.tif"]):
         evaluated = climb.json("evaluate", "fused.tif", "truth.tif", *inputs)
         for score in ("rsnr", "ergas"):
-            assert evaluated["reference"][score] == pytest.approx(fused["reference"][score], rel=1e-3)
+            assert evaluated[score] == pytest.approx(fused["scores"][score], rel=1e-3)
     assert evaluated["verdict"]["rsnr_low"] == pytest.approx(fused["verdict"]["rsnr_low"], abs=0.3)
     with rasterio.open("fused.tif", "r+") as dataset:
         dataset.write(dataset.read()[:, ::-1])

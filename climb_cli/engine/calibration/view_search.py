@@ -14,6 +14,7 @@ from scipy import fft, ndimage
 
 from climb_cli.engine.calibration.matching import (
     EDGES,
+    SAME_PLACE,
     SURE,
     TIE,
     Match,
@@ -39,6 +40,7 @@ VIEW_TRIALS = 1e6
 LEAST_OVERLAP = 1 / 3  # of the smaller view
 REFINED_POSES = 6  # per round of the search
 REFINING_STEPS, SETTLED = 8, 0.03  # per level, and the largest move in pixels at which a level ends
+LEAST_DEPARTURE = 1.0  # pixels from the near search's pose. The dense field follows a smaller one
 LEAST_PIXELS = 60  # ten for each parameter of a pose
 
 _QUARTER_TURN, _MIRROR = np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]]), np.diag([-1.0, 1, 1])
@@ -72,13 +74,16 @@ class _Lattice:
     turns: int  # per quarter
 
 
-def find_view(hsi: Array, msi: Array, rough: Array) -> View:
+def find_view(hsi: Array, msi: Array, rough: Array, near: Match) -> View | None:
     """The pose at which two (bands, rows, columns) images match best. NaN is missing.
 
-    `rough` is the pose that the near search gave. The search goes from likely poses to unlikely ones, and
-    ends at the first round that leaves no doubt.
+    `rough` is the pose that the near search gave, with the match `near`. The result is None if that pose will
+    do, or if nothing beats chance. The search goes from likely poses to unlikely ones, and ends at the first
+    round that leaves no doubt.
     """
     best = _refined(hsi, msi, [rough])
+    if near.significance >= SURE and departure(best.pose, rough, hsi.shape[1:]) < LEAST_DEPARTURE:
+        return None
     (small_hsi, to_hsi), (small_msi, to_msi) = _reduced(hsi), _reduced(msi)
     for lattice in _rounds(hsi, msi):
         if _leaves_no_doubt(best.match) or hsi[0].size < LEAST_PIXELS:
@@ -93,7 +98,14 @@ def find_view(hsi: Array, msi: Array, rough: Array) -> View:
         found = _refined(hsi, msi, poses)
         if found.match.significance > TIE * best.match.significance:
             best = found
-    return best
+    moved = departure(best.pose, rough, hsi.shape[1:]) >= LEAST_DEPARTURE
+    return best if moved and best.match.significance >= SAME_PLACE else None
+
+
+def departure(pose: Array, other: Array, shape: Sequence[int]) -> float:
+    """The most HSI pixels by which two poses differ, over an HSI of that many rows and columns."""
+    corners = np.array([[0, shape[1], 0, shape[1]], [0, 0, shape[0], shape[0]], [1, 1, 1, 1]])
+    return float(np.abs(np.linalg.solve(pose, other @ corners) - corners).max())
 
 
 def _rounds(hsi: Array, msi: Array) -> list[_Lattice]:

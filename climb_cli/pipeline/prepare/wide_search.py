@@ -14,7 +14,13 @@ from climb_cli.engine.calibration.matching import (
     shifts_as_near,
     standard_bands,
 )
-from climb_cli.engine.calibration.view_search import VIEW_TRIALS, better_orientation, find_view, seen_by
+from climb_cli.engine.calibration.view_search import (
+    VIEW_TRIALS,
+    better_orientation,
+    departure,
+    find_view,
+    seen_by,
+)
 from climb_cli.engine.tensor import Array, pixels
 from climb_cli.pipeline.inputs.pair import Pair, laid_anew
 from climb_cli.pipeline.prepare.sample import LEAST_SIDE
@@ -26,9 +32,7 @@ SHIFT_COPY_SIDE, VIEW_COPY_SIDE = 320, 160  # of the HSI's copy, as the root of 
 MOST_REDUCTION = MOST_SHIFT - 3  # of the copy for a shift, so that the near search reaches what it leaves
 MSI_DETAIL = 3  # pixels of the MSI's copy per pixel of the HSI's, which may turn out to be half as wide
 READ_VALUES = 2**23  # that are read at once, which bounds the memory
-# In pixels of the HSI's copy. The dense field follows a smaller departure from the near search's place.
-LEAST_DEPARTURE = 1.0
-SNAP = 0.35  # likewise: a smaller turn, or a smaller departure from the same view, is taken for none
+SNAP = 0.35  # pixels of the HSI's copy: a smaller turn, or departure from the same view, is taken for none
 
 
 @dataclass(frozen=True)
@@ -137,23 +141,16 @@ def with_found_view(pair: Pair, near: Match, max_shift: float | None) -> Pair | 
     block = hsi.to_source[0, 0]
     msi = small_copy(pair.msi, pair.msi.grid.window, block * pair.ratio / MSI_DETAIL)
     rough = _pose(pair.shifted(*near.shift))
-    view = find_view(hsi.cube, msi.cube, np.linalg.inv(msi.to_source) @ rough @ hsi.to_source)
-    pose = msi.to_source @ view.pose @ np.linalg.inv(hsi.to_source)
-    if view.match.significance < SAME_PLACE or _departure(pose, rough, whole) < LEAST_DEPARTURE * block:
+    view = find_view(hsi.cube, msi.cube, np.linalg.inv(msi.to_source) @ rough @ hsi.to_source, near)
+    if view is None:
         return None
+    pose = msi.to_source @ view.pose @ np.linalg.inv(hsi.to_source)
     centre = np.array([whole.shape[1] / 2, whole.shape[0] / 2, 1])
     if max_shift and np.abs(np.linalg.solve(pose, _pose(pair) @ centre) - centre).max() > max_shift:
         return None
     pose = _snapped(pose, whole, pair.msi.grid.window, SNAP * block)
     laid = laid_anew(pair, Affine(*pose[:2].ravel().tolist()))
     return replace(laid, placement=replace(laid.placement, trials=VIEW_TRIALS))
-
-
-def _departure(pose: Array, other: Array, hsi: Window) -> float:
-    """The most HSI pixels by which two poses differ, which is at a corner."""
-    height, width = hsi.shape
-    corners = np.array([[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]])
-    return float(np.abs(np.linalg.solve(pose, other @ corners) - corners).max())
 
 
 def _snapped(pose: Array, hsi: Window, msi: Window, tolerance: float) -> Array:
@@ -164,7 +161,7 @@ def _snapped(pose: Array, hsi: Window, msi: Window, tolerance: float) -> Array:
     same_view = np.sign(parallel) * msi_size[:, None] / hsi_size
     for linear, centre in ((same_view, msi_size / 2), (parallel, pose[:2] @ [*hsi_size / 2, 1])):
         plain = np.vstack([np.column_stack([linear, centre - linear @ hsi_size / 2]), [0, 0, 1]])
-        if _departure(pose, plain, hsi) < tolerance:
+        if departure(pose, plain, hsi.shape) < tolerance:
             return plain
     return pose
 
