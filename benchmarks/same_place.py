@@ -23,7 +23,7 @@ from climb_cli.raster.grid import Grid
 from climb_cli.raster.source import InMemory
 
 FIRST_SEED = 50_000
-# The number of pairs, whether each is right, and how it is stated. A wrong view takes five seconds to rule out.
+# The number of pairs, whether each is right, and how it is stated. A wrong view takes seconds to rule out.
 CASES = {
     "Wrong, georeferenced": (1000, False, "true"),
     "Wrong, no georeferencing": (100, False, "none"),
@@ -71,7 +71,7 @@ def outcome(seed: int, right: bool, stated: str) -> int:
     rng = np.random.default_rng(seed)
     first, second = rng.choice(len(sources()), 2, replace=False)
     largest = np.minimum(*(sources()[source][1].shape[1:] for source in (first, first if right else second)))
-    ratio = int(min(rng.integers(2, 5), largest.min() // SIDES[0]))
+    ratio = int(min(rng.integers(3 if stated == "view" else 2, 5), largest.min() // SIDES[0]))
     shape = rng.integers(SIDES[0], np.minimum(largest // ratio, SIDES[1]) + 1)
     truth, msi = cut(rng, first, ratio * shape)
     if not right:

@@ -223,7 +223,7 @@ def best_match(correlations: Sequence[Correlation], reach: float = MOST_SHIFT, t
     if candidates.any():
         nearer = np.where(candidates & (TIE * score >= score[candidates].max()), nearer, np.inf)
     row, column = np.unravel_index(nearer.argmin(), score.shape)
-    perfect = sum(part.sizes * part.overlap[row, column] for part in correlations)
+    perfect = sum(part.sizes * max(part.overlap[row, column], 1) for part in correlations)
     correlation = np.linalg.norm(tones[..., row, column] / (perfect + TINY), 2)
     down, across = shifts[:, row, column].tolist()
     return Match(down, across, float(significance[row, column]), float(correlation))

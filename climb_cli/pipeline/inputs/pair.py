@@ -78,6 +78,7 @@ class Placement:
     ratio: float = 1.0  # of the pixel sizes, as the HSI is stored
     view: FoundView | None = None
     trials: float = 1  # about how many places the wide search tried: see matching.discounted
+    significance: float = 0.0  # of the match that it found, discounted for those
     reach: float = FARTHEST_SHIFT  # HSI pixels by which the near search may still move it
 
 

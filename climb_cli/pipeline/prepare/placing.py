@@ -3,7 +3,6 @@
 The files' own statement is tried first, with the near search. Only where that fails do the wide searches run.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from climb_cli.engine.calibration.matching import MOST_SHIFT, SAME_PLACE, SURE, Match, standard_bands
@@ -52,11 +51,8 @@ def with_placed_sample(prepared: Prepared) -> Prepared:
     best = _attempt(replace(pair, placement=replace(pair.placement, reach=max_shift or DEFAULT_MAX_SHIFT)))
     # Without georeferencing, the middle may match surely although the scale is wrong.
     if not (best.match.is_close if pair.placement.unreferenced else best.match.significance >= SURE):
-        for found in _found_places(best, max_shift):
-            attempt = _attempt(reframed(found))
-            if attempt.match.significance >= max(best.match.significance, SAME_PLACE):
-                best = attempt
-                break
+        if found := _found_place(best, max_shift):
+            best = _attempt(reframed(found))
     if best.failure:
         raise best.failure
     require_usable_ratio(best.pair)
@@ -86,18 +82,14 @@ def _attempt(pair: Pair) -> _Attempt:
     return _Attempt(pair, cells, replace(match, significance=significance))
 
 
-def _found_places(stated: _Attempt, max_shift: float | None) -> Iterator[Pair]:
-    """What each wide search finds. The next one runs only if the last one's place did not hold."""
-    pair = stated.pair
-    if pair.placement.unreferenced and (found := with_found_view(pair, stated.match, max_shift)):
-        yield found
+def _found_place(stated: _Attempt, max_shift: float | None) -> Pair | None:
+    """The pair where a wide search puts it, if it matches better there than as it is stated."""
+    pair, to_beat = stated.pair, stated.match.significance
+    found = with_found_view(pair, stated.match, max_shift) if pair.placement.unreferenced else None
     beyond_near = pair.placement.reach > MOST_SHIFT or pair.placement.apart
-    if (
-        stated.match.significance < SURE
-        and beyond_near
-        and (found := with_far_shift(pair, pair.placement.reach))
-    ):
-        yield found
+    if found is None and to_beat < SURE and beyond_near:
+        found = with_far_shift(pair, pair.placement.reach)
+    return found if found and found.placement.significance > to_beat else None
 
 
 def with_checked_place(prepared: Prepared) -> Prepared:

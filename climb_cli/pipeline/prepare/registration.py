@@ -73,7 +73,8 @@ def coregister(pair: Pair, cells: Sequence[Cell], subspace: Subspace, *, search:
         raise too_few_pixels(pair, int(counts.sum()))
     kept = [placed[index] for index in np.flatnonzero(counts >= LEAST_VALID_SHARE * counts.max())]
 
-    turned, significance = any(map(any, shifts)), match.significance
+    # A wide search judged the HSI on its own pixels, and so more sharply than a parallel grid allows.
+    turned, significance = any(map(any, shifts)), max(match.significance, pair.placement.significance)
     if turned:  # no one shift suits all the cells, so the best of them speaks for the pair
         significance = max(significance, *(cell_match.significance for cell_match in cell_matches))
     return Coregistration(pair, kept, significance, turned)

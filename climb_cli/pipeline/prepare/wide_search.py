@@ -105,7 +105,11 @@ def with_far_shift(pair: Pair, max_shift: float) -> Pair | None:
         return None
     down, across = block * match.rows, block * match.columns
     placement = replace(
-        pair.placement, apart=False, search="shift", trials=float(shifts_as_near(*match.shift))
+        pair.placement,
+        apart=False,
+        search="shift",
+        trials=float(shifts_as_near(*match.shift)),
+        significance=match.significance,
     )
     return replace(stated.shifted(down, across), placement=placement)
 
@@ -150,7 +154,9 @@ def with_found_view(pair: Pair, near: Match, max_shift: float | None) -> Pair | 
         return None
     pose = _snapped(pose, whole, pair.msi.grid.window, SNAP * block)
     laid = laid_anew(pair, Affine(*pose[:2].ravel().tolist()))
-    return replace(laid, placement=replace(laid.placement, trials=VIEW_TRIALS))
+    return replace(
+        laid, placement=replace(laid.placement, trials=VIEW_TRIALS, significance=view.match.significance)
+    )
 
 
 def _snapped(pose: Array, hsi: Window, msi: Window, tolerance: float) -> Array:
