@@ -50,9 +50,9 @@ def with_placed_sample(prepared: Prepared) -> Prepared:
 
     best = _attempt(replace(pair, placement=replace(pair.placement, reach=max_shift or DEFAULT_MAX_SHIFT)))
     # Without georeferencing, the middle may match surely although the scale is wrong.
-    if not (best.match.is_close if pair.placement.unreferenced else best.match.significance >= SURE):
-        if found := _found_place(best, max_shift):
-            best = _attempt(reframed(found))
+    settled = best.match.is_close if pair.placement.unreferenced else best.match.significance >= SURE
+    if not settled and (found := _found_place(best, max_shift)):
+        best = _attempt(reframed(found))
     if best.failure:
         raise best.failure
     require_usable_ratio(best.pair)
