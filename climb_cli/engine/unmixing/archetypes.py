@@ -14,9 +14,12 @@ from climb_cli.engine.unmixing.least_squares import NonNegativeFit
 FEATURES = 12  # and as many as there are endmembers. Weaker components do not move the archetypes
 LEAST_PIXELS = 3  # that an archetype averages, so that no single odd pixel becomes a material
 SEARCH_PIXELS = 4000
-SEARCH_STEPS, FINAL_STEPS = 4, 20  # alternations, for a trial and for the result
+# In mean brightnesses: where a pixel's two errors are equal. Lower, and dark water takes two endmembers.
+NOISE_BRIGHTNESS = 1.5
+SEARCH_STEPS, FINAL_STEPS = 4, 12  # alternations, for a trial and for the result
 FRANK_WOLFE_STEPS = 2  # per archetype and alternation
-ADDITIONS, EXCHANGES = 3, 4  # trials per endmember: for adding it, and for replacing it afterwards
+ADDITIONS = 3  # starts that are tried for each further archetype
+EXCHANGES = 3  # rounds of replacing one, which leave the poor minima that adding alone runs into
 MEAN_SHIFT_STEPS = 10  # enough to reach the middle of a cluster of pure pixels
 PURE_SHARE = 0.7  # pixels with less take no part, so that a rare material does not slide into a common one
 NEIGHBOURS = 30  # pixels, whose misfit tells how much a material varies
@@ -32,12 +35,17 @@ NEGLIGIBLE_MISFIT = np.radians(0.75) ** 2  # nothing that is left under this is 
 @dataclass(frozen=True)
 class Archetypes:
     spectra: Array  # (features, endmembers)
+    mixes: Array  # (endmembers, pixels)
     residuals: Array  # (features, pixels)
     misfits: Array  # (pixels,): squared, and times each pixel's weight
 
     @property
     def misfit(self) -> float:
         return float(self.misfits.sum())
+
+
+def _best(trials: list[Archetypes]) -> Archetypes:
+    return min(trials, key=lambda fit: fit.misfit)
 
 
 class ArchetypeSearch:
@@ -47,7 +55,7 @@ class ArchetypeSearch:
         lengths = np.linalg.norm(spectra, axis=0)
         self._all = (spectra / lengths).astype(np.float32)
         # A pixel's error has a part that grows with its brightness and a part that does not, eq. (3).
-        self._all_weights = (lengths**2 / (lengths**2 + lengths.mean() ** 2)).astype(np.float32)
+        self._all_weights = (lengths**2 / (lengths**2 + (NOISE_BRIGHTNESS * lengths.mean()) ** 2)).astype(np.float32)
         self._pixels = np.ascontiguousarray(self._all[: max(FEATURES, count or 0), :SEARCH_PIXELS])
         self._weights = self._all_weights[:SEARCH_PIXELS] / self._all_weights[:SEARCH_PIXELS].sum()
         self._rng = np.random.default_rng(seed)
@@ -72,16 +80,23 @@ class ArchetypeSearch:
             self._grow()
         best = self._grown[count - 1]
         rng = np.random.default_rng(count)  # so that it does not matter whether `count` was estimated
-        for replaced in list(range(count)) * EXCHANGES if count > 1 else []:
-            others = self._fitted(np.delete(best.spectra, replaced, 1), 0)
-            trials = self._fitted(best.spectra, 1), self._with_another(others, rng)
-            best = min(trials, key=lambda fit: fit.misfit)
+        for _ in range(EXCHANGES):  # add an archetype, then drop whichever is missed least
+            more = self._enlarged(best, rng).spectra
+            trials = [self._fitted(np.delete(more, dropped, 1), SEARCH_STEPS) for dropped in range(count)]
+            best = _best([self._fitted(best.spectra, 1), *trials])
+        for index in list(range(count)) * 2:  # alternation moves an archetype outward only very slowly
+            start = best.spectra.copy()
+            start[:, index] = self._extreme(best.residuals @ (best.mixes[index] * self._weights))
+            best = _best([best, self._fitted(start, SEARCH_STEPS)])
         return self._shifted_to_modes(self._fitted(best.spectra, FINAL_STEPS).spectra)
 
     def _grow(self) -> Archetypes:
-        trials = [self._with_another(self._grown[-1], self._rng) for _ in range(ADDITIONS)]
-        self._grown.append(self._fitted(min(trials, key=lambda fit: fit.misfit).spectra, SEARCH_STEPS))
+        self._grown.append(self._enlarged(self._grown[-1], self._rng))
         return self._grown[-1]
+
+    def _enlarged(self, fit: Archetypes, rng: np.random.Generator) -> Archetypes:
+        best = _best([self._with_another(fit, rng) for _ in range(ADDITIONS)])
+        return self._fitted(best.spectra, SEARCH_STEPS)
 
     def _with_another(self, fit: Archetypes, rng: np.random.Generator) -> Archetypes:
         """The new one starts at the extreme that a badly fitted pixel points to."""
@@ -109,7 +124,7 @@ class ArchetypeSearch:
                 )
             mixes = NonNegativeFit(spectra)(self._pixels)
         residuals = self._pixels - spectra @ mixes
-        return Archetypes(spectra, residuals, self._weights * np.einsum("fp,fp->p", residuals, residuals))
+        return Archetypes(spectra, mixes, residuals, self._weights * np.einsum("fp,fp->p", residuals, residuals))
 
     def _shifted_to_modes(self, archetypes: Array) -> Array:
         """An archetype is the extreme of its material's variation. Eq. (4) moves it to the typical."""
