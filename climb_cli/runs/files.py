@@ -122,6 +122,7 @@ def fuse_files(
         body = {
             "inputs": {**inputs_section(inputs), "reference": outputs.reference and str(outputs.reference)},
             "output": raster_section(files.cube),
+            "outputs": outputs_section(outputs.quality_map, outputs.html, outputs.resolution),
             "files": [str(path) for path in staging.destinations],
             **fusion_body(Fusion(choice, totals, verdict, scores, validation), settings),
             "materials": materials and materials_section(materials, cover),
@@ -156,6 +157,12 @@ def plan_fusion(inputs: Inputs, outputs: Outputs, settings: Settings) -> Report:
             files.announce()
         body = {"inputs": inputs_section(inputs), **plan_body(pair, files, settings)}
         return envelope("fuse", body, notices)
+
+
+def outputs_section(quality_map: PathLike | None, html: PathLike | None, resolution: float | None) -> Report:
+    """The options that the verdict might otherwise advise."""
+    paths = {"quality_map": quality_map and str(quality_map), "html": html and str(html)}
+    return {**paths, "resolution": resolution and float(resolution)}
 
 
 def open_library(opener: Opener, settings: Settings) -> Library | None:
@@ -207,7 +214,8 @@ def evaluate_files(
             staging.claim(html)
         evaluation = run.run(settings, default_recipe, progress, pictures=html is not None)
         inputs = {"fused": str(fused), "reference": reference and str(reference), **inputs_section(reading)}
-        report = envelope("evaluate", {"inputs": inputs, **evaluation_body(evaluation)}, notices)
+        body = {"inputs": inputs, "outputs": {"html": html and str(html)}, **evaluation_body(evaluation)}
+        report = envelope("evaluate", body, notices)
         if html and evaluation.preview:
             draw_page(staging.stage(html), str(fused), report, evaluation.preview, None, progress)
     return report

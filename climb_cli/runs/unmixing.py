@@ -14,11 +14,11 @@ from climb_cli.pipeline.inputs.area import read_area
 from climb_cli.pipeline.inputs.framing import open_pair
 from climb_cli.pipeline.inputs.opening import Opener, chosen_bands, fill_rules
 from climb_cli.pipeline.inputs.pair import Pair, window_of
+from climb_cli.pipeline.inputs.sorting import NoFinerImage
 from climb_cli.pipeline.materials.maps import SPECTRA_FILE, Cover, LayerSink, material_rasters
 from climb_cli.pipeline.materials.single_raster import SingleRaster
 from climb_cli.pipeline.options import (
     Inputs,
-    OptionError,
     PathLike,
     Progress,
     Settings,
@@ -41,7 +41,7 @@ from climb_cli.report.documents import (
     to_json,
 )
 from climb_cli.report.materials import materials_section, write_spectra
-from climb_cli.runs.files import open_library, task
+from climb_cli.runs.files import open_library, outputs_section, task
 
 REPORT_FILE = "report.json"
 
@@ -86,6 +86,7 @@ def unmix_files(
 
         written = {
             "output": raster_section(rasters["abundance"]),
+            "outputs": outputs_section(None, html, resolution),
             "files": list(map(str, staging.destinations)),
         }
         seconds = round(time.perf_counter() - started, 3)
@@ -132,9 +133,7 @@ def _open_ground(
     """The pair, or the HSI alone if it has no finer image."""
     try:
         return open_pair(opener, inputs, resolution)[0]
-    except OptionError:
-        if inputs.msi:
-            raise
+    except NoFinerImage:
         of_msi = {"--sensor": inputs.sensor, "--msi-bands": inputs.msi_bands, "--operators": inputs.operators}
     refuse_msi_options(str(inputs.hsi), settings, of_msi)
     file = opener.raster(inputs.hsi, fill_rules(inputs), inputs.wavelengths)

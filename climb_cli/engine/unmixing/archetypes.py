@@ -55,7 +55,9 @@ class ArchetypeSearch:
         lengths = np.linalg.norm(spectra, axis=0)
         self._all = (spectra / lengths).astype(np.float32)
         # A pixel's error has a part that grows with its brightness and a part that does not, eq. (3).
-        self._all_weights = (lengths**2 / (lengths**2 + (NOISE_BRIGHTNESS * lengths.mean()) ** 2)).astype(np.float32)
+        self._all_weights = (lengths**2 / (lengths**2 + (NOISE_BRIGHTNESS * lengths.mean()) ** 2)).astype(
+            np.float32
+        )
         self._pixels = np.ascontiguousarray(self._all[: max(FEATURES, count or 0), :SEARCH_PIXELS])
         self._weights = self._all_weights[:SEARCH_PIXELS] / self._all_weights[:SEARCH_PIXELS].sum()
         self._rng = np.random.default_rng(seed)
@@ -124,7 +126,9 @@ class ArchetypeSearch:
                 )
             mixes = NonNegativeFit(spectra)(self._pixels)
         residuals = self._pixels - spectra @ mixes
-        return Archetypes(spectra, mixes, residuals, self._weights * np.einsum("fp,fp->p", residuals, residuals))
+        return Archetypes(
+            spectra, mixes, residuals, self._weights * np.einsum("fp,fp->p", residuals, residuals)
+        )
 
     def _shifted_to_modes(self, archetypes: Array) -> Array:
         """An archetype is the extreme of its material's variation. Eq. (4) moves it to the typical."""

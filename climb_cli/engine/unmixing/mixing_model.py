@@ -9,9 +9,9 @@ import numpy as np
 
 from climb_cli.engine.lmn.model import Term
 from climb_cli.engine.tensor import TINY, Array, chunks, pixels, principal_axes
-from climb_cli.engine.unmixing.archetypes import ArchetypeSearch
+from climb_cli.engine.unmixing.archetypes import MOST_ESTIMATED, ArchetypeSearch
 from climb_cli.engine.unmixing.least_squares import NonNegativeFit
-from climb_cli.engine.unmixing.regression import MixtureRegression, learn_regression
+from climb_cli.engine.unmixing.regression import MixtureRegression, fit_library, learn_regression
 
 FEATURES = 24  # time grows with their number, and weaker components hold little but noise
 MOST_FITTED = 20  # spectra of a library, for least squares. With more, regression is quicker and steadier
@@ -20,6 +20,10 @@ DIRECTIONS = 3  # of variation, per material. With its mean, a term has the spec
 EVEN_NOISE = 3.0
 PURITY_POWER = 8  # of a pixel's share in a material, as its weight for that material: 0.9 counts 0.43
 TOLERANCE = np.radians(1.0)  # a direction in which the library varies by less counts fully in the misfit
+# Degrees. A scene's own endmembers leave under 4 in most pixels, and a library in radiance over 20.
+POOR_FIT = 10.0
+FURTHER_ENDMEMBERS = 2  # that are sought in a scene beyond its library's materials
+RARE = 0.01  # of a scene: a material that is rarer still does not count as likelier for it
 SOLVED_PIXELS = 256  # at a time, so that their matrices stay in cache
 
 
@@ -91,6 +95,7 @@ class MixingModel:
     covariances: Array  # (materials, features, features), of each one's variation
     estimator: NonNegativeFit | MixtureRegression
     beyond_library: Array  # (features, features): keeps what the library's variation does not explain
+    adopters: tuple[int, ...] = ()  # the materials that each took in a spectrum of the scene
 
     @property
     def spectral_rank(self) -> int:
@@ -185,16 +190,15 @@ def model_of_library(features: Features, library: Array, labels: Array, seed: in
     library /= np.linalg.norm(library, axis=0).mean()
     members = features.axes.T @ library
     endmembers = (members @ (labels[:, None] == np.arange(len(counts))) / counts).astype(np.float32)
-    by_least_squares = len(labels) == len(counts) <= min(MOST_FITTED, len(members))
-    estimator = (
-        NonNegativeFit(endmembers)
-        if by_least_squares
-        else learn_regression(library, labels, features.axes, sample, seed)
-    )
-    model = _plain_model(features, endmembers, estimator)
+    if len(labels) == len(counts) <= min(MOST_FITTED, len(members)):
+        model = _plain_model(features, endmembers, NonNegativeFit(endmembers))
+    else:
+        model = _plain_model(
+            features, endmembers, learn_regression(library, labels, features.axes, sample, seed)
+        )
+        model = _with_strangers(model, features, library, labels, seed)
 
-    # The library's unit is unknown, so its means are scaled until a typical pixel has a brightness of one.
-    unit = float(np.median(model.residuals(sample, model.abundances(sample))[0])) or 1.0
+    unit = _library_unit(model, sample)
     means, shapes = endmembers[:, labels], members / np.linalg.norm(members, axis=0)
     relative = shapes - means * (_dot(shapes, means) / _dot(means, means))  # brightness is no variation
     deviations = unit * relative * np.linalg.norm(means, axis=0)
@@ -208,6 +212,34 @@ def model_of_library(features: Features, library: Array, labels: Array, seed: in
         beyond_library=beyond_library.astype(np.float32),
     )
     return _with_scene_variation(model, sample)
+
+
+def _library_unit(model: MixingModel, sample: Array) -> float:
+    """The factor for a library's spectra that gives the sample's typical pixel a brightness of one."""
+    return float(np.median(model.residuals(sample, model.abundances(sample))[0])) or 1.0
+
+
+def _with_strangers(
+    model: MixingModel, features: Features, library: Array, labels: Array, seed: int
+) -> MixingModel:
+    """Train again with those of the scene's own endmembers that no mix of the library resembles.
+
+    Such a stranger, as a lake is to a library whose only water is a pool, joins its likeliest material:
+    the one whose abundance in it most exceeds that in the rest of the scene.
+    """
+    sample, members = features.of_sample, features.axes.T @ library
+    count = min(model.endmembers.shape[1] + FURTHER_ENDMEMBERS, len(sample), MOST_ESTIMATED)
+    own = model_of_scene(features, ArchetypeSearch(sample, count, seed), count)
+    shapes = own.endmembers / np.linalg.norm(own.endmembers, axis=0)
+    is_stranger = np.linalg.norm(fit_library(members, shapes)[1], axis=0) > np.sin(np.radians(POOR_FIT))
+    familiar = own.abundances(sample)[~is_stranger].sum(0) ** PURITY_POWER
+    if not is_stranger.any() or is_stranger.all():
+        return model
+    strangers, usual = own.endmembers[:, is_stranger], model.abundances(sample) @ familiar / familiar.sum()
+    likeliest = (model.abundances(strangers) / (usual[:, None] + RARE)).argmax(0)
+    library = np.hstack([library, features.axes @ strangers / _library_unit(model, sample)])
+    estimator = learn_regression(library, np.append(labels, likeliest), features.axes, sample, seed)
+    return replace(model, estimator=estimator, adopters=tuple(likeliest.tolist()))
 
 
 def _plain_model(

@@ -17,15 +17,15 @@ from climb_cli.engine.tensor import TINY, Array, chunks, principal_axes
 # The simulation. Its four spreads were chosen on scenes that were made of Berlin's library, and on that pair.
 MIXTURES = 60_000
 MOST_PARTS = 4  # spectra in one pixel
-TILT, TILT_WAVES = 0.15, 6  # a spectrum's smooth relative change, as from moisture or the atmosphere
+TILT, TILT_WAVES = 0.2, 6  # a spectrum's smooth relative change, as from moisture or the atmosphere
 STRAY = 0.2  # of the difference between two spectra of a material: its library is only a sample of it
 BRIGHTNESS_SPREAD = 0.3  # of a part's logarithm, as from slope and shade
-SCENE_PRIOR = 0.7  # share of the parts that are drawn as often as the scene holds them; the rest evenly
+SCENE_PRIOR = 0.8  # share of the parts that are drawn as often as the scene holds them; the rest evenly
 FITTED_PIXELS = 1000  # of the scene, which give those odds and the library's misfit
 LEAST_NOISE = 1e-3  # per feature of a unit spectrum, so that nothing is learned from rounding errors
 
-HIDDEN_UNITS = (64, 64)  # wider layers and longer training gain under 0.002 in RMSE
-STEPS, BATCH, LEARNING_RATE, WARM_UP_STEPS = 2000, 128, 0.01, 50
+HIDDEN_UNITS = (64, 64)
+STEPS, BATCH, LEARNING_RATE, WARM_UP_STEPS = 3000, 128, 0.01, 50
 MOMENTUM, SQUARES_MOMENTUM, ADAM_EPSILON = 0.9, 0.99, 1e-7  # of Adam (Kingma and Ba, 2015)
 
 
@@ -82,6 +82,16 @@ def learn_regression(
     return network
 
 
+def fit_library(members: Array, spectra: Array) -> tuple[Array, Array]:
+    """NNLS of a few (features, pixels) spectra on a library's (features, members), all at unit length.
+
+    Returns the (members, pixels) weights and the (features, pixels) residuals.
+    """
+    shapes, spectra = _unit(members), _unit(spectra)
+    weights = np.transpose([nnls(shapes, pixel, maxiter=50 * shapes.shape[1])[0] for pixel in spectra.T])
+    return weights, spectra - shapes @ weights
+
+
 def simulate_mixtures(
     library: Array, labels: Array, axes: Array, scene: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
@@ -90,9 +100,8 @@ def simulate_mixtures(
     The arguments are those of `learn_regression`.
     """
     members, counts = axes.T @ library, np.bincount(labels)
-    shapes, lengths, scene = _unit(members), np.linalg.norm(members, axis=0), _unit(scene)
-    fits = np.transpose([nnls(shapes, pixel, maxiter=50 * len(labels))[0] for pixel in scene.T])
-    misfits = scene - shapes @ fits
+    shapes, lengths = _unit(members), np.linalg.norm(members, axis=0)
+    fits, misfits = fit_library(members, scene)
     in_scene = (fits / (fits.sum(0) + TINY)).mean(1)
     odds = SCENE_PRIOR * in_scene + (1 - SCENE_PRIOR) / (len(counts) * counts[labels])
 

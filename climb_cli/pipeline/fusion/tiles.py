@@ -303,7 +303,9 @@ def is_default_model(settings: Settings) -> bool:
 
 
 def _with_default_model(settings: Settings) -> Settings:
-    return Settings(**{name: getattr(settings, name) for name in OUTSIDE_THE_RECIPE})
+    kept = Settings(**{name: getattr(settings, name) for name in OUTSIDE_THE_RECIPE})
+    # A cube that is a model as it is holds none of the HSI's noise, so the one it is held against must not.
+    return replace(kept, denoise=True) if settings.ranks or settings.recipe == "paper" else kept
 
 
 def fuse_scene(

@@ -16,6 +16,7 @@ from climb_cli.engine.recipes.recipe import Recipe
 from climb_cli.engine.tensor import Array
 from climb_cli.engine.unmixing.archetypes import LEAST_PIXELS, ArchetypeSearch
 from climb_cli.engine.unmixing.mixing_model import (
+    POOR_FIT,
     Features,
     MixingModel,
     SceneSample,
@@ -32,8 +33,7 @@ from climb_cli.raster.bands import Band
 SAMPLE_PIXELS = 20_000
 LEAST_BANDS = 3  # that a library must cover: two give a spectrum's shape one degree of freedom
 LEAST_COVERAGE = 2 / 3  # of the usable bands, without a warning. The water-vapour gaps take about a fifth
-# Degrees. The scenes' own endmembers leave under 4 in most pixels, and a library in radiance over 20.
-POOR_FIT, POORLY_FITTED_SHARE = 10.0, 0.25
+POORLY_FITTED_SHARE = 0.25  # of the pixels. Fewer are shadows, water and odd roofs, as every scene has them
 STAGE = "Finding the materials"
 
 
@@ -176,6 +176,12 @@ def _ranges(library: Library, bands: Sequence[Band]) -> str:
 
 
 def _check_fit(model: MixingModel, sample: Array, library: Library, hsi_name: str) -> None:
+    if adopters := [repr(library.materials[index]) for index in dict.fromkeys(model.adopters)]:
+        warn(
+            "library-gap",
+            f"{library.origin}: has nothing like some ground in {hsi_name}, which is counted as the "
+            f"likeliest material: {', '.join(adopters)}. See where in misfit.tif, and add its spectrum.",
+        )
     angles = model.misfit(sample, model.abundances(sample))[0]
     if (share := np.mean(angles > POOR_FIT)) > POORLY_FITTED_SHARE:
         warn(
