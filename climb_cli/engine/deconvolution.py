@@ -29,6 +29,7 @@ COVARIANCE_REACH = 6  # correlation lengths. Cutting there keeps the matrices ba
 # places' variance: two pixels may then lie on one spot, and differ. At the most, the result still follows the
 # HSI more closely than cubic resampling does.
 MODEL_ERROR, PLACE_ERROR, MOST_PLACE_ERROR = 0.003, 60.0, 0.2
+LEAST_ERROR = 0.03  # over the signal, for a cube that is given back whole. With less, ground would ring
 # The mixes that a residual is held against: shares of white error, and of ground without any correlation.
 WHITE_SHARES, ROUGH_SHARES = (0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9), (0.0, 0.3, 1.0)
 WHITE_EVIDENCE, INDEPENDENT_PIXELS = 12.0, 400  # a white part must be 3.5 standard deviations clear of none
@@ -100,7 +101,9 @@ class Deconvolver:
         explained = residual.values - floor * weights
         return mode_product(weights, residual.axes, 0), mode_product(explained, residual.axes, 0)
 
-    def solve_alike(self, coarse: Array, used: Array, error_over_signal: float) -> tuple[Array, Array]:
+    def solve_alike(
+        self, coarse: Array, used: Array, error_over_signal: float = LEAST_ERROR
+    ) -> tuple[Array, Array]:
         """Like `solve`, but with one filter for all of a (bands, HSI rows, HSI columns) cube.
 
         The cube must be zero outside `used`. The filter gives back a constant whole, however much it damps

@@ -1,5 +1,6 @@
 """The default recipe: a closed-form estimate with the HSI's residual. CLIMB's sweeps refine it on request."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ from climb_cli.engine.lmn.model import Term, reconstruct, split_by_noise, split_
 from climb_cli.engine.lmn.solver import Solution, SweepCallback, solve
 from climb_cli.engine.recipes.recipe import Fused, Parameters, coupled_objective
 from climb_cli.engine.sharpening.closed_form import Estimate, Sharpening
+from climb_cli.engine.sharpening.colour_noise import ColourNoise, learn_colour_noise
+from climb_cli.engine.sharpening.possible_spectra import SpectralCone, learn_cone
 from climb_cli.engine.sharpening.residual import restore
 from climb_cli.engine.tensor import Array, energy, mode_product
 
@@ -18,6 +21,7 @@ TERM_SOFTNESS = 1.0  # in class variances: harder than in the regression, so tha
 # The weight of the distance from the start, against the data's 1. Free sweeps lower the objective further,
 # but move away from the truth: at useful ranks the data do not determine the model.
 PROXIMAL = 1.5
+EXAMINED_PATCHES = 3  # of the sample, that are fused to see what goes wrong at the MSI's scale
 THINNED = np.s_[:, ::3, ::3]  # some thousands of a tile's pixels, which are enough to find its terms' spectra
 
 
@@ -27,12 +31,14 @@ class AutoRecipe:
     sharpening: Sharpening
     classes: Classes  # of the MSI's colours: one for each term
     band_weights: Array  # (MSI bands,): how far each is believed, against the HSI's 1
+    colour_noise: ColourNoise
+    cone: SpectralCone
     denoise: bool = False  # whether the HSI's noise is left out of the residual
 
     def fuse(self, observed: Observation, on_sweep: SweepCallback | None = None) -> Fused:
         """One patch's cube, with the LMN terms that describe it."""
-        guide = self.sharpening.denoiser(observed.fine)
-        estimate = self._closed_form(observed, guide)
+        guide = self.colour_noise.removed(self.sharpening.denoiser(observed.fine))
+        estimate = self._estimate(observed, guide)
         if not (self.parameters.stopping.max_sweeps or self.parameters.ranks):
             return self._without_sweeps(observed, guide, estimate)
         solution = self._swept(observed, guide, estimate, on_sweep)
@@ -44,15 +50,12 @@ class AutoRecipe:
 
     def fit(self, observed: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         """One patch's LMN terms, without the HSI's residual."""
-        guide = self.sharpening.denoiser(observed.fine)
-        return self._swept(observed, guide, self._closed_form(observed, guide), on_sweep)
+        guide = self.colour_noise.removed(self.sharpening.denoiser(observed.fine))
+        return self._swept(observed, guide, self._estimate(observed, guide), on_sweep)
 
-    def _closed_form(self, observed: Observation, guide: Array) -> Estimate:
+    def _estimate(self, observed: Observation, guide: Array) -> Estimate:
         """`guide` is the denoised MSI: (MSI bands, rows, columns)."""
-        geometry, noise = observed.patch.geometry, observed.subspace.noise
-        estimate = self.sharpening.closed_form(
-            geometry, guide, observed.coarse, observed.used, noise, observed.disagreeing
-        )
+        estimate = self.cone.confined(_closed_form(self.sharpening, observed, guide), observed)
         return estimate.of_cube(estimate.cube()) if observed.clouded.any() else estimate
 
     def _without_sweeps(self, observed: Observation, guide: Array, estimate: Estimate) -> Fused:
@@ -126,6 +129,27 @@ class AutoRecipe:
     def _msi_misfit(self, observed: Observation, guide: Array, cube: Array) -> float:
         """The objective's second data term, for a (components, rows, columns) cube."""
         return energy((guide - mode_product(cube, observed.srf, 0)) * self.band_weights[:, None, None]) / 2
+
+
+def learn_limits(
+    sample: Sequence[Observation], sharpening: Sharpening, judged: Array
+) -> tuple[ColourNoise, SpectralCone]:
+    """What keeps the spectral map from extrapolating. `judged` (bands,) is False for the junk bands."""
+    examined = sample[:EXAMINED_PATCHES]
+    guides = [sharpening.denoiser(observed.fine) for observed in examined]
+    colour_noise = learn_colour_noise(examined, guides)
+    cubes = [
+        _closed_form(sharpening, observed, colour_noise.removed(guide)).cube()
+        for observed, guide in zip(examined, guides, strict=True)
+    ]
+    return colour_noise, learn_cone(sample, cubes, sharpening.spectral_map, judged)
+
+
+def _closed_form(sharpening: Sharpening, observed: Observation, guide: Array) -> Estimate:
+    geometry, noise = observed.patch.geometry, observed.subspace.noise
+    return sharpening.closed_form(
+        geometry, guide, observed.coarse, observed.used, noise, observed.disagreeing
+    )
 
 
 def weigh_bands(calibration: Calibration, sharpening: Sharpening) -> Array:

@@ -8,6 +8,7 @@ therefore added whole, noise included, through one filter that is the same for e
 import numpy as np
 
 from climb_cli.engine.calibration.observation import Observation
+from climb_cli.engine.deconvolution import LEAST_ERROR
 from climb_cli.engine.filters import cubic_interpolator, fill_gaps
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.sharpening.closed_form import MOST_COMPONENTS, Estimate
@@ -15,9 +16,7 @@ from climb_cli.engine.sharpening.fused_cube import BlackLevel, Enlarged, FusedCu
 from climb_cli.engine.sharpening.rare_features import without_noise
 from climb_cli.engine.tensor import TINY, Array, add_mixed, at_pixels, leading_axes, mode_product, pixels
 
-# Bounds on the error that the filter allows for, over the signal. The lower keeps ground from ringing. At the
-# upper, the filter passes as much noise as cubic resampling does.
-LEAST_ERROR, MOST_ERROR = 0.03, 0.3
+MOST_ERROR = 0.3  # over the signal. A filter that allows for this passes as much noise as cubic resampling
 SEARCHED_AXES = 2 * MOST_COMPONENTS  # twice as many as are wanted, so that those come out well
 
 
@@ -106,7 +105,7 @@ def _cloud_part(under_clouds: Array, model: Estimate, observed: Observation) -> 
     axes = leading_axes(under_clouds, SEARCHED_AXES)
     coarse = np.zeros((axes.shape[1], *clouded.shape), np.float32)
     coarse[:, clouded] = axes.T @ under_clouds
-    weights, _ = deconvolve.solve_alike(coarse, observed.used | clouded, LEAST_ERROR)
+    weights, _ = deconvolve.solve_alike(coarse, observed.used | clouded)
     return axes, deconvolve.lift(weights) * deconvolve.geometry.interpolate(clouded[None])
 
 

@@ -16,7 +16,7 @@ from climb_cli.engine.lmn.conditions import Sizes
 from climb_cli.engine.lmn.model import Ranks
 from climb_cli.engine.lmn.objective import Penalties
 from climb_cli.engine.lmn.solver import Stopping
-from climb_cli.engine.recipes.auto import AutoRecipe, weigh_bands
+from climb_cli.engine.recipes.auto import AutoRecipe, learn_limits, weigh_bands
 from climb_cli.engine.recipes.paper import PaperRecipe
 from climb_cli.engine.recipes.recipe import (
     Parameters,
@@ -197,11 +197,14 @@ def _choose_auto_recipe(scene: Scene, settings: Settings) -> Choice:
         stopping=_auto_stopping(settings),
         blind=settings.method == "bclimb",
     )
+    colour_noise, cone = learn_limits(scene.sample, sharpening, scene.expectation.judged)
     recipe = AutoRecipe(
         parameters=parameters,
         sharpening=sharpening,
         classes=learn_classes(sharpening.shades, terms, settings.seed),
         band_weights=weigh_bands(scene.calibration, sharpening),
+        colour_noise=colour_noise,
+        cone=cone,
         denoise=settings.denoise,
     )
     if settings.selection != "noise" and settings.smoothness is None:
