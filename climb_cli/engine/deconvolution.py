@@ -250,9 +250,12 @@ def _to_nodes(fine: int, ratio: float, psf: PSF) -> _Prior:
 def _prior(psf: Array, ratio: float) -> _Prior:
     """`psf` is (places, MSI pixels)."""
     index = np.arange(psf.shape[1], dtype=np.float32)
-    distance = np.abs(index[:, None] - index) / np.float32(CORRELATION_LENGTH * ratio)
-    # Less its value at the cut, it is still convex, and so still a covariance (Pólya's criterion).
-    covariance = np.exp(-np.minimum(distance, COVARIANCE_REACH)) - np.exp(np.float32(-COVARIANCE_REACH))
-    covariance *= distance < COVARIANCE_REACH
+    covariance = np.zeros((len(index), len(index)), np.float32)
+    # The ground is mirrored at both ends. Else the result would sag towards zero along a scene's edges.
+    for others in (index, -1 - index, 2 * len(index) - 1 - index):
+        distance = np.abs(index[:, None] - others) / np.float32(CORRELATION_LENGTH * ratio)
+        near = distance < COVARIANCE_REACH
+        # Less its value at the cut, it is still convex, and so still a covariance (Pólya's criterion).
+        covariance[near] += np.exp(-distance[near]) - np.exp(np.float32(-COVARIANCE_REACH))
     lift = covariance @ psf.T
     return _Prior(Banded(lift), Banded(psf @ lift))

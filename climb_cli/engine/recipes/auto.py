@@ -137,7 +137,7 @@ def learn_limits(
     """What keeps the spectral map from extrapolating. `judged` (bands,) is False for the junk bands."""
     examined = sample[:EXAMINED_PATCHES]
     guides = [sharpening.denoiser(observed.fine) for observed in examined]
-    colour_noise = learn_colour_noise(examined, guides)
+    colour_noise = learn_colour_noise(examined, guides, sharpening.denoiser.noise)
     cubes = [
         _closed_form(sharpening, observed, colour_noise.removed(guide)).cube()
         for observed, guide in zip(examined, guides, strict=True)

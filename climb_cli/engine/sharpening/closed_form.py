@@ -13,7 +13,7 @@ import numpy as np
 from climb_cli.engine.calibration.msi_noise import Denoiser, learn_denoiser
 from climb_cli.engine.clustering import colours
 from climb_cli.engine.deconvolution import Deconvolver, Residual
-from climb_cli.engine.filters import WHITE_DETAIL, fine_detail, gaussian_weights, linear_interpolator
+from climb_cli.engine.filters import WHITE_DETAIL, fine_detail, gaussian_weights, linear_interpolator, smooth
 from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.patch import Comparison, Mapper, details
 from climb_cli.engine.sharpening.spectral_map import MATERIAL_COUNTS, SpectralMap, learn_features, learn_map
@@ -102,9 +102,12 @@ def _thinned(cubes: Sequence[Array], masks: Sequence[Array]) -> Array:
     return np.hstack([cube[:, mask][:, ::stride] for cube, mask in zip(cubes, masks, strict=True)])
 
 
-WINDOW_SIGMA = 1.5  # HSI pixels
-WINDOW_SPACING = 3  # HSI pixels. Closer windows say the same
-RIDGE = 0.3  # against guides of unit variance: a window with less contrast changes little
+WINDOW_SIGMA = 1.2  # HSI pixels
+WINDOW_SPACING = 2  # HSI pixels. Closer windows say the same
+RIDGE = 0.15  # against guides of unit variance: a window with less contrast changes little
+# Each HSI pixel is weighed by one over the contrast around it, so that even ground such as water gets a fit
+# of its own, and not its shore's. Contrast counts down to this share of the patch's mean.
+LEAST_CONTRAST, CONTRAST_SIGMA = 0.03, 0.7
 WHITENING_FLOOR = 0.002  # of the strongest guide's power, so that noise is not raised to its level
 MOST_COMPONENTS = 6  # of the residual. The weaker ones are mostly noise
 MOST_GUIDES = 6
@@ -129,9 +132,8 @@ class LocalFit:
         """(directions, MSI rows, MSI columns): the part of each of the residual's that the guides explain."""
         count, used, (windows, lifts) = len(self.guides), residual.used, self._windows
         detail = self.geometry.nearest(fine_detail(np.concatenate([self._blurred, residual.values]), used))
-        moments = np.stack([spatial(guide * detail, *windows) for guide in detail[:count]]).transpose(
-            2, 3, 0, 1
-        )
+        weighted = detail[:count] / (LEAST_CONTRAST + _contrast(detail[:count], detail[count:]))
+        moments = np.stack([spatial(guide * detail, *windows) for guide in weighted]).transpose(2, 3, 0, 1)
         ridge = RIDGE * np.eye(count, dtype=np.float32)
         slopes = np.linalg.solve(moments[..., :count] + ridge, moments[..., count:]).transpose(3, 2, 0, 1)
         error = WHITE_DETAIL * residual.error
@@ -165,3 +167,11 @@ class LocalFit:
             windows.append(Banded(gaussian_weights(centres, axis.coarse, WINDOW_SIGMA)))
             lifts.append(Banded(linear_interpolator(np.arange(axis.fine) + 0.5, places)))
         return windows, lifts
+
+
+def _contrast(guides: Array, residual: Array) -> Array:
+    """(rows, columns): the local energy of two (channels, rows, columns) details. Its mean is one."""
+    energies = np.stack([np.einsum("kij,kij->ij", detail, detail) for detail in (guides, residual)])
+    energies /= energies.mean((1, 2), keepdims=True) + TINY
+    contrast: Array = smooth(energies.mean(0, keepdims=True), CONTRAST_SIGMA)[0]
+    return contrast

@@ -19,7 +19,7 @@ from climb_cli.engine.tensor import TINY, Array, at_pixels, mode_product
 
 DETAIL_SIGMA = 1.0  # pixels, at either scale
 USUAL_EXCESS = 1.5  # of fine colour detail over the coarse. Clean scenes reach that
-LEAST_SHARE = 0.05  # less noise than this is not worth the time
+LEAST_SHARE = 0.1  # less noise than this is not worth the time
 MOST_DEVIATIONS = 3.0  # a colour that stands out further is an object's, and keeps the rest of its contrast
 MOST_BRIGHTENING = 4.0  # of a pixel over its surroundings, so that deep shadow's colour is not blown up
 AMPLE_PIXELS = 20_000  # of each patch
@@ -41,8 +41,13 @@ class ColourNoise:
         return cleaned
 
 
-def learn_colour_noise(sample: Sequence[Observation], guides: Sequence[Array]) -> ColourNoise:
-    """`guides` holds each observation's denoised MSI: (bands, rows, columns)."""
+def learn_colour_noise(
+    sample: Sequence[Observation], guides: Sequence[Array], white_noise: Array
+) -> ColourNoise:
+    """`guides` holds each observation's denoised MSI: (bands, rows, columns).
+
+    `white_noise` (bands,) holds the variances that the denoiser allowed for.
+    """
     bands = len(guides[0])
     fine, coarse, hsi = [], [], []
     for observed, guide in zip(sample, guides, strict=True):
@@ -67,8 +72,12 @@ def learn_colour_noise(sample: Sequence[Observation], guides: Sequence[Array]) -
     brightness_growth = typical_size(fine_detail[-1]) / (typical_size(coarse_detail[-1]) + TINY)
     excess = 1 - USUAL_EXCESS * (brightness_growth * coarse_size / fine_size) ** 2
     hsi_detail = explaining(hsi_detail, hsi_detail.shape[1])
-    unconfirmed = coarse_colour - regress(coarse_colour, hsi_detail) @ hsi_detail
-    share = np.minimum(excess, (typical_size(unconfirmed) / coarse_size) ** 2)
+    weights = regress(coarse_colour, hsi_detail)
+    mismatch = np.mean((coarse_colour - weights @ hsi_detail) ** 2, 1)
+    # White noise in either image is a mismatch too, and has been dealt with.
+    mismatch -= sample[0].subspace.noise * (weights**2).sum(1)
+    mismatch -= sample[0].patch.geometry.noise_gain * (directions @ chroma) ** 2 @ white_noise
+    share = np.minimum(excess, mismatch / (np.mean(coarse_colour**2, 1) + TINY))
 
     noisy = share > LEAST_SHARE
     analysis = directions @ chroma / fine_size[:, None]

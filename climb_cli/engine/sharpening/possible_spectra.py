@@ -17,6 +17,7 @@ import numpy as np
 from scipy import ndimage
 
 from climb_cli.engine.calibration.observation import Observation
+from climb_cli.engine.filters import WHITE_DETAIL
 from climb_cli.engine.sharpening.closed_form import Estimate
 from climb_cli.engine.sharpening.spectral_map import SpectralMap
 from climb_cli.engine.tensor import TINY, Array, add_mixed, at_pixels, pixels, principal_axes
@@ -24,10 +25,11 @@ from climb_cli.engine.tensor import TINY, Array, add_mixed, at_pixels, pixels, p
 # The ratios are those of neighbouring bands, and of all pairs among this many bands across the spectrum.
 SPREAD_BANDS = 14
 EXTREME_SHARE = 0.002  # of the HSI's pixels at each end of a ratio's range, which may be noise
-# With u the share of a ratio's detail that the MSI fails to predict, its range is widened by
-# WIDENING × (1 − u) / u, and a pixel moves by at most MOST_CHANGE × u held-out errors in each of two passes.
-# Both were chosen on the simulated scenes, the Berlin pair's withheld band and NEON's NDVI.
-WIDENING, MOST_CHANGE = 0.1, 20.0
+# With u the share of a ratio's detail that the MSI fails to predict, and U that of all the detail, the range
+# is widened by WIDENING × (1 − u) / u. In each of two passes, a pixel moves by at most
+# MOST_CHANGE × u × min(U / WEAK_MSI, 1) held-out errors. An RGB image is about as weak as WEAK_MSI.
+# All three were chosen on the simulated scenes, the Berlin pair's withheld band and NEON's NDVI.
+WIDENING, MOST_CHANGE, WEAK_MSI = 0.1, 20.0, 0.3
 OVERSHOOT = 1.5  # of a move. The truth is likelier to lie inside the cone than on its face
 MOST_MOVES = 4  # per pixel and pass, each for the bound that it then breaks most
 NEAR_ENOUGH = 0.05  # held-out errors
@@ -101,22 +103,25 @@ def learn_cone(
     hsi = _thinned([at_pixels(observed.coarse, observed.used) for observed in sample], HSI_PIXELS)
     shown = (observed.patch.valid_under(observed.agreeing) for observed in sample)
     fine = _thinned([at_pixels(cube, mask) for cube, mask in zip(cubes, shown, strict=False)], FINE_PIXELS)
-    error = spectral_map.error_covariance + subspace.noise * np.eye(subspace.components)
+    error, detail = spectral_map.error_covariance, spectral_map.detail_covariance
+    noise = subspace.noise * np.eye(subspace.components)
 
     basis = subspace.basis.astype(float)  # a ratio's bounds do not depend on the bands' units
-    normals, unpredicted = _ratio_bounds(basis[judged], hsi, spectral_map)
-    normals /= np.sqrt(_variances(normals, error))[:, None]
+    normals, unpredicted = _ratio_bounds(basis[judged], hsi, error - WHITE_DETAIL * noise, detail)
+    normals /= np.sqrt(_variances(normals, error + noise))[:, None]
+    reach = MOST_CHANGE * unpredicted * min(np.trace(error) / (WEAK_MSI * np.trace(detail) + TINY), 1)
     candidates = SpectralCone(
-        *(part.astype(np.float32) for part in (normals, normals @ error, MOST_CHANGE * unpredicted))
+        *(part.astype(np.float32) for part in (normals, normals @ (error + noise), reach))
     )
     chosen = _most_broken(candidates, fine)
     return SpectralCone(candidates.normals[chosen], candidates.moves[chosen], candidates.reach[chosen])
 
 
-def _ratio_bounds(basis: Array, hsi: Array, spectral_map: SpectralMap) -> tuple[Array, Array]:
+def _ratio_bounds(basis: Array, hsi: Array, error: Array, detail: Array) -> tuple[Array, Array]:
     """(bounds, components) normals, and for each the share of its detail that the MSI fails to predict.
 
     `basis` is (bands, components) and `hsi` (components, pixels). Only positive bands have ratios.
+    `error` and `detail` are the covariances of the map's held-out error and of the HSI's detail.
     """
     spectra = (basis @ hsi).astype(np.float32)
     positive = (spectra <= 0).mean(1) <= EXTREME_SHARE / 2
@@ -134,7 +139,6 @@ def _ratio_bounds(basis: Array, hsi: Array, spectral_map: SpectralMap) -> tuple[
     above, below = basis[np.r_[first, second]], basis[np.r_[second, first]]
     least, middle = np.r_[least, -most], np.r_[middle, -middle]
     normals = above - np.exp(least)[:, None] * below
-    error, detail = spectral_map.error_covariance, spectral_map.detail_covariance
     unpredicted = np.clip(_variances(normals, error) / _variances(normals, detail), 1e-3, 1)
     widened = middle + (1 + WIDENING * (1 - unpredicted) / unpredicted) * (least - middle)
     return above - np.exp(widened)[:, None] * below, unpredicted
@@ -142,7 +146,8 @@ def _ratio_bounds(basis: Array, hsi: Array, spectral_map: SpectralMap) -> tuple[
 
 def _most_broken(cone: SpectralCone, spectra: Array) -> list[int]:
     """Positions of the bounds that move these (components, pixels) most, each given the ones before."""
-    levels, chosen = cone.normals @ spectra, []
+    levels = cone.normals @ spectra
+    chosen: list[int] = []
     for _ in range(min(MOST_BOUNDS, len(levels))):
         steps = np.clip(-levels, 0, cone.reach[:, None])
         sizes = np.einsum("bp,bp->b", steps, steps)

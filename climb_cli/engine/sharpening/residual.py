@@ -16,7 +16,7 @@ from climb_cli.engine.sharpening.fused_cube import BlackLevel, Enlarged, FusedCu
 from climb_cli.engine.sharpening.rare_features import without_noise
 from climb_cli.engine.tensor import TINY, Array, add_mixed, at_pixels, leading_axes, mode_product, pixels
 
-MOST_ERROR = 0.3  # over the signal. A filter that allows for this passes as much noise as cubic resampling
+MOST_ERROR = 0.4  # over the signal. With more, a small feature would be shallower than by cubic resampling
 SEARCHED_AXES = 2 * MOST_COMPONENTS  # twice as many as are wanted, so that those come out well
 
 
