@@ -1,4 +1,4 @@
-"""The default recipe on simulated pairs, with and without the true operators."""
+"""The default recipe on simulated pairs, with and without --denoise and the true operators."""
 
 from pathlib import Path
 
@@ -11,8 +11,9 @@ def scores(path: Path) -> list[float]:
     cubes = (
         experiment.cubic(),
         hypersharpen(experiment),
-        experiment.fuse(("p1", "p2", "pm")),
         experiment.fuse(),
+        experiment.fuse(denoise=True),
+        experiment.fuse(("p1", "p2", "pm"), denoise=True),
     )
     return [experiment.rsnr(cube) for cube in cubes]
 
@@ -20,5 +21,5 @@ def scores(path: Path) -> list[float]:
 if __name__ == "__main__":
     paths = scene_paths()
     table = in_parallel(scores, [(path,) for path in paths])
-    columns = ["cubic resampling", "hypersharpening", "known operators", "no options"]
+    columns = ["cubic resampling", "hypersharpening", "no options", "--denoise", "and known operators"]
     print_table("RSNR, dB", columns, zip([path.stem for path in paths], table, strict=True))

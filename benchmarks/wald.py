@@ -15,6 +15,7 @@ from climb_cli.engine.psf import PSF, Axis, paper_operator
 from climb_cli.engine.tensor import Array, mode_product, spatial
 from climb_cli.pipeline.inputs.opening import Opener
 from climb_cli.pipeline.workers import core_count, one_blas_thread
+from climb_cli.raster.bands import Band
 from climb_cli.raster.reader import FillRules
 from climb_cli.sensors.catalogue import load_sensor
 
@@ -73,19 +74,24 @@ def scene_named(name: str) -> Path:
     sys.exit()
 
 
-def load(path: Path, sentinel_bands: str | None = None) -> tuple[Array, Array]:
-    """The cube, less blank bands, in whole HSI pixels and with a peak of 1; and an MSI response for it."""
+def load_bands(path: Path) -> tuple[Array, list[Band]]:
+    """The cube, less blank bands, in whole HSI pixels and with a peak of 1; and its bands."""
     with Opener() as opener:
         file = opener.raster(path, FillRules(keep_zeros=True))
         cube = file.read(file.grid.window).astype(float)
     whole = np.isfinite(cube).all((1, 2))
     cube = cube[whole, : cube.shape[1] // RATIO * RATIO, : cube.shape[2] // RATIO * RATIO]
-    bands = [band for band, kept in zip(file.bands, whole, strict=True) if kept]
+    return cube / cube.max(), [band for band, kept in zip(file.bands, whole, strict=True) if kept]
+
+
+def load(path: Path, sentinel_bands: str | None = None) -> tuple[Array, Array]:
+    """The cube of `load_bands`, and an MSI response for it."""
+    cube, bands = load_bands(path)
     reach = max(band.wavelength or 0 for band in bands)
     sensor = load_sensor("landsat" if reach > 2000 else "quickbird")
     if sentinel_bands or "enmap" in path.stem:  # EnMAP as it is used: with Sentinel-2's 10 m bands
         sensor = load_sensor("sentinel-2").select(sentinel_bands or "B2,B3,B4,B8")
-    return cube / cube.max(), sensor.matrix(bands, str(path), at_centres=True)
+    return cube, sensor.matrix(bands, str(path), at_centres=True)
 
 
 def operators(truth: Array, ratio: int, psf: PSF) -> tuple[Array, Array]:

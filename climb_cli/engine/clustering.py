@@ -1,14 +1,14 @@
 """Soft classes of the MSI's colours."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
+from scipy.cluster.vq import vq
 
 from climb_cli.engine.tensor import Array, pixels
 
 CLUSTERED_PIXELS = 4000  # over a hundred for each class
+LLOYD_STEPS = 10  # of k-means. The classes are soft, so they need not have settled
 SQUARINGS = 4  # (1 − x/16)¹⁶ is as good a bell as e⁻ˣ, and quicker
 LEAST_ROOT = 0.37  # keeps a membership above 10⁻⁷, since subnormal numbers slow a product
 LEAST_BRIGHTNESS = 1e-3  # of the scene's peak: the square root would make much of any noise below that
@@ -55,9 +55,13 @@ def learn_classes(features: Array, count: int, seed: int) -> Classes:
         nearest = np.minimum(nearest, ((points - seeds[-1]) ** 2).sum(1))
         # A race draws in proportion to `nearest`. Unlike `rng.choice`, it is seldom tipped by rounding.
         seeds.append(points[(nearest / rng.exponential(size=len(points))).argmax()])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")
-        centres, labels = kmeans2(points, np.array(seeds), minit="matrix", check_finite=False)
+    # SciPy's kmeans2 warns of an empty class, and a warning cannot be silenced safely on a worker thread.
+    centres = np.array(seeds)
+    for _ in range(LLOYD_STEPS):
+        labels = vq(points, centres, check_finite=False)[0]
+        sizes = np.bincount(labels, minlength=count)[:, None]
+        sums = np.stack([np.bincount(labels, feature, count) for feature in points.T], 1)
+        centres = np.where(sizes > 0, sums / np.maximum(sizes, 1), centres)
     scatter = float(((points - centres[labels]) ** 2).sum(1).mean())
     return Classes(centres.astype(np.float32), max(scatter, 1e-6))
 

@@ -1,5 +1,6 @@
 """Outputs appear whole or not at all, and never in place of an input."""
 
+import errno
 import os
 import shutil
 import signal
@@ -12,6 +13,7 @@ from types import TracebackType
 from climb_cli.errors import ClimbError
 from climb_cli.scratch import clear_dead_runs, scratch_folder
 
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _STALE_SIDE_FILES = (".aux.xml", ".ovr", ".msk")  # GDAL would apply an old raster's to the new one
 
 
@@ -99,11 +101,20 @@ class Staging:
             ) from error
 
     def _failed(self, error: OSError) -> Path | None:
-        """The destination that an error is about. A failed write names no file: it is the last one begun."""
+        """The destination that an error is about, or None if it came from elsewhere.
+
+        A write to a full disk names no file. It is that of the last output begun.
+        """
+        if error.filename is None:
+            return self._latest if error.errno in _NO_SPACE else None
+        path = Path(str(error.filename))
         for destination, temporary in self._staged.items():
-            if error.filename in (str(destination), str(temporary)):
+            if path in (destination, temporary):
                 return destination
-        return self._latest
+        is_ours = self._latest and (
+            path == self._latest.parent or set(path.parents) & set(self._scratch.values())
+        )
+        return self._latest if is_ours else None
 
     def _commit(self) -> None:
         for destination in self._staged:

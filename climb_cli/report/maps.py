@@ -20,6 +20,7 @@ JPEG = {"quality": 88, "subsampling": 0}  # full colour resolution, since colour
 STRETCH_QUANTILES = (0.01, 0.99)
 GAMMA = 0.75  # lifts vegetation and water out of the dark
 SCALE_QUANTILE = 0.995  # the top of a colour scale, so that a few wild pixels do not darken the map
+RATIO_RANGE = (-0.4, 1.0)  # fixed, so that an NDVI under zero is red on every page
 LEGEND_STOPS = 9
 YES, NO, NODATA = "#c62828", "#cfd8dc", "#ffffff"
 
@@ -67,6 +68,13 @@ def composite(shades: Array, description: str, **attributes: object) -> Html:
     colours = np.nan_to_num(shades).transpose(1, 2, 0)
     valid = np.asarray(np.isfinite(shades).any(0))
     return _raster(colours, valid, _file_kind(valid), description, **attributes)
+
+
+def ratio_shades(first: Array, second: Array) -> Array:
+    """(red, green and blue, rows, columns): the normalised difference of two bands, such as the NDVI."""
+    index = (first - second) / np.maximum(np.abs(first) + np.abs(second), TINY)
+    shares = np.interp(np.nan_to_num(index), RATIO_RANGE, (0, 1))
+    return np.where(np.isfinite(index), colormaps["RdYlGn"](shares)[..., :3].transpose(2, 0, 1), np.nan)
 
 
 def scaled_map(title: str, image: Array, scale: Scale) -> Html:

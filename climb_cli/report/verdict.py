@@ -1,4 +1,4 @@
-"""The one place that words a report's verdict, and says what to do about a poor one. It decides nothing."""
+"""The one place that words a report's verdict, and says what would improve it. It decides nothing."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,16 +8,15 @@ Spans = Sequence[Sequence[float]]  # [from, to], in nanometres or band numbers
 
 NOTABLE_DB = 1.0  # a smaller difference is not worth a sentence
 NOTABLE_DISAGREEMENT = 0.1  # share of the area; less is usual between two days
+# Errors gather at the finest scale. From this ratio on, pixels a third of the HSI's still show most detail.
+LARGE_RATIO, ADVISED_RATIO = 6, 3
 MOST_SPANS = 3  # more would not read as a sentence
 
 _REMEDIES = {
     "poor-match": "Check that both files show the same place, with little cloud, and are placed rightly.",
-    "sensor-mismatch": "Check --sensor and the order of the MSI's bands. To have the response estimated, "
-    "pass --sensor none, and no pm in --operators.",
 }
 _LAST_RESORT = (
-    "Find the largest errors with {option}. An MSI with more bands or less noise, "
-    "or one nearer to the HSI in date or in pixel size, would do better."
+    "An MSI with more bands or less noise, or one nearer to the HSI in date or pixel size, would do better."
 )
 
 
@@ -50,19 +49,23 @@ def verdict_sentences(verdict: Mapping[str, Any]) -> list[str]:
 
 
 def advice(report: Mapping[str, Any]) -> list[str]:
-    """What to do, with the likeliest cause first. Empty unless the verdict is poor."""
+    """What to do, with the likeliest cause first. It is empty for a good result.
+
+    It names no option that the run was given.
+    """
     verdict = report.get("verdict")
-    if not verdict or verdict["grade"] != "poor":
+    if not verdict or verdict["grade"] == "good":
         return []
     doubts = {warning["code"] for warning in report["warnings"] if warning["doubt"]}
-    error_map = "--html" if report["command"] == "evaluate" else "--quality-map"
     steps = [remedy for code, remedy in _REMEDIES.items() if code in doubts]
+    if "sensor-mismatch" in doubts:
+        steps.append(_sensor_advice(report))
     loss = verdict["loss_to_default"]
     if loss >= NOTABLE_DB or (loss > 0 and "poor-fit" in doubts):
         steps.append(
             "Check that the cube was made from these inputs, or fuse them with climb fuse."
             if report["command"] == "evaluate"
-            else "Fuse again without --ranks, --recipe and the other options of the algorithm."
+            else "Fuse again with the default recipe, and without the options of the algorithm."
         )
     elif verdict["far_apart"]:
         steps.insert(
@@ -70,13 +73,8 @@ def advice(report: Mapping[str, Any]) -> list[str]:
             f"The images were taken {verdict['days_apart']} days apart, which is the likely cause. "
             "Take an MSI from nearer the HSI's date.",
         )
-    disagreement = report["consistency"]["disagreement"]
-    if "disagreement" in doubts or disagreement > NOTABLE_DISAGREEMENT:
-        steps.append(
-            f"The images differ over {disagreement:.0%} of the area. "
-            "Take a clear MSI from nearer the HSI's date, "
-            f"or leave those places out with --mask, --area or --bounds. {error_map} shows them."
-        )
+    if "disagreement" in doubts or report["consistency"]["disagreement"] > NOTABLE_DISAGREEMENT:
+        steps.append(_disagreement_advice(report))
     if wanting := [span for span in verdict["poorly_supported"] if not _is_mostly_junk(span, report)]:
         steps.append(_band_advice(report, wanting))
     if "no-gain" in doubts or (verdict["versus_resampling"] != "better" and loss < NOTABLE_DB):
@@ -84,7 +82,47 @@ def advice(report: Mapping[str, Any]) -> list[str]:
             "This MSI adds little. Try a sharper or less noisy one with more bands; "
             "failing that, resampling the HSI serves as well."
         )
-    return steps or [_LAST_RESORT.format(option=error_map)]
+    elif not doubts and (factor := _coarser_pixels(report)):
+        steps.append(
+            f"The finest detail is the least sure. Pixels {factor} times as wide, with --resolution, "
+            "average its errors out."
+        )
+    return steps or ([_LAST_RESORT] if verdict["grade"] == "poor" else [])
+
+
+def _was_given(report: Mapping[str, Any], option: str) -> bool:
+    """`option` is a key of the report's `inputs` or `outputs`."""
+    return bool({**report["inputs"], **report.get("outputs", {})}.get(option))
+
+
+def _sensor_advice(report: Mapping[str, Any]) -> str:
+    step = "Check the sensor's response, and the order of the MSI's bands. To have the response estimated,"
+    if _was_given(report, "sensor"):
+        return f'{step} give "none" as the sensor.'
+    return (
+        f"{step} take pm out of the operators."
+        if _was_given(report, "operators")
+        else f"{step} pass --sensor none."
+    )
+
+
+def _disagreement_advice(report: Mapping[str, Any]) -> str:
+    step = (
+        f"The images differ over {report['consistency']['disagreement']:.0%} of the area. "
+        "Take a clear MSI from nearer the HSI's date, or leave those places out"
+    )
+    unused = [f"--{option}" for option in ("mask", "area") if not _was_given(report, option)]
+    step += f" with {' or '.join(unused)}." if unused else "."
+    if _was_given(report, "quality_map") or _was_given(report, "html"):
+        return f"{step} The {'quality map' if _was_given(report, 'quality_map') else 'page'} shows them."
+    return f"{step} {'--html' if report['command'] == 'evaluate' else '--quality-map'} shows them."
+
+
+def _coarser_pixels(report: Mapping[str, Any]) -> int | None:
+    """How many times as wide the output's pixels should be, if the run could ask for it and did not."""
+    ratio = min(report["estimated"]["ratio"].values())
+    can_ask = (report.get("output") or {}).get("crs") and not _was_given(report, "resolution")
+    return round(ratio / ADVISED_RATIO) if can_ask and ratio >= LARGE_RATIO else None
 
 
 def _bands_within(spans: Spans, report: Mapping[str, Any]) -> set[int]:
@@ -107,9 +145,7 @@ def _is_mostly_junk(span: Sequence[float], report: Mapping[str, Any]) -> bool:
 def _band_advice(report: Mapping[str, Any], wanting: Spans) -> str:
     unit, well = report["verdict"]["range_unit"], _widest(report["verdict"]["well_supported"])
     step = f"Add MSI bands that see the ground as the HSI does {_places(wanting, unit)}"
-    # An HSI needs more bands than its MSI; and --hsi-bands counts the file's, not those of an earlier choice.
-    too_few = len(_bands_within(well, report)) <= len(report["estimated"]["response"]["msi_bands"])
-    if too_few or (unit == "band" and report["inputs"]["hsi_bands"]):
+    if not well or _was_given(report, "hsi_bands"):
         return f"{step}."
     suffix = "nm" if unit == "nm" else ""
     option = ",".join(f"{math.floor(start)}-{math.ceil(end)}{suffix}" for start, end in well)

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from climb_cli.engine.tensor import Array, pixels, principal_axes
-from climb_cli.pipeline.scoring.preview import Preview, SpectraGrid, View
+from climb_cli.pipeline.scoring.preview import CHANNELS, SWIR_START, Preview, SpectraGrid, View, is_ndvi
 from climb_cli.report import markup
 from climb_cli.report.figures import BandAxis
-from climb_cli.report.maps import Stretch, composite
+from climb_cli.report.maps import RATIO_RANGE, Stretch, composite, ratio_shades
 from climb_cli.report.markup import Html, tag
 
 PRECISION = 1e-3  # of the RMS value, aimed at: thinner than the plotted line, and under a sensor's noise
@@ -72,7 +72,6 @@ def _deflated(array: Array) -> str:
 
 
 NAMES = {"hsi": "HSI", "msi": "MSI", "reference": "Reference", "fused": "Result"}
-COLOURS = {"true": slice(0, 3), "false": slice(3, 6)}  # among a layer's channels
 VIEW_NAMES = {"whole": "Whole area", "crop": "Close-up"}
 
 
@@ -84,7 +83,7 @@ def viewer(preview: Preview, axis: BandAxis) -> Html:
         _choice("view", "Area", {name: VIEW_NAMES[name] for name in views}),
         _choice("left", "Compare with", {name: NAMES[name] for name in others}),
         _choice(
-            "colour", "Colours", {key: name.capitalize() for key, name in _colour_names(preview).items()}
+            "colour", "Colours", {key: _capitalised(name) for key, name in _colour_names(preview).items()}
         ),
         class_="controls",
     )
@@ -118,8 +117,26 @@ def viewer(preview: Preview, axis: BandAxis) -> Html:
 
 
 def _colour_names(preview: Preview) -> dict[str, str]:
-    names = ("true colour", "false colour") if preview.true_colour else ("false colour", "other false colour")
-    return dict(zip(COLOURS, names, strict=True))
+    """By their keys in CHANNELS, the pictures that the cube's bands allow."""
+    wavelengths = {
+        key: [preview.bands[band].wavelength for band in preview.shown[part]]
+        for key, part in CHANNELS.items()
+    }
+    first, second = (
+        ("true colour", "false colour") if preview.true_colour else ("false colour", "other false colour")
+    )
+    names = {"true": first, "false": second}
+    if not all(wavelengths["swir"]):
+        names["swir"] = "last bands"
+    elif max(filter(None, wavelengths["swir"])) > SWIR_START:
+        names["swir"] = "SWIR"
+    if len(set(preview.shown[CHANNELS["ratio"]])) == 2:
+        names["ratio"] = "NDVI" if is_ndvi(wavelengths["ratio"]) else "band ratio"
+    return names
+
+
+def _capitalised(name: str) -> str:
+    return name[0].upper() + name[1:]
 
 
 def _choice(name: str, title: str, options: dict[str, str]) -> Html:
@@ -138,17 +155,21 @@ def _choice(name: str, title: str, options: dict[str, str]) -> Html:
 def _stage(preview: Preview, others: list[str]) -> Html:
     """Every picture, one over another. Without the script, the first pair shows, divided in the middle."""
     stretch = Stretch.of(preview.whole.layers["fused"])
+    ratio_bands = [preview.bands[band] for band in preview.shown[CHANNELS["ratio"]]]
+    gain, offset = np.array([(band.scale, band.offset) for band in ratio_bands]).T[..., None, None]
     pictures = []
     for view_name, view in preview.views.items():
         for layer in ("fused", *others):
             shades = stretch.shades(view.layers[layer])
-            for colour, channels in COLOURS.items():
+            for colour, name in _colour_names(preview).items():
+                key = "true" if layer == "msi" and colour not in preview.in_msi else colour
+                picture = shades[CHANNELS[key]]
+                if key == "ratio":
+                    picture = ratio_shades(*(gain * view.layers[layer][CHANNELS[key]] + offset))
                 is_first = (view_name, colour) == ("whole", "true") and layer in ("fused", others[0])
-                description = (
-                    f"{NAMES[layer]}, {VIEW_NAMES[view_name].lower()}, {_colour_names(preview)[colour]}"
-                )
+                description = f"{NAMES[layer]}, {VIEW_NAMES[view_name].lower()}, {name}"
                 where = {"data_view": view_name, "data_layer": layer, "data_colour": colour}
-                pictures.append(composite(shades[channels], description, hidden=not is_first, **where))
+                pictures.append(composite(picture, description, hidden=not is_first, **where))
     rows, columns = preview.whole.shape
     return tag(
         "div",
@@ -195,14 +216,20 @@ def _script_text(data: dict[str, Any]) -> Html:
 
 
 def _explanation(preview: Preview, packing_error: float) -> str:
-    first, second = _colour_names(preview).values()
-    true, false = (
-        ", ".join(_band_label(preview, band) for band in preview.shown[part]) for part in COLOURS.values()
-    )
-    sentences = [
-        "Drag the line to swipe. Click a pixel for its spectrum, or move with the arrow keys.",
-        f"{first.capitalize()} is {true}, and {second} {false}. All images share one stretch.",
-    ]
+    names = _colour_names(preview)
+    sentences = ["Drag the line to swipe. Click a pixel for its spectrum, or move with the arrow keys."]
+    for key, name in names.items():
+        labels = [_band_label(preview, band) for band in preview.shown[CHANNELS[key]]]
+        shown = ", ".join(labels)
+        if key == "ratio":
+            shown = (
+                f"the normalised difference of {' and '.join(labels)}, "
+                f"from {RATIO_RANGE[0]:g} in red, through yellow, to {RATIO_RANGE[1]:g} in green"
+            )
+        sentences.append(f"{_capitalised(name)}: {shown}.")
+    sentences.append("All images share one stretch.")
+    if "msi" in preview.whole.layers and set(names) - set(preview.in_msi):
+        sentences.append("Where the MSI lacks the bands for a picture, it keeps its first colours.")
     if preview.whole.spectrum_stride > 1:
         sentences.append(
             f"The whole area has spectra every {preview.whole.spectrum_stride} pixels, "

@@ -90,6 +90,29 @@ def test_the_promise_counts_junk_bands_and_the_grade_does_not(climb, pair):
     assert verdict["grade"] == "good"
 
 
+def test_the_suns_curve_has_no_say_in_the_grade(climb):
+    pair = observe(response=box_response()[:3])
+    plain = climb.fuse(*pair.write())["verdict"]
+    sun = np.geomspace(1, 0.01, len(NM))[:, None, None]
+    verdict = climb.fuse(pair.write_hsi(pair.hsi * sun), "msi.tif")["verdict"]
+    assert verdict["gain_over_resampling"] == pytest.approx(plain["gain_over_resampling"], abs=0.2)
+    assert holds(verdict, pair.truth * sun, read())
+
+
+def test_bands_that_are_mostly_noise_have_no_say_in_the_gain_or_the_map(climb, pair):
+    clear = climb.fuse(*pair.write(), "--quality-map", "clear.tif")["verdict"]
+    pair.hsi[20:24] += 300 * NOISE(pair.hsi[20:24].shape)
+    verdict = climb.fuse(*pair.write(), "--quality-map", "noisy.tif")["verdict"]
+    assert verdict["gain_over_resampling"] == pytest.approx(clear["gain_over_resampling"], abs=0.5)
+    assert read("noisy.tif")[0].mean() == pytest.approx(read("clear.tif")[0].mean(), rel=0.15)
+    assert not any(start <= NM[21] <= end for start, end in verdict["well_supported"])
+
+
+def test_support_is_claimed_only_for_bands_that_are_there(climb, pair):
+    verdict = climb.fuse(*pair.write(), "--hsi-bands", "1-15,30-45")["verdict"]
+    assert verdict["well_supported"] == [[NM[0], NM[14]], [NM[29], NM[44]]]
+
+
 def test_tiles_leave_no_seam_in_the_map_and_no_mark_on_the_verdict(climb):
     truth = landscape().copy()
     truth[NM > 1500] += 0.4 * landscape(seed=3)[NM > 1500]

@@ -1,5 +1,7 @@
 """What the default recipe estimates, and how good its cube is, through the array API."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scenes import bands_last, box_response, landscape, observe, rsnr
@@ -60,6 +62,14 @@ def test_rounding_does_not_change_the_classes():
     for seed in range(40):
         centres, again = (learn_classes(features, 24, seed).centres for features in (points, nudged))
         assert np.abs(centres - again).max() < 0.05
+
+
+def test_more_classes_than_colours_neither_warn_nor_touch_the_warning_filters(monkeypatch):
+    """Those are shared by all threads of the caller's process."""
+    monkeypatch.setattr(warnings, "catch_warnings", pytest.fail)
+    monkeypatch.setattr(warnings, "warn", pytest.fail)
+    assert np.isfinite(learn_classes(np.float32([[0, 0, 1]]), 24, 0).centres).all()
+    monkeypatch.undo()
 
 
 def test_the_same_seed_gives_the_same_cube(pair, clean):

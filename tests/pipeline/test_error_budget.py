@@ -11,7 +11,7 @@ def budget(error, departure=0.0, along=0.0, **limits):
     """Of one pixel with a signal of 10,000, which resampling misses by 100."""
     causes = np.array([error, 0, 0, 0])
     evidence = Evidence(None, None, 1, 0, 1, 1e4, 100.0, 0.0, causes, departure, 100.0, along)
-    return weigh(evidence, np.ones(4), **limits)
+    return weigh(evidence, np.ones(3), **limits)
 
 
 def width(one):

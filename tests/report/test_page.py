@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
-from matplotlib import image
+from matplotlib import colormaps, image
 from pages import LONG_PATH, fuse_for_page, with_every_part
-from scenes import box_response, grid, landscape, observe, write
+from scenes import NM, box_response, grid, landscape, observe, write
 
 from climb_cli.pipeline.scoring import preview as previews
 from climb_cli.raster.bands import Band
@@ -95,6 +95,20 @@ def test_each_command_draws_what_it_knows(climb, pair):
     climb.refuses("evaluate", "fused.tif", "truth.tif", "--html", "c.html", saying="--overwrite")
 
 
+def test_the_page_shows_the_swir_and_the_ndvi_and_no_junk_band(pair):
+    junk = np.abs(NM - 1650).argmin()
+    pair.hsi[junk] = np.random.default_rng(0).normal(0, 3000, pair.hsi.shape[1:])
+    report, preview, _ = fuse_for_page(*pair.write())
+    write_page(Path("a.html"), "x", report, preview)
+    page = Page("a.html")
+    assert junk not in preview.shown and "SWIR: 2220 nm" in page.text
+    assert page.images["Result, whole area, SWIR"][..., :3].std() > 0.1
+
+    infrared, red = pair.truth[preview.shown[-2:]]
+    expected = colormaps["RdYlGn"](((infrared - red) / (infrared + red) + 0.4) / 1.4)[..., :3]
+    assert np.abs(page.images["Result, whole area, NDVI"][..., :3] - expected).mean() < 0.03
+
+
 @pytest.mark.parametrize(("names", "is_true"), [((), False), (("Red", "Green", "Blue"), True)])
 def test_without_wavelengths_the_colours_follow_the_msi(names, is_true):
     red_green_blue = box_response()[2::-1]
@@ -104,7 +118,7 @@ def test_without_wavelengths_the_colours_follow_the_msi(names, is_true):
         file.descriptions = names or file.descriptions
     report, preview, _ = fuse_for_page(hsi, msi)
     assert np.abs(preview.shown[:3] - red_green_blue @ np.arange(len(pair.hsi))).max() <= 1.5
-    assert len(set(preview.shown[3:])) == 3
+    assert len(set(preview.shown[3:6])) == 3
     write_page(Path("page.html"), "x", report, preview)
     assert ("True colour" in Path("page.html").read_text(encoding="utf-8")) == is_true
 

@@ -45,13 +45,13 @@ def test_a_poor_result_always_says_what_to_do(report):
     assert "--hsi-bands 420-1300nm,1500-1750nm." in summary(report, grade="poor")
 
     poor = {"grade": "poor", "poorly_supported": []}
-    assert "--quality-map" in summary(report, **poor)
+    assert "would do better" in summary(report, **poor)
     no_gain = summary(report, gain_over_resampling=-0.3, versus_resampling="no better", **poor)
     assert "no better than resampling" in no_gain and "adds little" in no_gain
     cloudy = report | {"consistency": report["consistency"] | {"disagreement": 0.4}}
     assert "differ over 40% of the area. Take a clear MSI" in summary(cloudy, **poor)
     mismatched = report | {"warnings": [{"code": "sensor-mismatch", "message": "", "doubt": True}]}
-    assert "Check --sensor" in summary(mismatched, **poor)
+    assert "Check the sensor's response" in summary(mismatched, **poor)
     assert "--sensor none" in summary(mismatched, **poor)
 
 
@@ -59,7 +59,7 @@ def test_a_spoiled_cube_blames_the_options_and_not_the_msi(report):
     spoiled = {"gain_over_resampling": -4.2, "versus_resampling": "worse", "loss_to_default": 12.0}
     words = summary(report, grade="poor", poorly_supported=[], **spoiled)
     assert "about 4 dB worse than resampling" in words and "likely to be 12 dB better" in words
-    assert "without --ranks" in words and "adds little" not in words
+    assert "with the default recipe" in words and "adds little" not in words
 
 
 def test_junk_bands_get_a_sentence_where_they_matter(report):
@@ -67,8 +67,23 @@ def test_junk_bands_get_a_sentence_where_they_matter(report):
     assert "26 to 31 dB" in words and "as low as 6 dB" in words
 
 
-def test_no_bands_are_advised_that_fuse_would_refuse(report):
-    assert "--hsi-bands" not in summary(report, grade="poor", well_supported=[[420, 520]])
+@pytest.mark.parametrize(
+    ("section", "key", "value"),
+    [
+        ("inputs", "hsi_bands", "1-40"),
+        ("inputs", "mask", ["clouds.tif"]),
+        ("inputs", "area", "field.geojson"),
+        ("outputs", "quality_map", "quality.tif"),
+        ("outputs", "resolution", 20.0),
+    ],
+)
+def test_advice_names_an_option_only_if_it_was_not_given(report, section, key, value):
+    report = report | {
+        "consistency": report["consistency"] | {"disagreement": 0.2},
+        "estimated": report["estimated"] | {"ratio": {"rows": 10, "columns": 10}},
+    }
+    option, given = f"--{key.replace('_', '-')}", report | {section: report[section] | {key: value}}
+    assert option in summary(report, grade="fair") and option not in summary(given, grade="fair")
 
 
 @pytest.mark.parametrize(("unit", "span"), [("nm", [1950, 2400]), ("band", [35, 45])])

@@ -131,10 +131,8 @@ class AutoRecipe:
         return energy((guide - mode_product(cube, observed.srf, 0)) * self.band_weights[:, None, None]) / 2
 
 
-def learn_limits(
-    sample: Sequence[Observation], sharpening: Sharpening, judged: Array
-) -> tuple[ColourNoise, SpectralCone]:
-    """What keeps the spectral map from extrapolating. `judged` (bands,) is False for the junk bands."""
+def learn_limits(sample: Sequence[Observation], sharpening: Sharpening) -> tuple[ColourNoise, SpectralCone]:
+    """What keeps the spectral map from extrapolating at the MSI's scale."""
     examined = sample[:EXAMINED_PATCHES]
     guides = [sharpening.denoiser(observed.fine) for observed in examined]
     colour_noise = learn_colour_noise(examined, guides, sharpening.denoiser.noise)
@@ -142,7 +140,7 @@ def learn_limits(
         _closed_form(sharpening, observed, colour_noise.removed(guide)).cube()
         for observed, guide in zip(examined, guides, strict=True)
     ]
-    return colour_noise, learn_cone(sample, cubes, sharpening.spectral_map, judged)
+    return colour_noise, learn_cone(sample, cubes, sharpening.spectral_map)
 
 
 def _closed_form(sharpening: Sharpening, observed: Observation, guide: Array) -> Estimate:

@@ -93,12 +93,9 @@ class SpectralCone:
 
 
 def learn_cone(
-    sample: Sequence[Observation], cubes: Sequence[Array], spectral_map: SpectralMap, judged: Array
+    sample: Sequence[Observation], cubes: Sequence[Array], spectral_map: SpectralMap
 ) -> SpectralCone:
-    """The few bounds that the (components, rows, columns) estimates of the first observations break most.
-
-    `judged` (bands,) is False for the junk bands, which bound nothing.
-    """
+    """The few bounds that the (components, rows, columns) estimates of the first observations break most."""
     subspace = sample[0].subspace
     hsi = _thinned([at_pixels(observed.coarse, observed.used) for observed in sample], HSI_PIXELS)
     shown = (observed.patch.valid_under(observed.agreeing) for observed in sample)
@@ -106,8 +103,8 @@ def learn_cone(
     error, detail = spectral_map.error_covariance, spectral_map.detail_covariance
     noise = subspace.noise * np.eye(subspace.components)
 
-    basis = subspace.basis.astype(float)  # a ratio's bounds do not depend on the bands' units
-    normals, unpredicted = _ratio_bounds(basis[judged], hsi, error - WHITE_DETAIL * noise, detail)
+    basis = np.delete(subspace.basis, subspace.junk, 0).astype(float)  # junk bands bound nothing
+    normals, unpredicted = _ratio_bounds(basis, hsi, error - WHITE_DETAIL * noise, detail)
     normals /= np.sqrt(_variances(normals, error + noise))[:, None]
     reach = MOST_CHANGE * unpredicted * min(np.trace(error) / (WEAK_MSI * np.trace(detail) + TINY), 1)
     candidates = SpectralCone(

@@ -1,8 +1,9 @@
 """How large a fusion's errors are likely to be, place by place, without a reference.
 
 Resampling's error can be estimated well: it is the HSI's detail, times how much more detail the MSI has at
-its own scale. The error of a sound fusion is a weighted sum of four causes, each measured at the HSI's scale.
-It is resampling's where the MSI is missing or shows something else. benchmarks/verdict.py fits the weights.
+its own scale. The error of a sound fusion is the HSI's noise plus a weighted sum of three causes, each
+measured at the HSI's scale. It is resampling's where the MSI is missing or shows something else.
+benchmarks/verdict.py fits the weights.
 """
 
 from collections.abc import Sequence
@@ -22,13 +23,15 @@ WEIGHTS = {
     "missed": 0.46,  # the HSI's detail that the MSI fails to predict at held-out pixels
     "texture": 0.041,  # its geometric mean with the signal: finer detail is harder to predict
     "mismatch": 0.09,  # resampling's error, where the two sensors differ by more than their noise
-    "rough": 1.9,  # the noise of bands that are noisy at every scale, as in a water-vapour window
 }
 # Cubic resampling's error over bilinear interpolation's, which is what is measured; and the share of the
 # HSI's noise variance that it passes on.
 CUBIC_SHARE, RESAMPLED_NOISE = 0.85, 0.75
 MISMATCH_POWER = 8  # a mismatch counts by half once it is 12 times the noise, which is only roughly known
-ROUGH_FACTOR = 5.0  # times the median band's noise variance: shot noise alone seldom reaches that
+KEPT_NOISE = 0.5  # the share of the HSI's noise variance that the whole residual passes on
+# A rough band, as in a water-vapour window, is noisy at every scale. Its noise is this many times that of the
+# third of the bands around it, which shot noise alone seldom reaches, and which no change of units does.
+ROUGH_FACTOR = 8.0
 MOST_ROUGHNESS = 30.0  # MSI pixels that an HSI pixel averages: what the fitted cases reached
 SAMPLED_PATCHES = 3  # on which the fine detail is measured
 # HSI pixels, over which local figures are averaged. Wider ones would outreach a tile's halo, and draw seams.
@@ -46,11 +49,12 @@ class Expectation:
     detail: Array  # of the HSI within its subspace, less the noise
     missed: Array  # the part of that which the MSI fails to predict
     outside: Array  # the detail outside the subspace, less the noise. None of it is predicted
-    rough: Array  # what the noisiest bands would hold at the MSI's scale
+    rough: Array  # the noise that the rough bands would hold at the MSI's scale; zero for the others
     displaced: Array  # the error from a shift between the two images that was left in, as by --no-register
-    judged: Array  # bool: False for junk bands, which have no truth to be near
+    judged: Array  # bool: False for junk bands and rough ones, which have no truth to be near
     finer: float  # the detail that interpolation misses at the MSI's scale, over the detail at the HSI's
     msi_noise: float  # the mean variance, in the model's units
+    kept_noise: float = KEPT_NOISE  # the share of the HSI's noise variance that is in the cube
 
     @property
     def predictable(self) -> Array:
@@ -82,24 +86,45 @@ def expect(sample: Sequence[Observation], subspace: Subspace, sharpening: Sharpe
     detail = np.maximum(detail - noise_in_detail, missed) + TINY
     outside = _detail_outside(sample[:SAMPLED_PATCHES], subspace) - WHITE_DETAIL * noise * (1 - in_subspace)
 
-    # A band may also be noisy only because its units are larger.
-    usual_noise = np.maximum(ROUGH_FACTOR * np.median(noise), np.median(noise / (signal + TINY)) * signal)
-    roughness = min(1 / sample[0].patch.geometry.noise_gain, MOST_ROUGHNESS)
-    judged = np.ones(len(signal), bool)
-    if len(subspace.junk) < len(signal):
-        judged[subspace.junk] = False
+    rough = _rough_noise(noise, detail, sample[0].patch.geometry.noise_gain)
+    judged = rough == 0
+    judged[subspace.junk] = False
     return Expectation(
         signal=signal,
         noise=noise,
         detail=detail,
         missed=missed,
         outside=outside.clip(0),
-        rough=roughness * (noise - usual_noise).clip(0),
-        displaced=np.mean([_displacement_error(seen) for seen in sample[:SAMPLED_PATCHES]], 0),
-        judged=judged,
+        rough=rough,
+        displaced=np.mean([_displacement_error(observed) for observed in sample[:SAMPLED_PATCHES]], 0),
+        judged=judged if judged.any() else ~judged,
         finer=_fine_over_coarse_detail(sample[:SAMPLED_PATCHES], sharpening),
         msi_noise=float(np.mean(sharpening.denoiser.noise)),
     )
+
+
+def _rough_noise(noise: Array, detail: Array, noise_gain: float) -> Array:
+    """(bands,): the variance at the MSI's scale, of the bands in which that would outweigh the detail."""
+    around = ndimage.median_filter(noise, len(noise) // 3 | 1, mode="reflect")
+    at_fine_scale = min(1 / noise_gain, MOST_ROUGHNESS) * noise
+    return np.where((noise > ROUGH_FACTOR * around) & (at_fine_scale > detail), at_fine_scale, 0)
+
+
+def band_gains(expected: Expectation, unguided: float, mismatch: float) -> Array:
+    """(judged bands,): resampling's error over a sound fusion's. It does not depend on a band's units.
+
+    `unguided` is the share of resampling's error that lies where the MSI is no guide. `mismatch` is that
+    cause of error, as a share of resampling's error elsewhere.
+    """
+    lost = CUBIC_SHARE * expected.finer * (expected.detail + expected.outside)
+    missed = expected.finer * (expected.missed + expected.outside)
+    causes = {"missed": missed, "texture": np.sqrt(missed * expected.signal), "mismatch": mismatch * lost}
+    guided = (
+        sum(WEIGHTS[name] * cause for name, cause in causes.items()) + expected.kept_noise * expected.noise
+    )
+    resampling = lost + RESAMPLED_NOISE * expected.noise + TINY
+    gains: Array = 1 / (unguided + (1 - unguided) * np.clip(guided / resampling, TINY, 1))
+    return gains[expected.judged]
 
 
 @dataclass(frozen=True)
@@ -110,19 +135,21 @@ class Forecast:
     """
 
     signal: Array
-    resampling: Array  # cubic resampling's error, but for the rough bands
-    causes: Array  # one map for each of WEIGHTS
+    resampling: Array  # cubic resampling's error
+    causes: Array  # one map for each of WEIGHTS, and last the HSI's noise that is kept
     unguided: Array  # from 0 to 1: where the MSI is missing or shows something else
 
 
-def forecast(seen: Observation, expectation: Expectation) -> Forecast:
+def forecast(observed: Observation, expectation: Expectation) -> Forecast:
     """All is measured at the HSI's scale, which costs a few milliseconds."""
-    expected, subspace, measured = expectation, seen.subspace, seen.patch.hsi_valid
-    coarse = subspace.project(seen.patch.hsi) if seen.clouded.any() else seen.coarse  # that leaves clouds out
+    expected, subspace, measured = expectation, observed.subspace, observed.patch.hsi_valid
+    coarse = (
+        subspace.project(observed.patch.hsi) if observed.clouded.any() else observed.coarse
+    )  # that leaves clouds out
     unit = subspace.peak**2
     noise = WHITE_DETAIL * subspace.noise * expected.mean((subspace.spectra.astype(float) ** 2).sum(1))
     energies = np.concatenate(
-        [expected.energy(one, subspace) for one in (coarse, fine_detail(coarse, measured))]
+        [expected.energy(cube, subspace) for cube in (coarse, fine_detail(coarse, measured))]
     )
     level, detail = _averaged((energies / unit).astype(np.float32), LOCAL_SIGMA, measured)[:, None]
     detail = np.maximum(detail - noise / unit, 0) + expected.mean(expected.outside) / unit
@@ -133,24 +160,24 @@ def forecast(seen: Observation, expectation: Expectation) -> Forecast:
     causes = {
         "missed": everywhere * (expected.mean(missed) / unit),
         "texture": everywhere * (expected.mean(np.sqrt(missed * expected.signal)) / unit),
-        "mismatch": lost * _mismatch_share(seen, expected) ** MISMATCH_POWER,
-        "rough": everywhere * (expected.mean(expected.rough) / unit),
+        "mismatch": lost * _mismatch_share(observed, expected) ** MISMATCH_POWER,
+        "noise": everywhere * (expected.kept_noise * expected.mean(expected.noise) / unit),
     }
-    unguided = ~seen.agreeing[None] * np.float32(1)
-    return Forecast(level + lost, resampling, np.concatenate([causes[name] for name in WEIGHTS]), unguided)
+    unguided = ~observed.agreeing[None] * np.float32(1)
+    return Forecast(level + lost, resampling, np.concatenate([*causes.values()]), unguided)
 
 
-def error_map(seen: Observation, sharpening: Sharpening, expectation: Expectation) -> Array:
+def error_map(observed: Observation, sharpening: Sharpening, expectation: Expectation) -> Array:
     """(rows, columns): the expected mean square error of a sound fusion, in units of `Subspace.peak`².
 
     It is the forecast's, gathered where the MSI predicts the HSI badly and at edges.
     """
-    patch, geometry, local = seen.patch, seen.patch.geometry, forecast(seen, expectation)
-    predicted = sharpening.spectral_map(sharpening.denoiser(seen.fine), len(seen.coarse))
-    missed, texture, mismatch, rough = (
-        w * one for w, one in zip(WEIGHTS.values(), local.causes, strict=True)
+    patch, geometry, local = observed.patch, observed.patch.geometry, forecast(observed, expectation)
+    predicted = sharpening.spectral_map(sharpening.denoiser(observed.fine), len(observed.coarse))
+    missed, texture, mismatch, noise = (
+        np.r_[[*WEIGHTS.values()], 1][:, None, None, None] * local.causes[:, None]
     )
-    misfit = _relative_misfit(seen, geometry.degrade(predicted), expectation)
+    misfit = _relative_misfit(observed, geometry.degrade(predicted), expectation)
     guided = (missed + texture) * (1 - LOCAL_SHARE + LOCAL_SHARE * misfit) + mismatch
 
     ratio = (patch.rows.ratio * patch.columns.ratio) ** 0.5
@@ -161,7 +188,7 @@ def error_map(seen: Observation, sharpening: Sharpening, expectation: Expectatio
     guided, resampling, unguided = geometry.interpolate(
         np.concatenate([guided, local.resampling, local.unguided])
     )
-    variance: Array = (1 - unguided) * guided * at_edges[0] + unguided * resampling + rough.mean()
+    variance: Array = (1 - unguided) * (guided * at_edges[0] + noise.mean()) + unguided * resampling
     return variance
 
 
@@ -170,55 +197,58 @@ def _averaged(maps: Array, sigma: float, valid: Array) -> Array:
     return fill_holes(smooth(maps, sigma, valid), valid).clip(0) if valid.any() else np.zeros_like(maps)
 
 
-def _mismatch_share(seen: Observation, expectation: Expectation) -> Array:
+def _mismatch_share(observed: Observation, expectation: Expectation) -> Array:
     """(1, HSI rows, HSI columns): the share of the two sensors' mismatch that is not noise."""
-    geometry = seen.patch.geometry
-    misfit = fine_detail(seen.blurred - mode_product(seen.coarse, seen.srf, 0), seen.agreeing)
-    misfit = _averaged((misfit**2).mean(0, keepdims=True), WIDE_SIGMA, seen.agreeing)
-    noise = expectation.msi_noise * geometry.noise_gain + seen.subspace.noise * (seen.srf**2).sum(1).mean()
+    geometry = observed.patch.geometry
+    misfit = fine_detail(observed.blurred - mode_product(observed.coarse, observed.srf, 0), observed.agreeing)
+    misfit = _averaged((misfit**2).mean(0, keepdims=True), WIDE_SIGMA, observed.agreeing)
+    noise = (
+        expectation.msi_noise * geometry.noise_gain
+        + observed.subspace.noise * (observed.srf**2).sum(1).mean()
+    )
     share: Array = 1 - WHITE_DETAIL * noise / np.maximum(misfit, WHITE_DETAIL * noise + TINY)
     return share
 
 
-def _relative_misfit(seen: Observation, predicted: Array, expectation: Expectation) -> Array:
+def _relative_misfit(observed: Observation, predicted: Array, expectation: Expectation) -> Array:
     """(1, HSI rows, HSI columns): how badly the MSI predicts the HSI, where 1 is typical of the scene."""
-    subspace, typical = seen.subspace, expectation.mean(expectation.missed)
+    subspace, typical = observed.subspace, expectation.mean(expectation.missed)
     noise = WHITE_DETAIL * subspace.noise * expectation.mean((subspace.spectra.astype(float) ** 2).sum(1))
-    missed = expectation.energy(fine_detail(seen.coarse - predicted, seen.agreeing), subspace)
+    missed = expectation.energy(fine_detail(observed.coarse - predicted, observed.agreeing), subspace)
     # Where the noise hides what is missed, all places count as typical.
-    return _averaged((missed / (typical + noise)).astype(np.float32), LOCAL_SIGMA, seen.agreeing)
+    return _averaged((missed / (typical + noise)).astype(np.float32), LOCAL_SIGMA, observed.agreeing)
 
 
 def _detail_outside(sample: Sequence[Observation], subspace: Subspace) -> Array:
     """(bands,): the mean square of the HSI's detail that its principal components leave."""
     total, count = np.zeros(len(subspace.units)), 0
-    for seen in sample:
-        residual = np.nan_to_num(seen.patch.hsi - mode_product(seen.coarse, subspace.spectra, 0))
-        total += np.square(high_pass(residual, seen.agreeing, 0), dtype=float).sum(1)
-        count += int(seen.agreeing.sum())
+    for observed in sample:
+        residual = np.nan_to_num(observed.patch.hsi - mode_product(observed.coarse, subspace.spectra, 0))
+        total += np.square(high_pass(residual, observed.agreeing, 0), dtype=float).sum(1)
+        count += int(observed.agreeing.sum())
     return total / count
 
 
-def _displacement_error(seen: Observation) -> Array:
+def _displacement_error(observed: Observation) -> Array:
     """(bands,): to first order, a shift makes the two images differ by its product with their gradient."""
-    inner = ndimage.binary_erosion(seen.agreeing)
+    inner = ndimage.binary_erosion(observed.agreeing)
     if not inner.any():
-        return np.zeros(len(seen.subspace.units))
-    gradient = np.stack(np.gradient(seen.coarse.astype(float), axis=(1, 2)))
+        return np.zeros(len(observed.subspace.units))
+    gradient = np.stack(np.gradient(observed.coarse.astype(float), axis=(1, 2)))
     slopes = gradient[..., inner]  # (2, components, pixels)
-    mismatch = seen.blurred[:, inner] - seen.srf @ seen.coarse[:, inner]
-    shift = np.linalg.lstsq((seen.srf @ slopes).reshape(2, -1).T, mismatch.ravel(), rcond=None)[0]
-    errors: Array = np.square(seen.subspace.spectra @ np.tensordot(shift, slopes, 1)).mean(1)
+    mismatch = observed.blurred[:, inner] - observed.srf @ observed.coarse[:, inner]
+    shift = np.linalg.lstsq((observed.srf @ slopes).reshape(2, -1).T, mismatch.ravel(), rcond=None)[0]
+    errors: Array = np.square(observed.subspace.spectra @ np.tensordot(shift, slopes, 1)).mean(1)
     return errors
 
 
 def _fine_over_coarse_detail(sample: Sequence[Observation], sharpening: Sharpening) -> float:
     """In the cube that the MSI predicts: the energy that interpolation misses, over the coarse detail's."""
     fine, coarse = 0.0, TINY
-    for seen in sample:
-        geometry, shown = seen.patch.geometry, seen.patch.valid_under(seen.agreeing)
-        predicted = sharpening.spectral_map(sharpening.denoiser(seen.fine), len(seen.coarse))
+    for observed in sample:
+        geometry, shown = observed.patch.geometry, observed.patch.valid_under(observed.agreeing)
+        predicted = sharpening.spectral_map(sharpening.denoiser(observed.fine), len(observed.coarse))
         blurred = geometry.degrade(predicted)
         fine += float(((predicted - geometry.interpolate(blurred)) ** 2).sum(0)[shown].mean())
-        coarse += float((high_pass(blurred, seen.agreeing, 0) ** 2).sum(0).mean())
+        coarse += float((high_pass(blurred, observed.agreeing, 0) ** 2).sum(0).mean())
     return fine / coarse

@@ -174,12 +174,19 @@ class Choice:
     unexplained_colour: list[float] = field(default_factory=list)  # left by 1, 2, … materials
 
 
+def is_denoised(settings: Settings) -> bool:
+    """Whether the cube leaves out the HSI's noise, as a model that is asked for as it is does too."""
+    return settings.denoise or settings.recipe == "paper" or settings.ranks is not None
+
+
 def choose_recipe(scene: Scene, settings: Settings, progress: Progress) -> Choice:
     if settings.method == "bclimb" and any(axis.given is not None for axis in scene.pair.axes):
         warn(
             "unused-operators",
             "BCLIMB fits no spatial operator, so p1 and p2 serve only to calibrate and to start it.",
         )
+    if is_denoised(settings):
+        scene = replace(scene, expectation=replace(scene.expectation, kept_noise=0.0))
     if settings.recipe == "auto":
         return _choose_auto_recipe(scene, settings)
     scene = scene.with_components(asked_components(settings) or RANKED_COMPONENTS)
@@ -197,7 +204,7 @@ def _choose_auto_recipe(scene: Scene, settings: Settings) -> Choice:
         stopping=_auto_stopping(settings),
         blind=settings.method == "bclimb",
     )
-    colour_noise, cone = learn_limits(scene.sample, sharpening, scene.expectation.judged)
+    colour_noise, cone = learn_limits(scene.sample, sharpening)
     recipe = AutoRecipe(
         parameters=parameters,
         sharpening=sharpening,

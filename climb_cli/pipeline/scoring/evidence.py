@@ -31,7 +31,7 @@ class Evidence(Sums):
     # The rest are sums over MSI pixels, of mean squares over the judged bands in units of `Subspace.peak`².
     pixels: int
     signal: float
-    resampling: float  # cubic resampling's error, but for the rough bands
+    resampling: float  # cubic resampling's error
     unguided: float  # the part of that where the MSI is missing or shows something else
     causes: Array  # of a sound fusion's error elsewhere: see uncertainty.py
     departure: float  # of the cube from the default recipe's
@@ -70,15 +70,19 @@ class Examiner:
         return cls(scene.calibration, scene.sharpening, scene.expectation)
 
     def departure(
-        self, tile: Tile, seen: Observation, cube: Array, default: Recipe, heartbeat: Heartbeat
+        self, tile: Tile, observed: Observation, cube: Array, default: Recipe, heartbeat: Heartbeat
     ) -> Departure:
         """`cube` is (live bands, rows, columns) over the tile's core, in the HSI's units."""
-        geometry, judged, peak = seen.patch.geometry, self.expectation.judged, np.float32(seen.subspace.peak)
-        if seen.subspace.components != (count := calibrated_components(self.sharpening)):
-            subspace = seen.subspace.with_components(count)
-            seen = replace(self.calibration, subspace=subspace).observe(tile.patch)
+        geometry, judged, peak = (
+            observed.patch.geometry,
+            self.expectation.judged,
+            np.float32(observed.subspace.peak),
+        )
+        if observed.subspace.components != (count := calibrated_components(self.sharpening)):
+            subspace = observed.subspace.with_components(count)
+            observed = replace(self.calibration, subspace=subspace).observe(tile.patch)
         bands = np.flatnonzero(judged)
-        sound = default.fuse(seen, heartbeat).cube.of_bands(bands).values() / peak
+        sound = default.fuse(observed, heartbeat).cube.of_bands(bands).values() / peak
         added = (sound - geometry.interpolate(geometry.degrade(sound)))[:, *tile.core]
         apart = cube[bands] / peak - sound[:, *tile.core]
         apart[~np.isfinite(apart)] = 0
@@ -88,7 +92,7 @@ class Examiner:
     def evidence(
         self,
         tile: Tile,
-        seen: Observation,
+        observed: Observation,
         degraded: tuple[Array, Array],
         valid: Array,
         departure: Departure | None,
@@ -98,25 +102,26 @@ class Examiner:
         `degraded` is the fused patch blurred, in the HSI's units; and its core through the SRF, in the
         model's. The MSI is taken as it was repaired.
         """
-        patch, radiometry, (as_hsi, as_msi) = seen.patch, self.calibration.radiometry, degraded
+        patch, radiometry, (as_hsi, as_msi) = observed.patch, self.calibration.radiometry, degraded
         compared = tile.owned() & patch.comparable
         units, offset = (
-            one.astype(np.float32)[:, None, None] for one in (radiometry.units, radiometry.offset)
+            part.astype(np.float32)[:, None, None] for part in (radiometry.units, radiometry.offset)
         )
         has_both = tile.has_hsi() & tile.has_msi()
 
-        local = forecast(seen, self.expectation)
-        causes = local.causes.copy()
-        causes[:-1] *= 1 - local.unguided  # the last, the rough bands' noise, is there with or without an MSI
+        local = forecast(observed, self.expectation)
+        causes = local.causes * (1 - local.unguided)
         maps = np.concatenate([local.signal, local.resampling, local.resampling * local.unguided, causes])
         fine = patch.geometry.interpolate(maps)[:, *tile.core]
         signal, resampling, unguided, *causes_summed = fine.sum((1, 2), float, where=valid)
-        apart = [float(one.sum(where=valid)) for one in vars(departure).values()] if departure else [0.0] * 3
+        apart = (
+            [float(image.sum(where=valid)) for image in vars(departure).values()] if departure else [0.0] * 3
+        )
         return Evidence(
             consistency_sums(patch.hsi, as_hsi, compared, self.calibration.subspace.units),
             consistency_sums(patch.msi[:, *tile.core], as_msi * units + offset, has_both, radiometry.units),
             int(compared.sum()),
-            int((compared & seen.disagreeing).sum()),
+            int((compared & observed.disagreeing).sum()),
             int(valid.sum()),
             signal,
             resampling,
@@ -125,11 +130,11 @@ class Examiner:
             *apart,
         )
 
-    def quality(self, tile: Tile, seen: Observation, valid: Array, departure: Departure | None) -> Array:
+    def quality(self, tile: Tile, observed: Observation, valid: Array, departure: Departure | None) -> Array:
         """(3, rows, columns): the expected RMS error; 1 where the inputs disagree, and where no MSI is."""
-        variance = error_map(seen, self.sharpening, self.expectation)[tile.core]
+        variance = error_map(observed, self.sharpening, self.expectation)[tile.core]
         if departure:
             variance = variance + smooth(departure.squared[None], DEPARTURE_SIGMA, valid)[0]
-        error = np.sqrt(variance.clip(0)) * seen.subspace.peak
-        disagreeing = seen.patch.geometry.spread(seen.disagreeing)[tile.core] & tile.has_msi()
+        error = np.sqrt(variance.clip(0)) * observed.subspace.peak
+        disagreeing = observed.patch.geometry.spread(observed.disagreeing)[tile.core] & tile.has_msi()
         return np.where(valid, np.stack([error, disagreeing, ~tile.has_msi()], dtype=np.float32), np.nan)

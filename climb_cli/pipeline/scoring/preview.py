@@ -14,18 +14,22 @@ from climb_cli.raster.grid import Window
 from climb_cli.raster.source import Source
 
 OVERVIEW_SIDE = 560  # pixels; as wide as the page shows it
-CROP_SIDE = 160  # pixels; shown three times as large, so that single ones can be seen and clicked
+CROP_SIDE = 160  # pixels; shown three times as large, so that single ones can be observed and clicked
 MOST_SPECTRA_ACROSS = CROP_SIDE  # their number decides the page's size
 
 # Red, green and blue, in nanometres.
 TRUE_COLOUR = (640.0, 555.0, 480.0)
 FALSE_COLOUR = (1650.0, 850.0, 660.0)
 NEAR_INFRARED = (850.0, 660.0, 555.0)  # false colour for sensors that end before the SWIR
+SWIR_COLOUR = (2200.0, 1650.0, 1050.0)  # where an RGB or four-band MSI sees nothing, and faults show first
+NDVI_BANDS = (850.0, 660.0)
 SWIR_START = 1500.0
 COLOUR_NAMES = dict(zip(("red", "green", "blue"), TRUE_COLOUR, strict=True))
 COLOUR_REACH = 45.0  # nm: a band that lies further from a colour is nearer to the next one
-# Where true and false colour lie among the bands of a sensor that spans 400 to 2500 nm, less its gaps.
-USUAL_PLACES = (0.14, 0.08, 0.03, 0.7, 0.28, 0.14)
+# Where those wavelengths lie among the bands of a sensor that spans 400 to 2500 nm, with or without its gaps.
+USUAL_PLACES = (0.13, 0.08, 0.03, 0.61, 0.22, 0.13, 0.86, 0.61, 0.32, 0.22, 0.13)
+# Each picture's channels among a layer's: three composites, and the two bands of a normalised difference.
+CHANNELS = {"true": slice(0, 3), "false": slice(3, 6), "swir": slice(6, 9), "ratio": slice(9, 11)}
 
 Layers = dict[str, Array]  # by name: (channels, rows, columns), NaN where there is no data
 
@@ -89,7 +93,8 @@ class Preview:
     ) -> None:
         self.area = area
         self.bands = bands  # the cube's
-        self.shown = shown  # the red, green and blue of two composites
+        self.shown = shown  # the bands of the pictures: see CHANNELS
+        self.in_msi: tuple[str, ...] = ("true", "false")  # the pictures that the MSI has bands for
         self.true_colour = true_colour  # whether the first is known to show what an eye would see
         self.whole = View(area, math.ceil(max(area.shape) / OVERVIEW_SIDE))
         self.views = {"whole": self.whole}
@@ -108,17 +113,34 @@ class Preview:
         return np.array(gain, np.float32)[:, None, None], np.array(offset, np.float32)[:, None, None]
 
 
-def colour_bands(wavelengths: Sequence[float | None], reach: float | None = None) -> list[int]:
-    """Positions of three bands for true colour, then three for false colour.
+def picture_bands(
+    wavelengths: Sequence[float | None], usable: Array, reach: float | None = None
+) -> list[int]:
+    """Positions of the bands of all the pictures: see CHANNELS. `usable` (bands,) is False for junk.
 
     `reach` is the longest wavelength that all the images side by side have.
     """
     if not all(wavelengths):
-        return [int(share * len(wavelengths)) for share in USUAL_PLACES]
-    known = np.array(wavelengths, float)
-    has_swir = (reach or known.max()) > SWIR_START
-    targets = TRUE_COLOUR + (FALSE_COLOUR if has_swir else NEAR_INFRARED)
-    return [int(np.abs(known - target).argmin()) for target in targets]
+        places = np.arange(len(wavelengths), dtype=float)
+        return _nearest(places, usable, [share * len(places) - 0.5 for share in USUAL_PLACES])
+    places = np.array(wavelengths, float)
+    false_colour = FALSE_COLOUR if (reach or places.max()) > SWIR_START else NEAR_INFRARED
+    shown = _nearest(places, usable, TRUE_COLOUR + false_colour + SWIR_COLOUR + NDVI_BANDS)
+    if shown[-1] == shown[-2]:  # any other ratio then shows as much
+        shown[-2:] = _nearest(places, usable, [places.max(), places.min()])
+    return shown
+
+
+def _nearest(places: Array, usable: Array, targets: Sequence[float]) -> list[int]:
+    """For each target, the position of the nearest usable band."""
+    penalty = np.where(usable | ~usable.any(), 0, np.inf)
+    return [int((np.abs(places - target) + penalty).argmin()) for target in targets]
+
+
+def is_ndvi(wavelengths: Sequence[float | None]) -> bool:
+    """Whether these two wavelengths are near infrared and red."""
+    infrared, red = (nm or 0 for nm in wavelengths)
+    return abs(infrared - NDVI_BANDS[0]) <= 2 * COLOUR_REACH and abs(red - NDVI_BANDS[1]) <= COLOUR_REACH
 
 
 @dataclass(frozen=True)
@@ -130,8 +152,7 @@ class ShownBands:
 def plain_preview(area: Window, bands: list[Band]) -> Preview:
     """Of a cube without its inputs."""
     crop = area.grown(*(-max(size - CROP_SIDE, 0) // 2 for size in area.shape))
-    good = [index for index, band in enumerate(bands) if band.good] or [0]
-    shown = [good[i] for i in colour_bands([bands[index].wavelength for index in good])]
+    shown = picture_bands([band.wavelength for band in bands], np.array([band.good for band in bands]))
     return Preview(area, crop, bands, shown, true_colour=_is_true([bands[i].wavelength for i in shown[:3]]))
 
 
@@ -140,27 +161,30 @@ def start_preview(scene: Scene) -> tuple[Preview, ShownBands]:
     wavelengths = [band.wavelength for band in scene.pair.hsi.bands]
     places = np.array(wavelengths if all(wavelengths) else range(len(wavelengths)), float)
     centres = _srf_centres(scene.calibration.radiometry.srf, places)
-    wanted = colour_bands(wavelengths, float(centres.max()))
+    usable = scene.expectation.judged
+    wanted = picture_bands(wavelengths, usable, float(centres.max()))
     msi_colours = [b.wavelength or COLOUR_NAMES.get((b.name or "").casefold()) for b in scene.pair.msi.bands]
-    if all(wavelengths):
-        in_msi = [int(np.abs(centres - places[index]).argmin()) for index in wanted]
-    else:
-        in_msi = _msi_composites(msi_colours, centres)
-    nearest = [int(np.abs(places - centres[band]).argmin()) for band in in_msi]
+    in_msi = [int(np.abs(centres - places[index]).argmin()) for index in wanted]
+    if not all(wavelengths):
+        in_msi[:6] = _msi_composites(msi_colours, centres)
+    nearest = _nearest(places, usable, centres[in_msi[:6]].tolist())
     first, second = nearest[:3], nearest[3:]
 
     # Where the MSI lacks the bands for a composite, the cubes keep their own.
     if len(set(second)) < 3 or second == first:
-        second = wanted[3:]
+        second = wanted[3:6]
     if all(wavelengths):
         first = first if _is_true(places[first].tolist()) else wanted[:3]
         true_colour = _is_true(places[first].tolist())
     else:
         first = first if len(set(first)) == 3 else wanted[:3]
         true_colour = first == nearest[:3] and _is_true([msi_colours[band] for band in in_msi[:3]])
-    in_hsi = first + second
+    in_hsi = first + second + wanted[6:]
     crop, shown = scene.output.around(scene.focus, CROP_SIDE), [scene.live[i] for i in in_hsi]
     preview = Preview(scene.output.window, crop, scene.bands, shown, true_colour=true_colour)
+    if all(wavelengths):
+        preview.in_msi += ("swir",) * bool(centres[in_msi[CHANNELS["swir"]][1]] > SWIR_START)
+        preview.in_msi += ("ratio",) * is_ndvi(centres[in_msi[CHANNELS["ratio"]]].tolist())
     return preview, ShownBands(in_hsi, in_msi)
 
 
@@ -186,9 +210,9 @@ def _is_true(colours: Sequence[float | None]) -> bool:
     return all(nm and abs(nm - true) <= COLOUR_REACH for nm, true in zip(colours, TRUE_COLOUR, strict=True))
 
 
-def input_layers(tile: Tile, seen: Observation, calibration: Calibration, shown: ShownBands) -> Layers:
+def input_layers(tile: Tile, observed: Observation, calibration: Calibration, shown: ShownBands) -> Layers:
     """Both inputs in the HSI's units, and the HSI's displacement in its own pixels."""
-    patch, geometry, radiometry = seen.patch, seen.patch.geometry, calibration.radiometry
+    patch, geometry, radiometry = observed.patch, observed.patch.geometry, calibration.radiometry
     in_hsi_units = radiometry.harmonise(patch.msi) * (radiometry.units / radiometry.gain)[:, None, None]
     displacement = np.zeros((2, *geometry.shape), np.float32) + np.array(tile.shift)[:, None, None]
     if geometry.displacement is not None:

@@ -4,13 +4,13 @@ It starts from resampling's error, and claims a gain only as far as the evidence
 The range's low end is a promise, so it lies further from the estimate than the high end does.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.sharpening.uncertainty import WEIGHTS
+from climb_cli.engine.sharpening.uncertainty import WEIGHTS, band_gains
 from climb_cli.engine.tensor import TINY, Array
 from climb_cli.errors import any_doubt, warn
 from climb_cli.pipeline.prepare.checks import date_gap, days_apart, long_gap
@@ -21,8 +21,7 @@ from climb_cli.pipeline.scoring.evidence import Evidence
 FUSION_ABOVE, FUSION_BELOW = 5.0, 3.8  # about 2.3 and 1.7 standard deviations, on left-out scenes
 RESAMPLING_ABOVE, RESAMPLING_BELOW = 3.0, 2.0  # resampling's error is known better
 
-GOOD_RSNR, POOR_RSNR = 25.0, 17.0  # dB: errors of about 6 % and 14 % of the signal
-GOOD_GAIN, POOR_GAIN = 3.0, 1.0  # dB over resampling
+GOOD_GAIN, POOR_GAIN = 3.0, 0.5  # dB over resampling: half of its squared error, and a tenth
 LEAST_VALIDATED_GAIN = 0.1  # dB, one scale down
 LITTLE_DETAIL = 0.1  # share of the HSI's detail that the MSI predicts, in the bands that it suits best
 BEST_BANDS_QUANTILE = 0.9  # an MSI that sharpens a tenth of the bands is of use, as RGB is for the visible
@@ -34,6 +33,7 @@ MUCH_DISAGREEMENT_FOLLOWING_MSI = 0.1  # less, since the spectra there are then 
 MUCH_LOSS, LEAST_LOSS = 0.3, 0.1
 NOISE_ALLOWANCE = 2.0  # times the HSI's estimated noise, which a cube need not give back
 WELL_SUPPORTED, POORLY_SUPPORTED = 0.7, 0.3  # shares of a band's detail that the MSI predicts
+GAP_STEPS, GAP_NM = 3, 100.0  # bands this many usual steps or nanometres apart have a gap between them
 STEADYING_BANDS = 5  # a running median, so that single bands do not break up the ranges
 
 Grade = Literal["good", "fair", "poor"]
@@ -94,14 +94,14 @@ class Budget:
 
 
 def weigh(evidence: Evidence, weights: Array, most_gain: float = np.inf, misfit: float = 0.0) -> Budget:
-    """`weights` are those of the evidence's causes, and `most_gain` is in dB over resampling.
+    """`weights` are those of the evidence's fitted causes, and `most_gain` is in dB over resampling.
 
     `misfit` is what the cube fails to give back of the HSI, beyond the noise.
     """
     count = max(evidence.pixels, 1)
-    rough, unguided = weights[-1] * evidence.causes[-1] / count, evidence.unguided / count
-    resampling = evidence.resampling / count + rough
-    sound = np.clip(weights @ evidence.causes / count + unguided, resampling / _factor(most_gain), resampling)
+    unguided, resampling = evidence.unguided / count, evidence.resampling / count
+    guided = np.r_[weights, 1] @ evidence.causes / count
+    sound = np.clip(guided + unguided, resampling / _factor(most_gain), resampling)
 
     # Too much or too little of the detail that the MSI shows is error. The truth itself would depart in
     # other ways, by as much as a sound fusion errs.
@@ -109,7 +109,7 @@ def weigh(evidence: Evidence, weights: Array, most_gain: float = np.inf, misfit:
     along = evidence.along_added**2 / max(evidence.added, TINY) / count
     certain = along + max(np.sqrt(max(departure - along, 0)) - np.sqrt(sound), 0) ** 2
     return Budget(
-        signal=evidence.signal / count + rough,
+        signal=evidence.signal / count,
         resampling=resampling,
         guided=sound - unguided,
         unguided=unguided,
@@ -138,7 +138,7 @@ def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None)
             f"{np.sqrt(budget.departure / max(budget.signal, TINY)):.1%} of the signal. Do not trust it.",
         )
 
-    gain = _decibels(budget.resampling, budget.expected)
+    gain = min(_sound_gain(scene, evidence), most_gain) - _decibels(budget.expected, budget.sound)
     displaced = scene.expectation.mean(scene.expectation.displaced) / scene.calibration.subspace.peak**2
     most = budget.most + unvouched + displaced * _factor(RESAMPLING_ABOVE)
     low, high = _with_junk(scene, budget.signal, most, at_best.least)
@@ -147,7 +147,7 @@ def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None)
         rsnr_low=round(low, 2),
         rsnr_high=round(high, 2),
         gain_over_resampling=round(gain, 2),
-        grade=_grade(budget.rsnr(budget.expected), gain),
+        grade=_grade(gain),
         range_unit=unit,
         well_supported=well,
         poorly_supported=poorly,
@@ -167,8 +167,7 @@ def _check_disagreement(scene: Scene, disagreement: float) -> None:
     )
     finding = (
         f"{pair.names} disagree over {disagreement:.0%} of the area (cloud, shadow or change)."
-        f"{date_gap(pair)} The result {outcome}. "
-        "Fuse with --quality-map to see where, or with --mask to leave places out."
+        f"{date_gap(pair)} The result {outcome}. The quality map shows where."
     )
     if disagreement > (MUCH_DISAGREEMENT_FOLLOWING_MSI if follows_msi else MUCH_DISAGREEMENT):
         warn("disagreement", finding)
@@ -192,6 +191,16 @@ def _most_gain(scene: Scene, validated_gain: float | None) -> float:
     return 0.0
 
 
+def _sound_gain(scene: Scene, evidence: Evidence) -> float:
+    """dB over resampling, as a mean over the judged bands, so that no bright band rules it."""
+    expected, (_, _, mismatch, kept_noise) = scene.expectation, evidence.causes
+    guided_error = max(evidence.resampling - evidence.unguided, TINY)
+    if not kept_noise:  # the evidence knows whether the cube was denoised
+        expected = replace(expected, kept_noise=0.0)
+    gains = band_gains(expected, evidence.unguided / max(evidence.resampling, TINY), mismatch / guided_error)
+    return float(np.mean(10 * np.log10(gains)))
+
+
 def _hsi_misfit(scene: Scene, evidence: Evidence) -> float:
     """Blurring only lowers an error, so the cube errs by at least this."""
     expected, sums = scene.expectation, evidence.hsi
@@ -200,26 +209,37 @@ def _hsi_misfit(scene: Scene, evidence: Evidence) -> float:
 
 
 def _with_junk(scene: Scene, signal: float, most: float, least: float) -> tuple[float, float]:
-    """The RSNR's range over all bands.
+    """The RSNR's range over all bands, from the judged bands' signal and their most and least error.
 
-    At worst, all of a junk band is error. At best, it misses its own noise or a usual band's signal.
+    A rough band errs by its noise at the MSI's scale. At worst, all of a junk band is error, and at best it
+    misses its own noise or a usual band's signal.
     """
     expected = scene.expectation
-    unit = expected.judged.sum() * scene.calibration.subspace.peak**2
-    held, noise, rough = (
-        float(one[~expected.judged].sum() / unit)
-        for one in (expected.signal, expected.noise, WEIGHTS["rough"] * expected.rough)
-    )
-    # The truth may be clean in those bands, or as rough as they are.
-    low = min(_decibels(signal + more, most + held + noise + more) for more in (0, rough))
-    missed = min(noise, signal * (~expected.judged).sum() / expected.judged.sum())
-    return low, _decibels(signal + held, least + missed / _factor(FUSION_BELOW))
+    judged = int(expected.judged.sum())
+    junk = np.zeros_like(expected.judged)
+    junk[scene.calibration.subspace.junk] = True
+    junk &= ~expected.judged
+    rough = ~(expected.judged | junk)
+
+    def total(per_band: Array, bands: Array) -> float:
+        return float(per_band[bands].sum() / (judged * scene.calibration.subspace.peak**2))
+
+    missed_junk = min(total(expected.noise, junk), signal * junk.sum() / judged)
+    signal += total(expected.signal, rough)
+    most += most * rough.sum() / judged + total(expected.rough, rough) * _factor(RESAMPLING_ABOVE)
+    least += (total(expected.noise, rough) + missed_junk) / _factor(FUSION_BELOW)
+    # The truth may be clean in the junk bands, or as rough as they are.
+    held = total(expected.signal, junk)
+    most += held + total(expected.noise, junk)
+    low = min(_decibels(signal + more, most + more) for more in (0, total(expected.rough, junk)))
+    return low, _decibels(signal + held, least)
 
 
-def _grade(rsnr: float, gain: float) -> Grade:
-    if any_doubt() or rsnr < POOR_RSNR or gain < POOR_GAIN:
+def _grade(gain: float) -> Grade:
+    """Whether the cube is worth using in place of the resampled HSI."""
+    if any_doubt() or gain < POOR_GAIN:
         return "poor"
-    return "good" if rsnr >= GOOD_RSNR and gain >= GOOD_GAIN else "fair"
+    return "good" if gain >= GOOD_GAIN else "fair"
 
 
 def _versus(gain: float) -> Versus:
@@ -233,19 +253,23 @@ def _support(scene: Scene) -> tuple[Literal["nm", "band"], list[Span], list[Span
     expected, wavelengths = scene.expectation, [band.wavelength for band in scene.pair.hsi.bands]
     places = np.array(wavelengths if all(wavelengths) else np.add(scene.live, 1), float)
     order = np.argsort(places, kind="stable")
-    support = (expected.predictable * expected.judged)[order]
-    support = ndimage.median_filter(support, STEADYING_BANDS, mode="nearest")
+    judged, places = expected.judged[order], places[order]
+    support = expected.predictable[order]
+    support[judged] = ndimage.median_filter(support[judged], STEADYING_BANDS, mode="nearest")
+    steps = np.diff(places)
+    widest_step = min(GAP_STEPS * np.median(steps), GAP_NM) if all(wavelengths) and len(steps) else 1
     return (
         "nm" if all(wavelengths) else "band",
-        _spans(places[order], support >= WELL_SUPPORTED),
-        _spans(places[order], support < POORLY_SUPPORTED),
+        _spans(places, judged & (support >= WELL_SUPPORTED), widest_step),
+        _spans(places, ~judged | (support < POORLY_SUPPORTED), widest_step),
     )
 
 
-def _spans(places: Array, chosen: Array) -> list[Span]:
-    """The first and last of the rising `places` in each run of chosen ones."""
-    runs = ndimage.find_objects(ndimage.label(chosen)[0])
-    return [(float(places[run][0]), float(places[run][-1])) for run in runs]
+def _spans(places: Array, chosen: Array, widest_step: float) -> list[Span]:
+    """The first and last of the rising `places` in each run of chosen ones. A wider step ends a run."""
+    index = np.flatnonzero(chosen)
+    ends = np.flatnonzero((np.diff(index) > 1) | (np.diff(places[index]) > widest_step))
+    return [(float(run[0]), float(run[-1])) for run in np.split(places[index], ends + 1) if len(run)]
 
 
 def _factor(decibels: float) -> float:
