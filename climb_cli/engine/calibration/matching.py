@@ -76,10 +76,23 @@ def standard_bands(cubes: Sequence[Array]) -> list[Array]:
         return [np.full((1, *cube.shape[1:]), np.nan, np.float32) for cube in cubes]
     standard = centred[live] / spread[live]
     if len(standard) > COMPONENTS:
-        standard = principal_axes(standard @ standard.T)[1][:, :COMPONENTS].T @ standard
+        standard = _shared_components(standard)
     standard[:, present[live].mean(0) < 1 - MOST_BANDS_MISSING] = np.nan
     parts = np.split(standard.astype(np.float32), np.cumsum([cube[0].size for cube in cubes])[:-1], 1)
     return [part.reshape(-1, *cube.shape[1:]) for part, cube in zip(parts, cubes, strict=True)]
+
+
+def _shared_components(bands: Array) -> Array:
+    """The leading principal components of (bands, pixels), each band weighed by what the others explain of it.
+
+    A band of noise alone then has no say.
+    """
+    gram = bands @ bands.T
+    powers = gram.diagonal()
+    unexplained = 1 / (np.linalg.inv(gram + 1e-6 * np.diag(powers)).diagonal() * powers)
+    weighed = bands * (1 - unexplained.clip(0, 1))[:, None]
+    components: Array = principal_axes(weighed @ weighed.T)[1][:, :COMPONENTS].T @ weighed
+    return components
 
 
 def textures(cubes: Sequence[Array], tones: int = TONES, *, flattened: bool = True) -> list[Array]:
