@@ -3,6 +3,7 @@
 Cubes are (bands, rows, columns) of reflectance. Each builder writes into the current folder.
 """
 
+import gzip
 import json
 import subprocess
 import sys
@@ -32,6 +33,7 @@ USED = [name for name, (_, metres) in SENTINEL2.items() if metres < 60]
 LANDSAT = "LC08_L2SP_193023_20230709_20230718_02_T1"
 ENMAP = "ENMAP01-____L2A-DT0000028412_20230709T104526Z_008_V010402_20240505T210636Z"
 DESIS = "DESIS-HSI-L2A-DT0707652640_011-20220404T193259-V0220"
+GZIP = {"name": "gzip", "configuration": {"level": 1}}  # as Zarr 3 names it
 CLEAR = 21824  # in Landsat's QA_PIXEL
 WYVERN = "wyvern_dragonette-003_20250709T092313_a60915a4_l2a"
 # In a process of its own, since GDAL may hold the interpreter's lock while it waits for an answer.
@@ -126,6 +128,14 @@ def in_second_row(*columns):
 def gaps(cube):
     """The (row, column) of each pixel that lacks a band."""
     return sorted(map(tuple, np.argwhere(np.isnan(cube).any(0)).tolist()))
+
+
+def degrees(transform, rows=12, columns=18):
+    """The longitudes and the latitudes of the pixels' centres."""
+    row, column = np.indices((rows, columns)).reshape(2, -1) + 0.5
+    a, b, c, d, e, f = transform[:6]
+    places = warp.transform(CRS, "EPSG:4326", a * column + b * row + c, d * column + e * row + f)
+    return np.reshape(places, (2, rows, columns))
 
 
 def coarse_hsi():
@@ -359,6 +369,63 @@ def tanager(cube, nm, cloud=0, right=0, zone=33, second=48):
             f"\tLowerRightMtrs=({west + 30 * columns},{NORTH - 30 * rows})\n\tZoneCode={zone}\nEND"
         )
     return path
+
+
+def hyperion(cube, numbers):
+    """One file for each of these bands, at 30 m."""
+    folder = Path("EO1H1930232010190110KF_1T")
+    folder.mkdir()
+    for number, band in zip(numbers, cube, strict=True):
+        write(folder / f"{folder.name[:-3]}_B{number:03d}_L1T.TIF", band[None], grid(3), (), "int16")
+    (folder / f"{folder.name[:-3]}_MTL_L1T.TXT").write_text("GROUP = L1_METADATA_FILE")
+    (folder / "README.txt").write_text("About the product")
+    return folder
+
+
+def eopf(bands, classes, version=2):
+    """`bands` has stored values by paths such as r10m/b02. `classes` is SCL at 20 m."""
+    store = Path("S2B_MSIL2A_20250415T094041_N0511_R036_T33UUU_20250415T155631.zarr")
+
+    def save(path, values, axes, **attributes):
+        folder, shape = store / path, values.shape
+        chunk = (
+            folder.joinpath("c", *"0" * values.ndim) if version == 3 else folder / ".".join("0" * values.ndim)
+        )
+        chunk.parent.mkdir(parents=True, exist_ok=True)
+        chunk.write_bytes(gzip.compress(values.tobytes()))
+        if version == 2:
+            layout = {"chunks": shape, "dtype": values.dtype.str, "compressor": {"id": "gzip"}, "order": "C"}
+            layout |= {"zarr_format": 2, "shape": shape, "filters": None, "fill_value": None}
+            (folder / ".zarray").write_text(json.dumps(layout))
+            (folder / ".zattrs").write_text(json.dumps({"_ARRAY_DIMENSIONS": list(axes), **attributes}))
+            return
+        layout = {
+            "zarr_format": 3, "node_type": "array", "shape": shape, "data_type": values.dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": shape}}, "fill_value": 0,
+            "chunk_key_encoding": {"name": "default"}, "dimension_names": list(axes),
+            "attributes": attributes,
+            "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, GZIP],
+        }  # fmt: skip
+        (folder / "zarr.json").write_text(json.dumps(layout))
+
+    packing = {"_eopf_attrs": {"scale_factor": 1e-4, "add_offset": -0.1, "fill_value": 0}}
+    arrays = {f"measurements/reflectance/{path}": (values, packing) for path, values in bands.items()}
+    arrays["conditions/mask/l2a_classification/r20m/scl"] = classes, {}
+    arrays["conditions/mask/detector_footprint/r10m/b02"] = np.ones((12, 18)), {}
+    for path, (values, attributes) in arrays.items():
+        group, metres = Path(path).parent, int(Path(path).parent.name[1:-1])
+        save(path, np.rint(values).astype("<u2"), "yx", **attributes)
+        save(group / "x", np.int64(WEST + metres * (np.arange(values.shape[1]) + 0.5)), "x")
+        save(group / "y", np.int64(NORTH - metres * (np.arange(values.shape[0]) + 0.5)), "y")
+    about = {"other_metadata": {"horizontal_CRS_code": CRS}}
+    if version == 2:
+        (store / ".zgroup").write_text('{"zarr_format": 2}')
+        (store / ".zattrs").write_text(json.dumps(about))
+    else:
+        (store / "zarr.json").write_text(
+            json.dumps({"zarr_format": 3, "node_type": "group", "attributes": about})
+        )
+    return store
 
 
 def stac_item(path, assets, version="1.0.0", **properties):

@@ -1,4 +1,4 @@
-"""The files inside a zip or a tar. An archive is untrusted: no name in it is ever used for writing."""
+"""The files inside a zip or a tar. An archive is untrusted: no name in it chooses a folder to write in."""
 
 import bz2
 import errno

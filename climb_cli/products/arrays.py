@@ -193,7 +193,8 @@ def _likely_axes(
     if len(sizes) == 2:
         return BANDS_LAST[:2]
     orders = [BANDS_LAST, BANDS_FIRST]
-    fitting = [order for order in orders if expect and expect(_shape(sizes, order))] or orders
+    scores = [expect(_shape(sizes, order)) if expect else 0 for order in orders]
+    fitting = [order for order, score in zip(orders, scores, strict=True) if score == max(scores)]
     square = [order for order in fitting if _shape(sizes, order).rows == _shape(sizes, order).columns]
     if len(likely := square or fitting) == 1:
         return likely[0]

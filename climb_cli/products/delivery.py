@@ -34,6 +34,7 @@ IMAGE_ENDING = r"\.(tiff?|geotiff|jp2|bsq|bil|bip)"
 HDF5_ENDINGS = (".nc", ".nc4", ".h5", ".he5", ".hdf5")
 _MOST_HDF5_FILES = 100  # that are opened to see what they are. Each stays open
 _SIDE_ENDINGS = (".hdr", ".aux.xml", ".msk", ".tfw", ".j2w", ".prj")  # GDAL reads these beside an image
+_ZARR_FILE = re.compile(r"\.zarray|zarr\.json|(c[./])?[0-9]+([./][0-9]+)?")  # no such name leaves its folder
 _RESOLUTION_FOLDER = re.compile(r"(?<![^/])R\d0m/$")  # Sentinel-2 has R10m, R20m and R60m
 
 T = TypeVar("T")
@@ -116,8 +117,8 @@ class Delivery(ABC):
         """Up to one byte more than `most_bytes`, so that a longer file can be told."""
 
     @abstractmethod
-    def gdal_folder(self, folder: str) -> str:
-        """The path by which GDAL reads a folder that is one dataset, such as a Zarr array."""
+    def zarr_on_disk(self, folder: str) -> Path:
+        """A Zarr array's folder, as a folder of its own."""
 
     def start(self, member: str) -> bytes:
         """A member's first bytes, which tell what it is."""
@@ -213,8 +214,8 @@ class Folder(Delivery):
             lambda: sorted(folder + name for name in _walk(self.name, self._root / folder, 0)),
         )
 
-    def gdal_folder(self, folder: str) -> str:
-        return str(self.stack.enter_context(paths.utf8_alias(self._root)) / folder)
+    def zarr_on_disk(self, folder: str) -> Path:
+        return self.stack.enter_context(paths.utf8_alias(self._root)) / folder
 
     def _glimpse(self, member: str, most_bytes: int) -> bytes:
         """A file that is only looked at is no input, and one that cannot be read is none of a product's."""
@@ -277,12 +278,16 @@ class Archive(Delivery):
             self._unpacked[member] = unpacked
         return self._unpacked[member]
 
-    def gdal_folder(self, folder: str) -> str:
-        files = [member for member in self.members if member.startswith(folder)]
-        is_zip = any(self._members[member].has_checksum for member in files)
-        for member in files if is_zip else ():
-            self._verify(member)
-        return f"/{'vsizip' if is_zip else 'vsitar'}/{{{self._alias}}}/{folder}"
+    def zarr_on_disk(self, folder: str) -> Path:
+        array = Path(tempfile.mkdtemp(dir=self._scratch))
+        names = (
+            member.removeprefix(f"{folder}/") for member in self.members if member.startswith(f"{folder}/")
+        )
+        for name in filter(_ZARR_FILE.fullmatch, names):
+            with archives.reading(self.where(folder)):
+                (array / name).parent.mkdir(parents=True, exist_ok=True)
+            self._unpack(f"{folder}/{name}", array / name)
+        return array
 
     def _gdal_path(self, member: str) -> str:
         entry = self._members[member]

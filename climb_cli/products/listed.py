@@ -126,9 +126,11 @@ def _without_spare_bands(inputs: list[Product]) -> list[Product]:
     """The band files that a pattern took in needlessly. If the first image is such a band, they are meant."""
     band_files = [image.path for image in _images(inputs) if image.listed and image.band_count == 1]
     layers = [product.path for product in inputs if product.layer]
+    scenes: dict[tuple[str, str], list[str]] = {}
+    for path in band_files:
+        scenes.setdefault(scene_of(path), []).append(path)
     spare: set[str] = set()
-    for scene in dict.fromkeys(map(scene_of, band_files)):
-        paths = [path for path in band_files if scene_of(path) == scene]
+    for paths in scenes.values():
         air = atmospheric_bands([PurePath(path).stem for path in [*paths, *layers]])
         needless = {paths[position] for position in air} | set(paths) - set(finest_copies(paths))
         if _images(inputs)[0].path not in needless:
@@ -141,35 +143,23 @@ def _without_spare_bands(inputs: list[Product]) -> list[Product]:
 
 def _with_quality_files(inputs: list[Product], request: Request) -> list[Product]:
     inputs = list(inputs)
-    images = [position for position, product in enumerate(inputs) if not product.layer]
-    typed = {
-        product.path: product
-        for product in inputs
-        if product.layer and (product.layer.masks or quality.stated_classes(product.finest.tags))
-    }
+    typed = {product.path: product for product in inputs if _masks_something(product)}
     taken = {os.path.realpath(path) for path in [*request.user_masks, *(product.path for product in inputs)]}
-    beside: dict[str, QualityFile] = {}
-    owners: dict[str, list[int]] = {}
-    for position in images:
-        for found in inputs[position].beside:
-            owners.setdefault(os.path.realpath(found.path), []).extend([position] if found.is_own else [])
-            if os.path.realpath(found.path) not in taken:
-                beside[found.path] = found
+    beside = {file.path: file for image in _images(inputs) for file in image.beside}
+    beside = {path: file for path, file in beside.items() if os.path.realpath(path) not in taken}
+    own = {
+        file.path for image in _images(inputs) for file in image.beside if file.is_own and file.layer.masks
+    }
 
-    unused = []
-    for path in finest_copies([*typed, *beside]):
-        own = owners.get(os.path.realpath(path), [])
+    for path in finest_copies([*typed, *(path for path in beside if path in own)]):
         if path in typed:
             layer, file = typed[path].layer, typed[path].finest
-            own = own or [i for i in images if scene_of(inputs[i].path) == scene_of(path)]
-            own = own or _fine(inputs, images)
-        elif own and beside[path].layer.masks:
-            layer, file = beside[path].layer, quality.open_stored(beside[path].open)
+            owners = _owners(path, inputs) or _of_scene(path, inputs) or _fine(inputs)
         else:
-            unused += [] if own and any(inputs[i].masks for i in own) else [path]
-            continue
+            layer, file = beside[path].layer, quality.open_stored(beside[path].open)
+            owners = _owners(path, inputs)
         assert layer
-        covered = [i for i in own if _shares_ground(file, inputs[i].finest)]
+        covered = [image for image in owners if _shares_ground(file, image.finest)]
         if path in typed and not covered:
             raise ClimbError(
                 f"{path}: is a quality layer by its name, and lies on none of the images. Leave it out."
@@ -180,21 +170,51 @@ def _with_quality_files(inputs: list[Product], request: Request) -> list[Product
             continue
         if masks := quality.masks_of(layer, file):
             note(f"{path}: read as a quality layer; --no-product-masks keeps what it flags.")
-        for i in covered:
-            inputs[i].parts[0].files += file.files
-            inputs[i] = replace(inputs[i], masks=[*inputs[i].masks, *masks])
-    if unused and not request.user_masks and not inputs[images[-1]].masks:
-        note(
-            f"{unused[0]}: is not used as a mask, since its name is not the image's, or tells no legend. "
-            "To use it, give it with --mask."
-        )
+        covered[0].parts[0].files += file.files
+        inputs = [
+            replace(image, masks=[*image.masks, *masks]) if image in covered else image for image in inputs
+        ]
+    if not request.user_masks:
+        _tell_unused([file for path, file in beside.items() if path not in own], inputs)
     return inputs
 
 
-def _fine(inputs: Sequence[Product], images: list[int]) -> list[int]:
-    """The positions of the images whose pixel size is not the first one's; all, if there is no other."""
-    coarse = inputs[images[0]].finest.grid
-    return [i for i in images if not same_pixel_size(inputs[i].finest.grid, coarse)] or images
+def _masks_something(product: Product) -> bool:
+    return bool(product.layer and (product.layer.masks or quality.stated_classes(product.finest.tags)))
+
+
+def _tell_unused(files: Sequence[QualityFile], inputs: Sequence[Product]) -> None:
+    """Of the quality files beside an image that has no mask."""
+    for file in files:
+        if any(image.masks for image in _owners(file.path, inputs) or inputs):
+            continue
+        if file.layer.masks:
+            note(f"{file.path}: is not used, since its name is not the image's. To use it, list it last.")
+        else:
+            note(f"{file.path}: is not used, since its legend is unknown. To use it, give it with --mask.")
+
+
+def _owners(path: str, inputs: Sequence[Product]) -> list[Product]:
+    """The images beside which a quality file was found as their own."""
+    name, real_path = PurePath(path).name, os.path.realpath(path)
+    return [
+        image
+        for image in _images(inputs)
+        for file in image.beside
+        if file.is_own and file.path.endswith(name) and os.path.realpath(file.path) == real_path
+    ]
+
+
+def _of_scene(path: str, inputs: Sequence[Product]) -> list[Product]:
+    return [image for image in _images(inputs) if scene_of(image.path) == scene_of(path)]
+
+
+def _fine(inputs: Sequence[Product]) -> list[Product]:
+    """The images whose pixel size is not the first one's; all, if there is no other."""
+    images = _images(inputs)
+    return [
+        image for image in images if not same_pixel_size(image.finest.grid, images[0].finest.grid)
+    ] or images
 
 
 def _is_quality_file(file: RasterFile, layer: Layer) -> bool:

@@ -5,11 +5,12 @@ import posixpath
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from climb_cli.errors import ClimbError, note
 from climb_cli.products import archives
+from climb_cli.products.arrays import ArrayPath
 from climb_cli.products.contents import START_BYTES
 from climb_cli.products.delivery import Archive, Delivery, Folder, folder_of, name_of
 from climb_cli.raster.formats import envi, paths
@@ -26,6 +27,7 @@ class Location:
     delivery: Delivery | None = None  # None: a folder, a URL, a variable in a file, or nothing that exists
     member: str = ""
     nesting: int = 0  # the number of archives around it
+    choice: str = ""  # what follows a member's name to choose a variable, such as :rhos
 
     @property
     def needs_delivery(self) -> bool:
@@ -107,6 +109,9 @@ class _Finder:
         if place.delivery and place.delivery.holds(place.member):
             return place
         if place.delivery and place.needs_delivery:
+            member = ArrayPath.parse(place.member).file.as_posix()
+            if place.delivery.holds(member):
+                return replace(place, member=member, choice=place.member.removeprefix(member))
             example = next(
                 iter(place.delivery.listing(folder_of(place.member)) or place.delivery.members), ""
             )

@@ -38,7 +38,7 @@ class Shape(NamedTuple):
     bands: int
 
 
-Expectation = Callable[[Shape], bool]  # whether the image could have this shape, given its role
+Expectation = Callable[[Shape], int]  # how well a shape suits the image's role; more is better
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -38,6 +38,8 @@ _CLOUD = re.compile(r"cloud|cirrus|opaque|^shadow$")
 _FILL = re.compile(r"no_?data|^fill$|defective")
 _NOT_CLOUD = re.compile(r"clear|free|^no[nt]?_?c|confidence|prob\w*_low|low_prob")
 
+_OWN_CHOICE = "To choose its classes, give the layer as a file of one band with --mask and --mask-classes."
+
 
 def open_stored(open_layer: OpenLayer) -> RasterFile:
     """A quality layer with its stored values, among which the nodata value is a class like any other."""
@@ -107,8 +109,7 @@ def masked_classes(layer: Layer, file: RasterFile, name: str = "") -> Classes | 
         warn(
             "quality-layer",
             f"{file.name}: fits several products' {layer.name}, which differ on the values "
-            f"{', '.join(f'{value:g}' for value in disputed)}. Those are not masked. "
-            "To choose the classes, give it with --mask and --mask-classes.",
+            f"{', '.join(f'{value:g}' for value in disputed)}. Those are not masked. {_OWN_CHOICE}",
         )
     every_byte = np.arange(256)
     agreed = np.all([classes.include(every_byte) for classes in choices], 0)
@@ -148,7 +149,7 @@ def _fitting(legends: Sequence[Layer], values: Array) -> list[Layer]:
 def _warn_unread(where: str, cause: str) -> None:
     warn(
         "quality-layer",
-        f"{where}: {cause}, so it masks nothing. To use it, give it with --mask and --mask-classes.",
+        f"{where}: {cause}, so it masks nothing. {_OWN_CHOICE}",
     )
 
 

@@ -178,7 +178,7 @@ LAYERS = (
     # Anyone's.
     Layer("index", "other", "ND[BSVW]I|EVI|DEM|ELEVATION|LON(GITUDE)?|LAT(ITUDE)?", common_word=True),
     Layer("uncertainty", "other", "UNC|UNCERTAINTY", vague=True),
-    Layer("mask", "quality", "(CLOUD|SHADOW)?MASK|QA|QC|QAI|QUALITY|FLAGS|CLASSIFICATION", vague=True),
+    Layer("mask", "quality", "((CLOUD|SHADOW)_?)?MASK|QA|QC|QAI|QUALITY|FLAGS|CLASSIFICATION", vague=True),
 )
 # The class maps that --mask knows by name.
 _CLASS_MAPS = ("SCL", "QA_PIXEL", "pixel_qa", "BQA", "Fmask", "QA60", "QL_QUALITY_CLASSES")

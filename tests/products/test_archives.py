@@ -1,5 +1,7 @@
 """Archives and XML are untrusted input."""
 
+import cProfile
+import gzip
 import io
 import tarfile
 import tempfile
@@ -8,9 +10,10 @@ from pathlib import Path
 
 import deliveries
 import h5py
+import numpy as np
 import pytest
 from deliveries import ENMAP, look, reflectance, tarred, zipped
-from scenes import grid, write
+from scenes import grid, write, write_envi
 
 from climb_cli import ClimbError
 from climb_cli.products import archives
@@ -164,3 +167,54 @@ def test_a_damaged_stored_member_is_named_and_an_unused_one_does_no_harm():
     for path in (archive, f"/vsizip/{archive}/{member}"):
         with pytest.raises(ClimbError, match=r"B04_10m\.jp2: .*damaged"):
             look(path)
+
+
+def test_the_tiles_of_an_order_are_mosaicked():
+    cube = reflectance(3)
+    west, east = (
+        deliveries.tanager(cube[..., :10], NM),
+        deliveries.tanager(cube[..., 8:], NM, right=24, second=52),
+    )
+    Path("terms").mkdir()
+    Path("terms/licence.txt").write_text("No product")
+    order = tarred("order.tar.gz", tarred("west.tar", west), tarred("east.tar", east), zipped("terms"))
+    assert look(order).stored == pytest.approx(cube)
+
+
+@pytest.mark.parametrize("ending", [".jp2", ".tif", ".zip", ".h5", ".nc", ".tar.gz", ""])
+@pytest.mark.parametrize("content", ["GeoTIFF", "JPEG 2000", "zip", "tar.gz", "gzip"])
+def test_content_counts_for_more_than_the_ending(content, ending):
+    cube = np.rint(1e4 * reflectance(3))
+    Path("order").mkdir()
+    image = write("order/image.tif", cube, grid(), (), "uint16")
+    builders = {
+        "GeoTIFF": image.read_bytes,
+        "JPEG 2000": lambda: deliveries.jpeg2000(Path("x.jp2"), cube, grid()).read_bytes(),
+        "zip": lambda: zipped("order").read_bytes(),
+        "tar.gz": lambda: tarred("x.tgz", image).read_bytes(),
+        "gzip": lambda: gzip.compress(image.read_bytes()),
+    }
+    Path(f"download{ending}").write_bytes(builders[content]())
+    seen = look(f"download{ending}")
+    assert np.array_equal(seen.stored, cube) and seen.file.grid.transform == grid()
+
+
+def test_an_image_in_an_archive_keeps_its_side_files():
+    Path("order").mkdir()
+    write_envi("order/cube", 1e4 * reflectance(3), wavelength=NM, header="order/cube.hdr")
+    assert look(zipped("order")).each("wavelength") == NM
+
+
+@pytest.mark.parametrize("name", ["{}.txt", "{}_metadata.json", "{}_3B_udm2.tif", "{}-QL_VNIR.TIF"])
+def test_the_search_through_members_is_not_quadratic(name):
+    """Counts Python's calls, which do not depend on the machine."""
+    calls = []
+    for count in (100, 200, 300):
+        with zipfile.ZipFile("a.zip", "w") as archive:
+            archive.write(write("image.tif", reflectance(3), grid()))
+            for number in range(count):
+                archive.writestr(name.format(1000 * count + number), "{}")
+        with cProfile.Profile() as profile:
+            look("a.zip")
+        calls.append(sum(entry.callcount for entry in profile.getstats()))
+    assert calls[2] < 1.6 * calls[1]

@@ -2,10 +2,14 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
+import rasterio.shutil
+import rioxarray
 import xarray
-from deliveries import layer, look, reflectance
+from affine import Affine
+from deliveries import coarse_hsi, degrees, gaps, layer, look, paired, reflectance
 from rasterio import CRS
 from scenes import NORTH, WEST, grid, write
 
@@ -120,3 +124,84 @@ def test_a_grid_that_gdal_does_not_find_and_a_band_named_by_its_file():
     seen = look("scene_B04.nc")
     assert (seen.stored, seen.each("name")) == (pytest.approx(CUBE[:1]), ["B4"])
     assert seen.file.grid.describe() == "x 13 to 13.18, y 52 to 52.12 in EPSG:4326"
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+def test_a_variable_for_each_wavelength(engine):
+    layers = {"rhos_1050": (CUBE[2], 1050.2), "rhos_443": (CUBE[0], 442.7), "rhos_560": (CUBE[1], None)}
+    layers |= {f"rhot_{nm}": (2 * CUBE[0], nm) for nm in (443, 560, 1050, 1375)}
+    variables = {
+        key: (("y", "x"), band, {"wavelength": nm} if nm else {}) for key, (band, nm) in layers.items()
+    }
+    save(variables | dict.fromkeys(("sza", "l2_flags"), (("y", "x"), CUBE[0])), engine, days=0)("y", "x")
+    seen = look("x.nc")
+    assert (seen.stored, seen.each("wavelength")) == (pytest.approx(CUBE), [442.7, 560, 1050.2])
+    assert look("x.nc:rhot").each("wavelength") == [443, 560, 1050, 1375]
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+def test_coordinates_with_no_attributes_and_a_crs_that_nothing_names(engine):
+    axes = {
+        "y": NORTH - 5 - 10.0 * np.arange(12),
+        "x": WEST + 5 + 10.0 * np.arange(18),
+        "band": ["B2", "B3", "B4"],
+    }
+    cube = xarray.DataArray(CUBE, axes, ("band", "y", "x"))
+    cube.assign_coords(spatial_ref=((), 0, {"crs_wkt": CRS.from_epsg(32633).wkt})).to_netcdf(
+        "x.nc", engine=engine
+    )
+    seen = look("x.nc")
+    assert (seen.stored, seen.each("name")) == (pytest.approx(CUBE), axes["band"])
+    assert (seen.file.grid.transform, seen.file.grid.crs_name) == (grid(), "EPSG:32633")
+
+
+@pytest.mark.parametrize("as_variables", [False, True])
+def test_rioxarray_keeps_the_names_in_long_name(as_variables):
+    stack = write("x.tif", np.vstack([CUBE, layer(4, 9)]), grid(), names=["B02", "B03", "B04", "SCL"])
+    with rioxarray.open_rasterio(stack, band_as_variable=as_variables) as opened:
+        opened.to_netcdf("x.nc", engine="h5netcdf")
+    pair, _, msi = paired(coarse_hsi(), "x.nc")
+    assert ([band.name for band in pair.msi.bands], gaps(msi)) == (["B02", "B03", "B04"], [(1, 0)])
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "uint16"])
+def test_unsigned_values_and_a_crs_in_parameters_as_gdal_writes_them(dtype):
+    cube = np.iinfo(dtype).max - np.arange(3 * 12 * 18).reshape(CUBE.shape) % 200 - 1
+    form = "NC" if dtype == "uint8" else "NC4"
+    rasterio.shutil.copy(write("x.tif", cube, grid(), (), dtype), "x.nc", driver="netCDF", FORMAT=form)
+    if form == "NC4":
+        with h5py.File("x.nc", "r+") as file:
+            for key in ("crs_wkt", "spatial_ref"):
+                del file["transverse_mercator"].attrs[key]
+    seen = look("x.nc")
+    assert np.array_equal(seen.stored, cube) and seen.file.dtype == dtype
+    assert seen.file.grid.crs.to_dict()["zone"] == 33
+
+
+@pytest.mark.parametrize("layout", ["bands last", "bands first", "variables"])
+def test_a_swath_is_placed_by_its_longitudes_and_latitudes(layout):
+    nm, turned = [450.0, 550, 650], Affine(24, 18, WEST, 18, -24, NORTH)
+    with h5py.File("x.nc", "w") as file:
+        file["navigation/longitude"], file["navigation/latitude"] = degrees(turned)
+        if layout == "variables":
+            for band, centre in zip(CUBE, nm, strict=True):
+                file[f"products/Lt_{centre:.0f}"] = band
+        else:
+            file["products/Lt"] = CUBE if layout == "bands first" else CUBE.transpose(1, 2, 0)
+            file["sensor_band_parameters/wavelength_3d"] = nm
+    seen = look("x.nc")
+    assert (seen.stored, seen.each("wavelength")) == (pytest.approx(CUBE), nm)
+    assert seen.file.grid.transform.almost_equals(turned, 0.01)
+
+
+def test_a_file_that_the_caller_has_open():
+    save_cube("time y x band")
+    with h5py.File("x.nc"):
+        assert look("x.nc").missing == [(2, 3)]
+
+
+def test_a_classic_file_that_is_cut_short():
+    save_cube("time band y x", engine="scipy")
+    Path("x.nc").write_bytes(Path("x.nc").read_bytes()[:-200])
+    with pytest.raises(ClimbError, match=r"x\.nc: is truncated"):
+        look("x.nc")

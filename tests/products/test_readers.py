@@ -132,8 +132,11 @@ def test_tanager():
     assert (seen.file.grid.transform, seen.file.grid.crs_name) == (grid(3), "EPSG:32733")
     with h5py.File("scene.h5", "r+") as file:
         file.move("HDFEOS/GRIDS", "HDFEOS/SWATHS")
-    with pytest.raises(ClimbError, match="Download ortho_sr"):
-        look("scene.h5")
+        fields = file.create_group("HDFEOS/SWATHS/HYP/Geolocation Fields")
+        fields["Longitude"], fields["Latitude"] = deliveries.degrees(grid(3))
+    basic = look("scene.h5")
+    assert basic.missing == [(0, 0), (1, 0), (1, 1)]
+    assert basic.file.grid.transform.almost_equals(grid(3), 0.01)
 
 
 def test_the_scenes_of_one_collect_are_one_hsi_each_with_its_own_masks():
@@ -231,3 +234,19 @@ def test_other_files_beside_a_product_are_no_inputs():
     with Opener() as opener:
         opener.pair(Inputs(hsi, msi))
         assert set(opener.files) == {hsi, msi}
+
+
+@pytest.mark.parametrize(
+    ("name", "mask", "first"),
+    [
+        ("20170831_172754_101c_3B_AnalyticMS", False, "blue"),
+        ("20221003_011846_ssc2_u0001_pansharpened_clip", False, "blue"),
+        ("composite", True, "blue"),
+        ("aerial", False, "red"),
+    ],
+)
+def test_planets_band_order_wins_over_colour_tags(name, mask, first):
+    image = write(f"{name}.tif", CUBE * 1e4, grid(), (), "uint16", photometric="RGB")
+    if mask:
+        write(f"{name}_udm2.tif", np.zeros((8, 12, 18)), grid(), (), "uint8")
+    assert paired(coarse_hsi(), image)[0].msi.bands[0].name == first

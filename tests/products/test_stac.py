@@ -1,12 +1,14 @@
 """STAC items, with their assets on disk or at URLs."""
 
 import json
+import re
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from deliveries import coarse_hsi, gaps, layer, look, paired, reflectance, served, stac_item, zipped
-from scenes import grid, write
+from scenes import SHARED, grid, needs_shared, write
 
 from climb_cli import ClimbError
 from climb_cli.text import documents
@@ -133,3 +135,118 @@ def test_an_item_in_an_archive_reads_no_file_outside_it():
     stac_item("scene/item.json", {"data": {"href": str(outside)}})
     with pytest.raises(ClimbError, match="none of its spectral assets"):
         look(zipped("scene"))
+
+
+def two_images():
+    """Only the second has wavelengths, and each has its own mask."""
+    assets = {}
+    for name, cube, mask in (("sharp", CUBE, layer(4, 9)), ("analytic", 2 * CUBE, layer(4, 4, 9))):
+        assets[name] = {"href": f"./{write(f'{name}.tif', cube, grid())}"}
+        assets[f"{name}_classes"] = {"href": f"./{write(f'{name}_SCL.tif', mask, grid())}"}
+    assets["analytic"]["eo:bands"] = [{"center_wavelength": um} for um in (0.45, 0.55, 0.65)]
+    return stac_item("item.json", assets)
+
+
+def test_the_file_that_is_typed_is_the_file_that_is_read():
+    item = two_images()
+    for given in (["sharp.tif"], ["sharp.tif", "sharp_SCL.tif"], [item, "sharp.tif"]):
+        pair, _, msi = paired(coarse_hsi(), *given)
+        assert gaps(msi) == [(1, 0)] and msi[:, 2:] == pytest.approx(CUBE[:, 2:])
+        assert pair.sources[1].acquired == "2023-07-09T10:16:01Z"
+
+
+def test_both_images_of_a_pair_may_be_assets_of_one_item():
+    stac_item("item.json", {"ms": {"href": coarse_hsi().name}, "pan": {"href": "pan.tif"}})
+    _, hsi, msi = paired("hsi.tif", write("pan.tif", CUBE[:1], grid()))
+    assert (len(hsi), len(msi)) == (45, 1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '{"type": "Collection", "assets": {"a": {"href": "msi.tif"}}, "area": {"type": "Feature"}}',
+        '{"type": "Feature", "stac_version": "1.0.0", "assets": {"a": {"href": "msi.tif"',
+        '{"type": "Feature", "assets": {"a": {"href": "msi.tif", "raster:bands": [{"scale": "none"}]}}}',
+        '{"type": "Feature", "assets": {"a": {"href": "renamed.tif"}}}',
+    ],
+    ids=["collection", "cut short", "misshapen", "of other files"],
+)
+def test_json_that_is_of_no_use_is_passed_over(text):
+    Path("job").mkdir()
+    image = write("job/msi.tif", CUBE, grid())
+    Path("job/job-results.json").write_text(text)
+    for path in (image, "job", zipped("job")):
+        assert look(path).stored == pytest.approx(CUBE)
+
+
+def test_a_pattern_may_take_in_documents(caplog):
+    Path("job-results.json").write_text('{"type": "Collection", "assets": {}}')
+    assert len(paired(coarse_hsi(), "job-results.json", write("msi.tif", CUBE, grid()))[2]) == 3
+    assert "job-results.json: is no image" in caplog.text
+
+
+def one_band_assets(**fields):
+    """Each key has a file of its own, whose name says nothing."""
+    cube = 1e4 * reflectance(len(fields))
+    files = (write(f"{'uvwxyz'[i]}.tif", band[None], grid(), (), "uint16") for i, band in enumerate(cube))
+    return {key: {"href": file.name, **fields[key]} for key, file in zip(fields, files, strict=True)}
+
+
+def test_no_band_is_dropped_for_its_key_and_none_counts_twice():
+    assets = one_band_assets(
+        blue={},
+        swir_1={},
+        red_edge_2={},
+        kanal={"eo:bands": [{"center_wavelength": 0.9}]},
+        other={"eo:bands": [{"common_name": "green"}]},
+        unheard_of={},
+    )
+    assets |= {"s3_blue": assets["blue"], "blue-jp2": {"href": "./u.tif"}}
+    assets["land"] = {"href": write("land.tif", layer(1, 2), grid(), (), "uint16").name}
+    assets["sun"] = {"href": write("sun.tif", CUBE[:1], grid()).name}
+    pair, _, msi = paired(coarse_hsi(), stac_item("item.json", assets))
+    assert sorted(msi[:, 0, 0]) == pytest.approx(1e4 * reflectance(6)[:, 0, 0])
+    assert pair.sources[1].left_out == ["land", "sun"]
+
+
+def test_an_assets_own_legend():
+    classes = [
+        {"value": 0, "name": "clear"},
+        {"value": 1, "name": "water"},
+        {"value": 7, "name": "thick cloud"},
+    ]
+    mask = {"href": write("m.tif", layer(0, 1, 7), grid()).name, "classification:classes": classes}
+    item = stac_item("item.json", one_band_assets(red={}, nir={}) | {"pixels": mask})
+    for given in ([item], ["u.tif", "v.tif"], ["u.tif", "v.tif", "m.tif"]):
+        _, _, msi = paired(coarse_hsi(), *given)
+        assert (len(msi), gaps(msi)) == (2, [(1, 1)])
+
+
+@pytest.mark.parametrize("version", ["0.6.2", "0.9.0", "1.0.0-beta.2"])
+def test_an_old_item_lists_its_bands_by_position(version):
+    assets = one_band_assets(B3={"eo:bands": [1]}, B2={"eo:bands": [0]}, B4={"eo:bands": [7]})
+    bands = [{"center_wavelength": 0.48}, {"center_wavelength": 0.56}]
+    assert look(stac_item("item.json", assets, version, **{"eo:bands": bands})).each("wavelength") == [
+        480,
+        560,
+        None,
+    ]
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "bands", "masks"),
+    [
+        ("dea_landsat8", 8, ["Fmask"]),
+        ("planetary_computer_s2", 10, ["SCL"]),
+        ("usgs_beta", 7, ["QA_PIXEL", "QA_RADSAT"]),
+    ],
+)
+def test_real_items(name, bands, masks):
+    item = Path(shutil.copy(SHARED / "downloads" / f"{name}_item.json", "item.json"))
+    for key, asset in json.loads(item.read_text())["assets"].items():
+        if asset["href"].lower().endswith(".tif"):
+            values = layer(4) if re.search("fmask|SCL|QA", key) else 1e4 * CUBE[:1]
+            write(asset["href"], values, grid(), (), "int16")
+    source = paired(coarse_hsi(), item)[0].sources[1]
+    assert (source.bands, source.masks) == (bands, masks)

@@ -81,7 +81,7 @@ def test_fault_05_one_file_per_band(climb, pair, clean, form):
 @pytest.mark.parametrize(
     ("name", "start", "words"),
     [
-        ("EO1H.L1R", b"\x0e\x03\x13\x01", "gdalbuildvrt"),
+        ("EO1H.L1R", b"\x0e\x03\x13\x01", "the L1T product"),
         ("notes.tif", b"hello", "cannot be opened"),
     ],
 )

@@ -6,8 +6,12 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pytest
+
 from climb_cli import scratch
 from climb_cli.scratch import clear_dead_runs, scratch_folder
+
+pytest.importorskip("fcntl", reason="without file locks, no folder is cleared")
 
 DIES = "import os, climb_cli.scratch as s\nwith s.scratch_folder() as f: print(f, flush=True); os._exit(0)"
 

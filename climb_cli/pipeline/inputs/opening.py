@@ -24,9 +24,10 @@ from climb_cli.pipeline.inputs.several_files import mosaicked, refuse_forgotten_
 from climb_cli.pipeline.inputs.sorting import coarse_and_fine
 from climb_cli.pipeline.options import NO_SENSOR, Inputs, OptionError, PathLike, Reading
 from climb_cli.products.listed import sort_listed
+from climb_cli.products.locations import locate
 from climb_cli.products.product import Product, Request, Shape
 from climb_cli.products.readers.catalogue import OpenInput, find_inputs
-from climb_cli.products.readers.plain import open_path
+from climb_cli.products.readers.plain import open_located
 from climb_cli.raster.bands import find_band, select_bands
 from climb_cli.raster.formats.paths import as_text
 from climb_cli.raster.gdal_file import gdal_session
@@ -147,7 +148,8 @@ class Opener(ExitStack):
         return file.relabelled(with_wavelengths(file.bands, Path(wavelengths)))
 
     def _masks(self, paths: Sequence[PathLike], classes: Sequence[str]) -> list[Source]:
-        products = [open_path(as_text(path), Request(rules=AS_STORED), self) for path in as_list(paths)]
+        locations = [locate([as_text(path)], self)[0] for path in as_list(paths)]
+        products = [open_located(location, Request(rules=AS_STORED), self) for location in locations]
         self._keep(products)
         layers = [product.image() for product in products]
         lists = [classes] if isinstance(classes, str) else classes
@@ -223,9 +225,12 @@ def _could_be_msi(shape: Shape) -> bool:
     return shape.bands < min(shape.rows, shape.columns)
 
 
-def _could_be_hsi(msi: Source, shape: Shape) -> bool:
+def _could_be_hsi(msi: Source, shape: Shape) -> int:
+    """2 if it is coarser than the MSI and has its aspect, 1 if it is only coarser, and else 0."""
     down, across = msi.grid.height / shape.rows, msi.grid.width / shape.columns
-    return down >= RATIO_RANGE[0] and abs(down / across - 1) < _SAME_ASPECT
+    if min(down, across) < RATIO_RANGE[0]:
+        return 0
+    return 2 if abs(down / across - 1) < _SAME_ASPECT else 1
 
 
 def _own_sensor(pair: Pair, products: Sequence[Product]) -> Sensor | None:

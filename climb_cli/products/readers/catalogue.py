@@ -129,7 +129,12 @@ def find_inputs(typed: Sequence[str], request: Request, stack: ExitStack) -> lis
 def _owner(location: Location, products: dict[tuple[Delivery, str], _Parts]) -> _Parts | None:
     """The product that a file is a part of. `products` gathers those that are found."""
     delivery, member = location.delivery, location.member
-    if delivery is None or name_of(member).lower() in _INDEXES or _is_archive(delivery, member):
+    if (
+        delivery is None
+        or location.choice
+        or name_of(member).lower() in _INDEXES
+        or _is_archive(delivery, member)
+    ):
         return None
     if not (found := _recognised(delivery, member)):
         return None
@@ -178,19 +183,17 @@ def _open_location(
             return [stac.read_url(path, request, stack)]
         if _is_folder(path):
             return _in_delivery(Folder(path, Path(path), MOST_FOLDER_DEPTH, stack), request, nesting=0)
-        return [plain.open_path(path, request, stack)]
+        return [plain.open_located(location, request, stack)]
     if _is_archive(delivery, member):
         archive = inner_archive(delivery, member, location.nesting)
         return _in_delivery(archive.part(path), request, location.nesting + 1)
-    if name_of(member).lower() in _INDEXES and not location.nesting:
-        return _in_delivery(Folder(path, Path(path).parent, MOST_FOLDER_DEPTH, stack), request, nesting=0)
+    if name_of(member).lower() in _INDEXES:
+        whole = delivery if location.nesting else Folder(path, Path(path).parent, MOST_FOLDER_DEPTH, stack)
+        return _in_delivery(whole.part(path), request, location.nesting)
     if stac.is_json(member):
         return [stac.read(delivery.part(path, [member]), member, request)]  # which says why it is no item
-    if location.needs_delivery:
-        product = plain.open_member(delivery, member, request)
-    else:
-        product = plain.open_path(path, request, stack)
-    product = plain.with_surroundings(replace(product, path=path), delivery, member)
+    product = replace(plain.open_located(location, request, stack), path=path)
+    product = plain.with_surroundings(product, delivery, member)
     return [_described(product, member, parts, request) if parts else product]
 
 

@@ -1,4 +1,7 @@
-"""Sentinel-2 L2A and L1C as an EOPF Zarr store. Its metadata is read here, and GDAL decodes its chunks."""
+"""Sentinel-2 L2A and L1C as an EOPF Zarr store.
+
+Its metadata is read here. GDAL decodes the chunks of Zarr 2, and the optional zarr package those of Zarr 3.
+"""
 
 import posixpath
 import re
@@ -142,7 +145,12 @@ def _variable(delivery: Delivery, folder: str) -> Variable:
     shape = tuple(layout["shape"])
     if len(dimensions) != len(shape) or len(shape) > 2:
         raise ValueError("an array's dimensions are not named y and x")
-    array = _Array(delivery, folder, shape) if shape else np.zeros(())
+    if not shape:
+        array: Any = np.zeros(())  # a grid mapping, of which only the attributes count
+    elif layout.get("zarr_format") == 2:
+        array = _GdalArray(delivery, folder, shape)
+    else:
+        array = _zarr_array(delivery, folder)
     return Variable(posixpath.basename(folder), dimensions, array, attributes)
 
 
@@ -169,16 +177,26 @@ def _joined(folder: str, name: str) -> str:
     return posixpath.normpath(posixpath.join(folder, name))
 
 
-class _Array:
+def _zarr_array(delivery: Delivery, folder: str) -> Any:
+    try:
+        import zarr
+    except ImportError as error:
+        raise ClimbError(
+            f"{delivery.name}: is a store of Zarr 3, which needs the zarr package. Run: pip install zarr"
+        ) from error
+    return zarr.open_array(delivery.zarr_on_disk(folder), mode="r")
+
+
+class _GdalArray:
     """A Zarr array of one or two dimensions, which can be sliced."""
 
     def __init__(self, delivery: Delivery, folder: str, shape: tuple[int, ...]) -> None:
         self.shape, self._where = shape, delivery.where(folder)
         try:
-            dataset = rasterio.open(delivery.gdal_folder(f"{folder}/").rstrip("/"), driver="Zarr")
+            dataset = rasterio.open(delivery.zarr_on_disk(folder), driver="Zarr")
         except RasterioError as error:
             raise ClimbError(
-                f"{self._where}: is damaged, or has a codec that this GDAL lacks ({error}). "
+                f"{self._where}: is damaged, or has a codec that GDAL lacks ({error}). "
                 "Download it again, or download the product as SAFE."
             ) from error
         self._dataset = delivery.stack.enter_context(dataset)

@@ -18,7 +18,7 @@ from climb_cli.products.delivery import (
     scene_folder,
     warn_unmasked,
 )
-from climb_cli.products.locations import first_bytes
+from climb_cli.products.locations import Location, first_bytes
 from climb_cli.products.product import Product, QualityFile, Request
 from climb_cli.products.readers import planetscope
 from climb_cli.products.roles import assemble
@@ -32,8 +32,15 @@ _LEAST_BANDS = 2  # one file alone could be anything
 # One raster
 
 
-def open_path(path: str, request: Request, stack: ExitStack) -> Product:
-    """One raster or array by itself, whatever lies beside it. Its content counts for more than its ending."""
+def open_located(location: Location, request: Request, stack: ExitStack) -> Product:
+    """One raster or array by itself, whatever lies beside it."""
+    if location.delivery and location.needs_delivery:
+        return open_member(location.delivery, location.member, request, location.choice)
+    return _open_path(location.path, request, stack)
+
+
+def _open_path(path: str, request: Request, stack: ExitStack) -> Product:
+    """A file's content counts for more than its ending."""
     named, rules = ArrayPath.parse(path), request.rules
     start = first_bytes(named.file)
     content = content_of(start or b"")
@@ -53,14 +60,15 @@ def open_path(path: str, request: Request, stack: ExitStack) -> Product:
     return Product.plain(open_raster(path, rules, stack, spectral=request.spectral))
 
 
-def open_member(delivery: Delivery, member: str, request: Request) -> Product:
-    """As `open_path`, for a file in a folder or an archive."""
-    if content_of(delivery.start(member)) not in ("netCDF", "HDF5"):
+def open_member(delivery: Delivery, member: str, request: Request, choice: str = "") -> Product:
+    """A file in a folder or an archive. `choice` names a variable in it, as in :rhos."""
+    is_array = member.lower().endswith((".npy", ".mat"))
+    if content_of(delivery.start(member)) not in ("netCDF", "HDF5", "web page") and not is_array:
         product = Product.plain(delivery.any_raster(member, request.rules, spectral=request.spectral))
     else:
         where, on_disk = delivery.where(member), delivery.on_disk(member)
         with paths.reported_as(where, on_disk):
-            product = open_path(str(on_disk), request, delivery.stack)
+            product = _open_path(f"{on_disk}{choice}", request, delivery.stack)
         product = replace(product, path=where, parts=[product.finest.relabelled(product.finest.bands, where)])
     product.parts[0].files += delivery.files
     return product

@@ -1,4 +1,4 @@
-"""Planet's Tanager, orthorectified: surface reflectance or radiance in an HDF-EOS5 grid."""
+"""Planet's Tanager: surface reflectance or radiance, in an HDF-EOS5 grid (ortho) or swath (basic)."""
 
 import re
 from typing import Any
@@ -7,7 +7,6 @@ import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
-from climb_cli.errors import ClimbError
 from climb_cli.products import hdf5
 from climb_cli.products.delivery import Delivery, name_of, warn_unmasked
 from climb_cli.products.product import Mask, Product, Reader, Request
@@ -16,6 +15,7 @@ from climb_cli.raster.bands import Band
 from climb_cli.raster.grid import Grid
 from climb_cli.raster.layers import layer_named
 from climb_cli.raster.reader import AS_STORED, RasterFile
+from climb_cli.raster.swath import swath_grid
 from climb_cli.text.decoding import time_in_name
 
 _GRID, _SWATH = "HDFEOS/GRIDS/HYP", "HDFEOS/SWATHS/HYP"
@@ -33,14 +33,10 @@ def recognise(delivery: Delivery, member: str) -> str | None:
 def read(delivery: Delivery, member: str, request: Request) -> Product:
     file, where = delivery.hdf5(member), delivery.name
     with hdf5.reading(where):
-        if _GRID not in file:
-            raise ClimbError(
-                f"{where}: is a basic Tanager scene, not on a map grid. Download ortho_sr instead."
-            )
-        fields = file[f"{_GRID}/Data Fields"]
+        fields = file[f"{_GRID if _GRID in file else _SWATH}/Data Fields"]
         variable = next((key for key in _CUBES if key in fields), "surface_reflectance")
         cube = hdf5.numeric(fields, variable, 3)
-        grid = _grid(file, *cube.shape[1:])
+        grid = _grid(file, *cube.shape[1:]) if _GRID in file else _swath(file, cube.shape[1:], where)
         nodata = float(np.ravel(cube.attrs.get("_FillValue", _NODATA))[0])
         pixels = hdf5.ArrayPixels(where, cube, hdf5.AXES, grid, _bands(cube, where), nodata, request.rules)
         masks = _masks(fields, grid, where) if request.rules.product_masks else []
@@ -74,6 +70,17 @@ def _grid(file: Any, rows: int, columns: int) -> Grid:
         return Grid(rows, columns, transform, hdf5.epsg_crs(file[_GRID].attrs["epsg_code"]))
     zone = int(stated["ZoneCode"])  # negative in the south
     return Grid(rows, columns, transform, CRS.from_epsg(_UTM_NORTH + zone if zone > 0 else _UTM_SOUTH - zone))
+
+
+def _swath(file: Any, shape: tuple[int, ...], where: str) -> Grid:
+    fields = file[f"{_SWATH}/Geolocation Fields"]
+    longitude, latitude = (
+        np.array(hdf5.numeric(fields, name, 2), float) for name in ("Longitude", "Latitude")
+    )
+    if not longitude.shape == latitude.shape == shape:
+        raise ValueError("its longitudes and latitudes have not the cube's size")
+    longitude[(longitude == _NODATA) | (latitude == _NODATA)] = np.nan
+    return swath_grid(longitude, latitude, where)
 
 
 def _masks(fields: Any, grid: Grid, where: str) -> list[Mask]:

@@ -68,7 +68,7 @@ def refuse_hdf4(path: Path, start: bytes) -> None:
     if start.startswith(_HDF4):
         raise ClimbError(
             f"{path}: is an HDF4 product such as Hyperion L1R, which is not on a map grid. "
-            "Use the L1T GeoTIFFs, stacked with gdalbuildvrt -separate."
+            "Download the L1T product, and give its folder or its zip."
         )
 
 
@@ -84,7 +84,7 @@ def refuse_unusable(dataset: Any, name: str) -> None:
         if dataset.driver == "netCDF" and _has_y_across(dataset):
             raise ClimbError(
                 f"{name}: has its x axis before its y axis, and GDAL would swap the two. "
-                "Save it as netCDF-4, and give it as FILE or FILE:VARIABLE."
+                "Give it as a file on disk: FILE, or FILE:VARIABLE."
             )
         return
     if dataset.gcps[0] or dataset.rpcs or dataset.tags(ns="GEOLOCATION"):
@@ -92,7 +92,7 @@ def refuse_unusable(dataset: Any, name: str) -> None:
     if dataset.driver in ("netCDF", "HDF5Image"):
         raise ClimbError(
             f"{name}: GDAL finds no map grid in it, and cannot tell its rows from its bands. "
-            "Give a product's own file, or netCDF-4 with x and y coordinates. For a plain array in "
+            "Give a file on disk that has x and y, or longitudes and latitudes. For a plain array in "
             "netCDF-4 or HDF5, name its axes in order, as in FILE:VARIABLE:rows,columns,bands."
         )
 
