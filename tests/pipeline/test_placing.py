@@ -44,9 +44,11 @@ def pose(centre, degrees, width, height, shape):
 def test_a_far_shift_is_found_and_written_so_that_a_mask_can_follow(climb, codes):
     pair = observe(landscape(128, 128))
     stated = grid(4, right=4 * 21.5, down=-4 * 14)
-    report = climb.fuse(pair.write_hsi(transform=stated), pair.write_msi())
+    report = climb.fuse(pair.write_hsi(transform=stated), pair.write_msi(), "--displacement", "shift.tif")
     assert codes(report) == ["large-shift"]
     assert rsnr(pair.truth, read(like=pair.truth), 4) > pair.baseline() + 2
+    x, y = read("shift.tif")
+    assert (x, y) == (pytest.approx(-860, abs=2), pytest.approx(-560, abs=2))
     climb.refuses(
         "fuse", "hsi.tif", "msi.tif", "--overwrite", "--max-shift", 15, saying=["15 HSI pixels", "QGIS"]
     )
@@ -100,13 +102,15 @@ def test_an_msi_of_half_the_view_takes_its_map_coordinates_from_the_hsi():
 def test_ground_that_the_hsi_never_saw_is_nodata_and_evaluate_agrees(climb, codes):
     pair, true = observe(landscape(128, 128)), pose((64, 64), 30, 2.6, 2.6, (32, 32))
     files = write("hsi.tif", viewed(pair.truth, true, (32, 32)), nm=NM), write("msi.tif", pair.msi)
-    report = climb.fuse(*files)
+    report = climb.fuse(*files, "--displacement", "shift.tif")
     assert codes(report) == ["no-georeferencing", "found-view"]
     fused = read()
     columns, rows = apply_affine(~true, *(np.indices((128, 128))[::-1] + 0.5))
     from_edge = np.minimum(np.minimum(columns, 32 - columns), np.minimum(rows, 32 - rows))
     assert np.isnan(fused[:, from_edge < -1.5]).all()
     assert rsnr(pair.truth[:, from_edge > 1.5], fused[:, from_edge > 1.5]) > pair.baseline() + 2
+    stated = np.indices((128, 128))[::-1] + 0.5 - read("shift.tif")  # the HSI, stretched over the MSI
+    assert np.abs(stated / 4 - [columns, rows])[:, from_edge > 0].max() < 0.2
     evaluated = climb.json("evaluate", "fused.tif", "--hsi", "hsi.tif", "--msi", "msi.tif")
     assert evaluated["verdict"]["grade"] == report["verdict"]["grade"]
 

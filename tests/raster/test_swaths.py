@@ -78,8 +78,8 @@ def with_rpcs(path, cube):
     write(path, cube, rpcs=rpcs)
 
 
-def with_geolocation(path, cube):
-    write("degrees.tif", degrees(*centres()), dtype="float64")
+def with_geolocation(path, cube, lon_lat=None):
+    write("degrees.tif", degrees(*centres()) if lon_lat is None else lon_lat, dtype="float64")
     with rasterio.open(write(path, cube), "r+") as dataset:
         dataset.update_tags(
             ns="GEOLOCATION", X_DATASET="degrees.tif", X_BAND=1, Y_DATASET="degrees.tif", Y_BAND=2,
@@ -109,6 +109,22 @@ def test_a_bent_swath_is_fused_as_it_is_stated(climb, pair):
     climb.fuse("hsi.tif", pair.write_msi(), "--no-register")
     middle = np.s_[:, 20:76, 20:76]
     assert rsnr(pair.truth[middle], read(like=pair.truth)[middle]) > pair.baseline() + 2
+
+
+def test_an_msi_that_is_a_swath_passes_its_geometry_on(climb, pair):
+    fine = (np.indices((4 * SIDE, 4 * SIDE))[::-1] + 0.5) / 4
+    places = np.array(bowed(*fine))[::-1] - 0.5
+    truth, msi = (
+        np.array([ndimage.map_coordinates(band, places, mode="nearest") for band in cube])
+        for cube in (pair.truth, pair.msi)
+    )
+    with_geolocation("msi.tif", msi, degrees(*fine))
+    report = climb.fuse(pair.write_hsi(), "msi.tif", "--no-register")
+    assert rsnr(truth, read(), 8) > pair.baseline() + 2
+    located = MAP.locate(grid_of("fused.tif"), *4 * fine.reshape(2, -1))
+    assert np.abs(located - (places[::-1].reshape(2, -1) + 0.5)).max() < 0.2
+    evaluated = climb.json("evaluate", "fused.tif", "--hsi", "hsi.tif", "--msi", "msi.tif", "--no-register")
+    assert evaluated["verdict"]["rsnr_low"] == pytest.approx(report["verdict"]["rsnr_low"], abs=0.3)
 
 
 def test_points_set_by_hand_give_an_affine_transform():

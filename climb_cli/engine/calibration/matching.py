@@ -83,7 +83,7 @@ def standard_bands(cubes: Sequence[Array]) -> list[Array]:
 
 
 def _shared_components(bands: Array) -> Array:
-    """The leading principal components of (bands, pixels), each band weighed by what the others explain of it.
+    """The leading principal components of (bands, pixels), each weighed by what the others explain of it.
 
     A band of noise alone then has no say.
     """
