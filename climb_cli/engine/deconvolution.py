@@ -22,8 +22,17 @@ from climb_cli.engine.tensor import (
     spatial,
 )
 
-CORRELATION_LENGTH = 1.1  # HSI pixels, of the exponential covariance that the fine cube is taken to have
-COVARIANCE_REACH = 6  # correlation lengths. Cutting there keeps the matrices banded
+
+class Covariance(NamedTuple):
+    """The exponential covariance that a fine cube is taken to have along each axis. In HSI pixels."""
+
+    length: float
+    reach: float  # cutting it there keeps the matrices banded
+
+
+GROUND = Covariance(1.1, 6.6)
+# For a cube with all the bands, whose time goes by the reach. What a fitted model leaves is short-ranged too.
+SHORT_RANGE = Covariance(2.0, 2.0)
 # The gain of the deconvolution is bounded by taking a share of the cube as error, or it would ring. No PSF
 # is known exactly, and each sensor aliases. Where each pixel's place is in doubt, that share grows with the
 # places' variance: two pixels may then lie on one spot, and differ. At the most, the result still follows the
@@ -71,10 +80,10 @@ class Residual:
 class Deconvolver:
     """Wiener interpolation through one patch's blur."""
 
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: Geometry, covariance: Covariance = GROUND) -> None:
         self.geometry = geometry
         # With a displaced HSI, P goes as far as the spline's nodes, and the modes only guide the solver.
-        rows, columns = (_along(axis, geometry.separable) for axis in geometry.axes)
+        rows, columns = (_along(axis, covariance, geometry.separable) for axis in geometry.axes)
         self._priors, self._modes = (rows[0], columns[0]), (rows[1], columns[1])
         self._gains = np.outer(*(modes.gains for modes in self._modes))
 
@@ -155,7 +164,7 @@ class Deconvolver:
             return weights
         # A smooth field seldom needs more. One sum of all the components shows that, at the cost of one.
         mix = 1 / np.sqrt(_dot(coarse, coarse))
-        given, weighed = ((mix * one).sum(0, keepdims=True) for one in (coarse - floor * weights, weights))
+        given, weighed = ((mix * cube).sum(0, keepdims=True) for cube in (coarse - floor * weights, weights))
         if energy((given - self._blurred(weighed)) * used) < SOLVED * len(coarse):
             return weights
         return _conjugate_gradients(covariance_times, regular_solve, coarse, weights)
@@ -222,40 +231,42 @@ def _dot(left: Array, right: Array) -> Array:
     return products
 
 
-def _along(axis: Axis, separable: bool) -> tuple[_Prior, _Modes]:
+def _along(axis: Axis, covariance: Covariance, separable: bool) -> tuple[_Prior, _Modes]:
     """What a patch needs along one axis. Most tiles of a scene need the same."""
     if separable:
-        return _regular(axis) if axis.given is None else _regular.__wrapped__(axis)  # an array has no hash
+        return (_regular if axis.given is None else _regular.__wrapped__)(
+            axis, covariance
+        )  # arrays have no hash
     unshifted = replace(axis.psf, shift=0)
     origin = round((axis.origin / axis.step + axis.psf.shift) * PHASES) / PHASES * axis.step
     nearly = replace(axis, origin=origin, psf=unshifted, given=None)
-    return _to_nodes(axis.fine, axis.ratio, unshifted), _regular(nearly)[1]
+    return _to_nodes(axis.fine, axis.ratio, unshifted, covariance), _regular(nearly, covariance)[1]
 
 
-@lru_cache(maxsize=64)
-def _regular(axis: Axis) -> tuple[_Prior, _Modes]:
-    prior = _prior(axis.matrix, axis.ratio)
+@lru_cache(maxsize=128)
+def _regular(axis: Axis, covariance: Covariance) -> tuple[_Prior, _Modes]:
+    prior = _prior(axis.matrix, axis.ratio, covariance)
     gains, vectors = principal_axes(prior.blurred.matrix)
     return prior, _Modes(gains, vectors, ((vectors.T @ axis.matrix) ** 2).sum(1))
 
 
-@lru_cache(maxsize=8)
-def _to_nodes(fine: int, ratio: float, psf: PSF) -> _Prior:
+@lru_cache(maxsize=16)
+def _to_nodes(fine: int, ratio: float, psf: PSF, covariance: Covariance) -> _Prior:
     """Without the spline's faint tails, which would only widen the bands."""
-    prior = _prior(spline_psf(fine, ratio, psf).matrix, ratio)
-    lift, blurred = (one.matrix * (np.abs(one.matrix) > NEGLIGIBLE * one.matrix.max()) for one in prior)
+    prior = _prior(spline_psf(fine, ratio, psf).matrix, ratio, covariance)
+    lift, blurred = (part.matrix * (np.abs(part.matrix) > NEGLIGIBLE * part.matrix.max()) for part in prior)
     return _Prior(Banded(lift), Banded(blurred))
 
 
-def _prior(psf: Array, ratio: float) -> _Prior:
+def _prior(psf: Array, ratio: float, covariance: Covariance) -> _Prior:
     """`psf` is (places, MSI pixels)."""
     index = np.arange(psf.shape[1], dtype=np.float32)
-    covariance = np.zeros((len(index), len(index)), np.float32)
+    matrix, cut = np.zeros((len(index), len(index)), np.float32), covariance.reach / covariance.length
     # The ground is mirrored at both ends. Else the result would sag towards zero along a scene's edges.
     for others in (index, -1 - index, 2 * len(index) - 1 - index):
-        distance = np.abs(index[:, None] - others) / np.float32(CORRELATION_LENGTH * ratio)
-        near = distance < COVARIANCE_REACH
+        distance = np.abs(index[:, None] - others) / np.float32(covariance.length * ratio)
+        near = distance < cut
         # Less its value at the cut, it is still convex, and so still a covariance (Pólya's criterion).
-        covariance[near] += np.exp(-distance[near]) - np.exp(np.float32(-COVARIANCE_REACH))
-    lift = covariance @ psf.T
+        matrix[near] += np.exp(-distance[near]) - np.exp(np.float32(-cut))
+    lift = matrix @ psf.T
     return _Prior(Banded(lift), Banded(psf @ lift))

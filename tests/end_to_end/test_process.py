@@ -1,8 +1,6 @@
 """The command as a real process: signals, a full disk, a terminal, and what it imports."""
 
 import os
-import pty
-import resource
 import signal
 import subprocess
 import sys
@@ -10,6 +8,8 @@ import time
 from pathlib import Path
 
 import pytest
+
+pty, resource = (pytest.importorskip(name, reason="needs Unix") for name in ("pty", "resource"))
 
 CLIMB = [sys.executable, "-m", "climb_cli"]
 ENDLESS = [

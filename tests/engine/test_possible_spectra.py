@@ -59,11 +59,14 @@ def test_colour_noise_draws_no_red_edge_upside_down(monkeypatch):
     assert score > without_cone[1] > without_both[1] + 0.5
 
 
-def test_a_small_pure_object_keeps_its_colour():
+def test_a_small_pure_object_keeps_its_colour(monkeypatch):
     truth = woodland()
     truth[:, 60:63, 60:63] = np.interp(NM, (420, 520, 600, 2400), (2500, 2000, 400, 900))[:, None, None]
-    cube = fuse(observe(truth, snr=50, response=box_response()[:4]))
-    assert cube[1, 61, 61] / cube[RED, 61, 61] > 0.7 * truth[1, 61, 61] / truth[RED, 61, 61]
+    pair = observe(truth, snr=50, response=RGB)
+    colour = RGB @ fuse(pair)[:, 61, 61]
+    monkeypatch.setattr(SpectralCone, "confined", lambda _, estimate, observed: estimate)
+    assert colour == pytest.approx(RGB @ fuse(pair)[:, 61, 61], rel=0.02)
+    assert colour[0] > 2.5 * colour[2]  # no HSI pixel is even half as blue
 
 
 def test_a_pixel_moves_no_further_than_its_reach():

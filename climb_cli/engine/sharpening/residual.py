@@ -8,7 +8,7 @@ therefore added whole, noise included, through one filter that is the same for e
 import numpy as np
 
 from climb_cli.engine.calibration.observation import Observation
-from climb_cli.engine.deconvolution import LEAST_ERROR
+from climb_cli.engine.deconvolution import LEAST_ERROR, SHORT_RANGE, Deconvolver
 from climb_cli.engine.filters import cubic_interpolator, fill_gaps
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.sharpening.closed_form import MOST_COMPONENTS, Estimate
@@ -16,7 +16,7 @@ from climb_cli.engine.sharpening.fused_cube import BlackLevel, Enlarged, FusedCu
 from climb_cli.engine.sharpening.rare_features import without_noise
 from climb_cli.engine.tensor import TINY, Array, add_mixed, at_pixels, leading_axes, mode_product, pixels
 
-MOST_ERROR = 0.4  # over the signal. With more, a small feature would be shallower than by cubic resampling
+MOST_ERROR = 0.6  # over the signal. With more, a small feature would be shallower than by cubic resampling
 SEARCHED_AXES = 2 * MOST_COMPONENTS  # twice as many as are wanted, so that those come out well
 
 
@@ -35,7 +35,7 @@ def restore(model: Estimate, observed: Observation, *, denoise: bool) -> tuple[F
         residual = without_noise(residual, subspace.noise, smoothed=subspace.smoothed_noise)
 
     axes, images, as_hsi = [subspace.basis], [model.cube()], [model.as_hsi]
-    strong_axes, strong_images = _guided_part(residual, model, observed)
+    strong_axes, strong_images = _strong_part(residual, model, observed)
     if len(strong_images):
         axes.append(strong_axes)
         images.append(strong_images)
@@ -51,6 +51,7 @@ def restore(model: Estimate, observed: Observation, *, denoise: bool) -> tuple[F
     spectra, enlarged = np.hstack(axes) * units[..., 0], None
     if residual.any():
         error = LEAST_ERROR if denoise else _error_over_signal(subspace)
+        deconvolve = Deconvolver(deconvolve.geometry, SHORT_RANGE)
         weights, residual = deconvolve.solve_alike(residual, used | observed.clouded, error)
         weights *= units
         residual *= units
@@ -86,14 +87,27 @@ def _residual(as_hsi: Array, observed: Observation) -> Array:
     return residual
 
 
-def _guided_part(residual: Array, model: Estimate, observed: Observation) -> tuple[Array, Array]:
-    """The MSI's detail in the residual's strongest directions: (bands, n) axes, (n, rows, columns) images."""
-    alike = observed.used & ~observed.disagreeing
+def _strong_part(residual: Array, model: Estimate, observed: Observation) -> tuple[Array, Array]:
+    """The residual's directions that stand above the noise: (bands, n) axes and (n, rows, columns) images.
+
+    They are sharpened as the model's own residual is: by the MSI where that fits, and then by deconvolution.
+    """
+    deconvolve, noise, alike = (
+        model.deconvolve,
+        observed.subspace.noise,
+        observed.used & ~observed.disagreeing,
+    )
     axes = leading_axes(pixels(residual), SEARCHED_AXES)
+    along_axes = mode_product(residual, axes.T, 0)
     # The strongest direction of pure noise has this much power (Marchenko and Pastur, 1967).
-    by_chance = observed.subspace.noise * (1 + (len(residual) / max(int(alike.sum()), 1)) ** 0.5) ** 2
-    strong = model.deconvolve.analyse(mode_product(residual, axes.T, 0), alike, by_chance, MOST_COMPONENTS)
-    return axes @ strong.axes, model.fit_locally(strong) if len(strong.power) else model.guided[:0]
+    by_chance = noise * (1 + (len(residual) / max(int(alike.sum()), 1)) ** 0.5) ** 2
+    strong = deconvolve.analyse(along_axes, alike, by_chance, MOST_COMPONENTS)
+    if not len(strong.power):
+        return axes[:, :0], model.guided[:0]
+    images = model.fit_locally(strong)
+    left = mode_product(along_axes, strong.axes.T, 0) - deconvolve.geometry.degrade(images)
+    images += deconvolve.lift(deconvolve.solve(deconvolve.analyse(left, observed.used, noise))[0])
+    return axes @ strong.axes, images
 
 
 def _cloud_part(under_clouds: Array, model: Estimate, observed: Observation) -> tuple[Array, Array]:
