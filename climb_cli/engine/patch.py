@@ -24,6 +24,7 @@ class Patch:
     hsi: Array  # (HSI bands, HSI rows, HSI columns), NaN where missing
     msi: Array  # (MSI bands, rows, columns), NaN where missing
     geometry: Geometry
+    withheld: Array | None = None  # (HSI rows, HSI columns): pixels that no fit may learn from
 
     @property
     def rows(self) -> Axis:
@@ -63,7 +64,8 @@ class Patch:
     @cached_property
     def comparable(self) -> Array:
         """The HSI pixels that both sensors saw whole."""
-        return self.coverage > WHOLE_COVERAGE
+        whole = self.coverage > WHOLE_COVERAGE
+        return whole if self.withheld is None else whole & ~self.withheld
 
     @cached_property
     def complete(self) -> Array:
@@ -87,6 +89,10 @@ class Patch:
         vars(patch).update(known)  # where cached_property looks first
         return patch
 
+    def withholding(self, withheld: Array | None) -> "Patch":
+        """The same patch, in which the HSI pixels of this (rows, columns) mask are not comparable."""
+        return replace(self, withheld=withheld).with_msi(self.msi, self.blurred)
+
     def valid_under(self, coarse: Array) -> Array:
         """The MSI pixels with data that lie under a (HSI rows, HSI columns) mask."""
         valid: Array = self.geometry.spread(coarse) & self.msi_valid
@@ -104,7 +110,10 @@ def count_gaps(cube: Array) -> Array:
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # `map`, or a thread pool's
 
 EXPLAINING_COMPONENTS = 14  # of the HSI, from which each MSI band is predicted. Weaker ones add noise
-PIXELS_PER_COMPONENT = 6
+PIXELS_PER_PREDICTOR = 6  # with fewer, a regression follows the noise
+AMPLE_PIXELS = 3000  # of the HSI: plenty for a few dozen parameters, and a bound on the time of their fit
+ALIKE_NEIGHBOURS = 3  # pixels share their detail, so about this many count as one
+LEVEL_SHARE = 0.3  # of the images' smooth part, that fits of radiometry keep: it ties dark ground to bright
 MAD_TO_SIGMA = 1.48  # for a normal distribution
 
 
@@ -125,46 +134,66 @@ class Comparison:
         patch = replace(self.patch, geometry=geometry)
         return Comparison(patch, self.coarse, self.agreeing & patch.comparable)
 
+    def with_hsi(self, hsi: Array) -> "Comparison":
+        """With another (bands, rows, columns) HSI in the patch. The components stay as they are."""
+        return self if hsi is self.patch.hsi else replace(self, patch=replace(self.patch, hsi=hsi))
+
     def with_msi(self, msi: Array, blurred: Array | None = None) -> "Comparison":
         return self if msi is self.patch.msi else replace(self, patch=self.patch.with_msi(msi, blurred))
 
 
 def count_agreeing(sample: Sequence[Comparison]) -> int:
-    return sum(int(one.agreeing.sum()) for one in sample)
+    """The number of HSI pixels that a fit to this sample learns from."""
+    return sum(int(comparison.agreeing.sum()) for comparison in sample)
 
 
-def leading(sample: Sequence[Comparison], wanted: int) -> Sequence[Comparison]:
-    """The first comparisons that together have this many agreeing pixels."""
-    totals = np.cumsum([one.agreeing.sum() for one in sample])
+def leading(sample: Sequence[Comparison], wanted: int = AMPLE_PIXELS) -> Sequence[Comparison]:
+    """The first comparisons of a sample that together have this many agreeing pixels."""
+    totals = np.cumsum([comparison.agreeing.sum() for comparison in sample])
     return sample[: int(np.searchsorted(totals, wanted)) + 1]
 
 
 def values(sample: Sequence[Comparison], cubes: Iterable[Array]) -> Array:
-    """One coarse cube per comparison, at the agreeing pixels: (channels, pixels), in double precision."""
-    parts = [at_pixels(cube, one.agreeing) for one, cube in zip(sample, cubes, strict=True)]
+    """The agreeing pixels of one coarse cube per comparison: (channels, pixels), in double precision."""
+    parts = [at_pixels(cube, comparison.agreeing) for comparison, cube in zip(sample, cubes, strict=True)]
     return np.hstack(parts, dtype=float)
 
 
 def details(sample: Sequence[Comparison], cubes: Iterable[Array], keep: float = HIGH_PASS_KEEP) -> Array:
-    """Like `values`, but high-passed, and with a mean of zero."""
-    parts = [high_pass(cube, one.agreeing, keep) for one, cube in zip(sample, cubes, strict=True)]
-    detail = np.hstack(parts, dtype=float)
+    """The high-passed agreeing pixels of one coarse cube per comparison: (channels, pixels), of zero mean.
+
+    `keep` is the share of the smooth part that stays in.
+    """
+    pairs = zip(sample, cubes, strict=True)
+    detail = np.hstack(
+        [high_pass(cube, comparison.agreeing, keep) for comparison, cube in pairs], dtype=float
+    )
     centred: Array = detail - detail.mean(1, keepdims=True)
     return centred
 
 
 def explaining(coarse: Array, count: int) -> Array:
-    """The HSI components that MSI bands are regressed on, for a fit to `count` pixels."""
-    return coarse[: max(2, min(EXPLAINING_COMPONENTS, count // PIXELS_PER_COMPONENT))]
+    """The leading components of a coarse HSI that MSI bands are regressed on, in a fit to `count` pixels."""
+    return coarse[: max(2, min(EXPLAINING_COMPONENTS, count // PIXELS_PER_PREDICTOR))]
+
+
+def explaining_details(sample: Sequence[Comparison]) -> Array:
+    """The detail of the HSI's components that MSI bands are regressed on: (components, agreeing pixels)."""
+    count = count_agreeing(sample)
+    return details(sample, (explaining(comparison.coarse, count) for comparison in sample), 0)
 
 
 def regress(targets: Array, predictors: Array) -> Array:
-    """Least-squares weights, (targets, predictors), from two (channels, pixels) arrays."""
-    weights: Array = np.linalg.lstsq(predictors @ predictors.T, predictors @ targets.T, rcond=1e-12)[0].T
+    """Least-squares weights, (targets, predictors), from two (channels, pixels) arrays in any units."""
+    gram = predictors @ predictors.T
+    norms = np.sqrt(gram.diagonal())[:, None]
+    norms[norms == 0] = 1
+    scaled = np.linalg.lstsq(gram / norms / norms.T, predictors @ targets.T / norms, rcond=1e-12)[0]
+    weights: Array = (scaled / norms).T
     return weights
 
 
 def typical_size(errors: Array) -> Array:
-    """Per row, a standard deviation that outliers do not inflate."""
+    """A standard deviation along the last axis that outliers do not inflate: the scaled median deviation."""
     size: Array = MAD_TO_SIGMA * np.median(np.abs(errors), -1)
     return size

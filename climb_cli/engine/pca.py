@@ -6,13 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.patch import MOST_BANDS_MISSING, count_gaps, typical_size
+from climb_cli.engine.patch import (
+    LEAST_PIXELS,
+    MOST_BANDS_MISSING,
+    PIXELS_PER_PREDICTOR,
+    Comparison,
+    count_gaps,
+    regress,
+    typical_size,
+    values,
+)
 from climb_cli.engine.tensor import TINY, Array, energy, pixels, principal_axes
 
 MOST_PREDICTORS = 48  # neighbouring bands. Further ones lower the estimate by under 2 %
 # For a median of the unpredicted part, and the factor by which it may fall short by chance.
 ROBUST_PIXELS, ROBUST_MARGIN = 2000, 1.15
-PIXELS_PER_PREDICTOR = 6  # with fewer, the fit would follow the noise
 # A band that was interpolated from its neighbours, or is nearly constant, would seem free of noise and rule
 # every fit. No band's signal-to-noise ratio is taken to be more than this many times the median one.
 MOST_SNR_FACTOR = 4.0
@@ -26,7 +34,7 @@ ROUGHEST_GROUND = 0.6
 LEAST_WHITE_SHARE = 0.05  # no sensor is free of noise, though ground may hide it
 
 
-def band_noise(spectra: Array) -> Array:
+def band_noise(spectra: Array, guides: Array | None = None) -> Array:
     """(bands,): standard deviations, from (bands, pixels) without gaps, drawn in runs of neighbours.
 
     Noise is what neither the neighbouring pixels nor the neighbouring bands predict (Roger and Arnold, 1996,
@@ -36,6 +44,9 @@ def band_noise(spectra: Array) -> Array:
     level = np.sqrt(np.einsum("kp,kp->k", spectra, spectra, dtype=float) / spectra.shape[1])
     level[level == 0] = 1
     centred = np.diff(spectra.astype(float), 2) / np.sqrt(6)  # leaves white noise as strong as it is
+    if guides is not None:
+        guides = np.diff(guides, 2)
+        centred -= regress(centred, guides) @ guides
     bands, count = centred.shape
     spread = np.sqrt(np.einsum("kp,kp->k", centred, centred) / count)
     centred /= np.maximum(spread, LEAST_NOISE * level)[:, None]
@@ -89,11 +100,8 @@ PIXELS_PER_COMPONENT = 3
 # The noise's logarithm wavers among this many neighbouring bands by up to this much, as at the rim of a
 # water-vapour window. A larger step is a change of units. At 0.25 the paper recipe loses 0.3 dB.
 WAVERING_BANDS, MOST_WAVERING = 15, 1.0
-AMPLE_PIXELS = 20_000  # to learn the principal components from
+AMPLE_SPECTRA = 20_000  # to learn the principal components from
 RUN = 25  # neighbouring pixels that are drawn together, since the noise is measured between neighbours
-LEAST_OUTSIDE = 1e-3  # share of a direction's energy outside the subspace, for it to need a component
-# Beyond this share of the bands, components cost more to expand than they save, and the bands are used.
-MOST_SPANNED = 0.55
 MOSTLY_WHOLE = 0.9  # share of spectra without gaps, at which the rest are not worth completing
 PEAK_QUANTILE = 0.999  # so that a glint does not set the scale
 LEAST_VARIANCE = 1e-7  # of the mean square: the resolution of single precision
@@ -111,6 +119,7 @@ class Subspace:
     peak: float  # in the HSI's units
     junk: list[int]  # positions of the bands that hold little but noise
     smoothed_noise: bool = False  # whether an interpolation is known to have correlated it across pixels
+    asked: int | None = None  # the number of components, if the user chose it
 
     @property
     def basis(self) -> Array:
@@ -150,44 +159,73 @@ class Subspace:
                 coefficients[:, partial[members]] = fitted
         return coefficients.reshape(-1, *hsi.shape[1:])
 
+    def relearned(self, sample: Sequence[Comparison]) -> "Subspace":
+        """The PCA of a sample's HSI, made as this one was.
+
+        With so few bands that all are components, they cannot tell noise from ground, and the MSI helps.
+        """
+        if self.components < len(self.units):
+            spectra, guides = valid_spectra([comparison.patch.hsi for comparison in sample]), None
+        else:
+            whole = [comparison.with_agreeing(comparison.patch.complete) for comparison in sample]
+            spectra = values(whole, (comparison.patch.hsi for comparison in whole))
+            guides = values(whole, (comparison.blurred for comparison in whole))
+        if spectra.shape[1] < PIXELS_PER_PREDICTOR * LEAST_PIXELS:
+            return self
+        return learn_pca(spectra, self.asked, smoothed_noise=self.smoothed_noise, guides=guides)
+
     def with_components(self, count: int) -> "Subspace":
         return replace(self, components=min(count, self.axes.shape[1]))
 
-    def spanning(self, directions: Array) -> "Subspace":
-        """One that holds this one, and these orthonormal (bands, directions) too."""
-        basis = self.basis.astype(float)
-        outside = directions - basis @ (basis.T @ directions)
-        power, mixes = principal_axes(outside.T @ outside)
-        further = outside @ mixes[:, power > LEAST_OUTSIDE] / np.sqrt(power[power > LEAST_OUTSIDE])
-        axes = np.hstack([self.basis, further.astype(np.float32)])
-        if axes.shape[1] > MOST_SPANNED * len(axes):
-            axes = np.eye(len(axes), dtype=np.float32)
-        return replace(self, axes=axes, components=axes.shape[1])
 
-
-def learn_pca(spectra: Array, components: int | None = None, *, smoothed_noise: bool = False) -> Subspace:
+def learn_pca(
+    spectra: Array,
+    components: int | None = None,
+    *,
+    smoothed_noise: bool = False,
+    guides: Array | None = None,
+    without_loners: bool = True,
+) -> Subspace:
     """The principal components of (bands, pixels), kept as far as they stand above the noise."""
     spectra = without_gaps(spectra)
     bands, count = spectra.shape
-    sigmas = band_noise(spectra)
-    units = sigmas * (_peak(spectra / sigmas[:, None]))
+    sigmas = band_noise(spectra, guides)
+    peak_snr = _peak(spectra / sigmas[:, None])
+    units = sigmas * peak_snr
     scaled = spectra / units[:, None]
     power, axes = principal_axes(scaled @ scaled.T / count)
     above_noise, noise = _count_above_noise(power, count)
+    # A pixel that gives a component most of its power has made it alone, and the rest would pay for that.
+    alone = ((axes[:, :above_noise].T @ scaled) ** 2 > count * power[:above_noise, None] / 2).any(0)
+    if without_loners and 0 < alone.sum() < count / PIXELS_PER_PREDICTOR:
+        spectra, guides = spectra[:, ~alone], None if guides is None else guides[:, ~alone]
+        return learn_pca(
+            spectra, components, smoothed_noise=smoothed_noise, guides=guides, without_loners=False
+        )
     if not smoothed_noise:  # else it is known why the noise is not white
         noise *= white_share(axes[:, min(above_noise, bands - 1) :].T @ scaled)
+    if above_noise == bands:  # even the weakest component is ground, and what no band predicts is less
+        noise = min(noise, peak_snr**-2)
     noise = max(noise, LEAST_VARIANCE * energy(scaled) / scaled.size)
     kept = min(components, bands) if components else above_noise
     axes = axes[:, : max(kept, MOST_COMPONENTS)].astype(np.float32)
     return Subspace(
-        axes, kept, units, noise, power, _peak(spectra), junk_bands(spectra, sigmas), smoothed_noise
+        axes,
+        kept,
+        units,
+        noise,
+        power,
+        _peak(spectra),
+        junk_bands(spectra, sigmas),
+        smoothed_noise,
+        components,
     )
 
 
 def valid_spectra(cubes: Sequence[Array]) -> Array:
     """A bounded draw of the cubes' pixels that have data: (bands, pixels)."""
     masks = [count_gaps(cube) <= MOST_BANDS_MISSING * len(cube) for cube in cubes]
-    stride = 1 + sum(int(mask.sum()) for mask in masks) // AMPLE_PIXELS
+    stride = 1 + sum(int(mask.sum()) for mask in masks) // AMPLE_SPECTRA
     places = [np.flatnonzero(mask) for mask in masks]
     places = [place[np.arange(len(place)) // RUN % stride == 0] for place in places]
     return np.hstack([pixels(cube).take(place, 1) for cube, place in zip(cubes, places, strict=True)])

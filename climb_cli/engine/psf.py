@@ -86,7 +86,8 @@ class Axis:
 
     def resized(self, coarse: int) -> "Axis":
         """The same stretch of ground in another number of HSI pixels."""
-        return replace(self, step=self.step * self.coarse / coarse, coarse=coarse)
+        psf = replace(self.psf, shift=self.psf.shift * coarse / self.coarse)
+        return replace(self, step=self.step * self.coarse / coarse, coarse=coarse, psf=psf)
 
     def nominal(self, fine: slice) -> slice:
         """The pixels of the HSI's grid, continued past its edges, whose centres lie in this stretch."""

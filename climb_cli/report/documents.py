@@ -25,6 +25,7 @@ from climb_cli.pipeline.workers import core_count
 from climb_cli.raster.bands import Band
 from climb_cli.raster.staging import free_space
 from climb_cli.raster.writer import RasterOutput
+from climb_cli.report.placement import placement_section
 from climb_cli.version import __version__
 
 SCHEMA_VERSION = 1
@@ -113,6 +114,7 @@ def estimated_section(scene: Scene) -> Report:
         "displacement": {"rms": scene.field_size.rms, "largest": scene.field_size.largest},
         "corrections": [asdict(correction) for correction in scene.corrections],
         "junk_bands": [scene.live[band] + 1 for band in scene.calibration.subspace.junk],
+        "placement": placement_section(scene.pair),
     }
 
 

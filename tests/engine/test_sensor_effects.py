@@ -38,13 +38,12 @@ def clean_score():
         (effects.stripes, "stripes", "at 0.0 degrees", 1.5),
         (partial(effects.stripes, degrees=12), "stripes", "at 12.", 1.5),
         (effects.light, "light", "light varies", 0.7),
-        (effects.gamma, "tone-curve", "not linear", 1.0),
         (effects.s_curve, "tone-curve", "not linear", 1.5),
         (effects.band_shift, "band-shift", "band 4 lay +", 0.3),
         (effects.flags, "flags", "65535 in the MSI", 0.3),
         (effects.hsi_flags, "flags", "32767 in the HSI", 0.3),
         (effects.aerosol_layer, "foreign-layer", "layers 7", 0.05),
-        (effects.spectrometer_offset, "spectrometer-offset", "bands 16-45 lay +0.2", 0.7),
+        (effects.spectrometer_offset, "spectrometer-offset", "bands 16-45 of the HSI lay up to +0.2", 0.7),
         (effects.enlarged, "enlarged-hsi", "2.0 x 2.0", 1.0),
         (partial(effects.enlarged, order=0), "enlarged-hsi", "2.0 x 2.0", 0.05),
     ],
@@ -59,15 +58,22 @@ def test_an_effect_is_named_and_costs_little(codes, effect, kind, words, allowed
     assert set(codes(report)) <= {"foreign-layer"}
 
 
-@pytest.mark.parametrize(
-    "effect", [effects.stripes, effects.gamma, effects.band_shift, effects.spectrometer_offset]
-)
+@pytest.mark.parametrize("effect", [effects.stripes, effects.band_shift, effects.spectrometer_offset])
 def test_the_corrections_can_be_switched_off(effect):
     pair = new_pair()
     effect(pair)
     score, report = fuse(pair, corrections=False)
     assert not found(report)
     assert score < clean_score() - 0.7
+
+
+@pytest.mark.parametrize(("contrast", "corrected"), [(1, False), (2, True)])
+def test_a_gamma_is_undone_only_where_that_helps(contrast, corrected):
+    pair = observe(5000 * (landscape(SIDE, SIDE) / 5000) ** contrast)
+    effects.gamma(pair)
+    score, report = fuse(pair)
+    assert ("tone-curve" in found(report)) == corrected
+    assert score > (fuse(pair, corrections=False)[0] + 1 if corrected else clean_score() - 0.5)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -98,7 +104,7 @@ def test_spectrometers_whose_bands_take_turns_in_their_overlap():
     truth = ndimage.zoom(landscape()[:12], (8, 1, 1), order=1)
     pair, second = observe(truth, ratio=3, response=np.eye(96)[::20]), [41, 43, 45, *range(46, 96)]
     pair.hsi[second] = observe(truth, 3, shift=(0.2, -0.25), response=pair.operators["pm"]).hsi[second]
-    assert "bands 42, 44, 46-96 lay +0.2" in found(fuse(pair)[1])["spectrometer-offset"]
+    assert "bands 42, 44, 46-96 of the HSI lay up to +0.2" in found(fuse(pair)[1])["spectrometer-offset"]
 
 
 def test_an_hsi_of_few_bands_that_repeats_along_one_axis_is_brought_back():

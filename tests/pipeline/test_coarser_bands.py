@@ -166,5 +166,5 @@ def test_too_few_pixels_to_learn_from_are_interpolated(climb):
 
 def test_close_stripes_are_refused_in_plain_words(climb):
     striped = FINE.copy()
-    striped[:, ::7] = np.nan
+    striped[:, np.arange(FINE.shape[1]) % 6 < 3] = np.nan  # narrower ones would be filled
     climb.refuses("fuse", PAIR.write_hsi(), write("fine.tif", striped, grid()), saying="whole HSI pixels")

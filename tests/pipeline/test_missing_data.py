@@ -121,6 +121,6 @@ def test_close_stripes_under_a_wide_blur():
     assert np.array_equal(np.isfinite(cube[0]), valid)
     assert rsnr(pair.truth[:, valid], cube[:, valid]) > rsnr(pair.truth, pair.cubic()) + 8
 
-    striped[:, ::4] = np.nan
+    striped[:, np.arange(48) % 6 < 3] = np.nan  # too wide to fill, and too close to learn between
     with pytest.raises(climb_cli.ClimbError, match="whole HSI pixels"):
         climb_cli.fuse(bands_last(pair.hsi), bands_last(striped))

@@ -133,13 +133,15 @@ class Calibration:
 
     def observe(self, patch: Patch) -> Observation:
         """Of a patch as it is stored."""
-        hsi = self.effects.on_hsi(patch.hsi)
+        hsi, hot = self.effects.on_hsi_with_hot_values(patch.hsi)
         cover = self.effects.cover(hsi)
         ground = uncovered(hsi, cover)
         mended = Patch(ground, self.effects.on_msi(patch.msi), patch.geometry)
         seen = self.observe_mended(Comparison(mended, self.subspace.project(ground), mended.comparable))
-        seen = replace(seen, black=_black_levels(patch.hsi, hsi))
-        return _under_cover(seen, hsi, cover) if cover.any() else seen
+        seen = replace(seen, black=_black_levels(patch.hsi, hsi if hot is None else np.fmin(hsi, hot)))
+        if cover.any():
+            seen = _under_cover(seen, hsi, cover)
+        return seen if hot is None else _with_hot_values(seen, hot)
 
     def observe_mended(self, one: Comparison) -> Observation:
         """Of a patch from whose images the effects have been taken, as far as each allows it alone."""
@@ -147,7 +149,9 @@ class Calibration:
         patch, judgement = one.patch, self.agreement.judge(one)
         trust = weigh_trust(one, judgement)
         if self.follows_msi:
-            guide, used = patch.msi_filled, ~judgement.surprising & (patch.coverage > LEAST_COVERAGE)
+            guide = make_guide(one, judgement, np.ones_like(trust.level), self.agreement.spread)
+            without_msi = trust.measured & (patch.coverage <= LEAST_COVERAGE)
+            used = without_msi | (~judgement.surprising & (patch.coverage > LEAST_COVERAGE))
         else:
             guide, used = make_guide(one, judgement, trust.level, self.agreement.spread), trust.measured
         return Observation(
@@ -181,6 +185,13 @@ def _under_cover(seen: Observation, hsi: Array, cover: Array) -> Observation:
         disagreeing=seen.disagreeing | (cover > THICK_COVER),
         clouded=clouded,
     )
+
+
+def _with_hot_values(seen: Observation, hot: Array) -> Observation:
+    """Put the HSI's hot values back. They are (bands, rows, columns), with NaN elsewhere."""
+    patch = replace(seen.patch, hsi=np.where(np.isnan(hot), seen.patch.hsi, hot))
+    is_hot = np.isfinite(hot).any(0) & patch.geometry.within_msi
+    return replace(seen, patch=patch, used=seen.used & ~is_hot, clouded=seen.clouded | is_hot)
 
 
 def _black_levels(stored: Array, repaired: Array) -> Array:

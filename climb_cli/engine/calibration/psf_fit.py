@@ -1,146 +1,169 @@
-"""The HSI's PSF: that at which it best explains the blurred MSI.
+"""The HSI's point spread function (PSF): that at which the two images share the most detail.
 
 Detail that only one image has pulls the fit, and a PSF that is 10 % too wide costs half a decibel and rings.
-So the less the two images share, the nearer the result stays to an ordinary sensor's blur.
+So a prior holds the result near an ordinary sensor's blur. It yields as the two images agree, since the
+cost is the logarithm of what they do not share.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy import linalg
+from scipy.optimize import minimize
 
+from climb_cli.engine.calibration.msi_noise import NOISE_MARGIN
 from climb_cli.engine.filters import WHITE_DETAIL, detail_noise_gain
-from climb_cli.engine.patch import Comparison, count_agreeing, details, leading
+from climb_cli.engine.patch import Comparison, details, explaining_details, leading, regress
 from climb_cli.engine.psf import PSF, Axis
-from climb_cli.engine.tensor import TINY, Array, mode_product
+from climb_cli.engine.tensor import TINY, Array
 
-AMPLE_PIXELS = 5000  # HSI pixels that are plenty for five parameters
 # What two sensors do not share is systematic and does not average out: any sample counts as this many pixels
 INDEPENDENT_PIXELS = 10
-FIT_TOLERANCE = 3e-3  # relative. A blur that is this far off costs under 0.01 dB
-MOST_FIT_STEPS = 12
-WIDTH_STEP = 0.2  # in the logarithm, of the search that comes before the fit
-DIFFERENCE_STEP = 5e-3  # of an unknown, for the slopes: well above single precision
+MOST_NOISE_SHARE = 0.97  # of what is not shared. The noise is not known well enough to claim more
+LONGEST_STEP = 0.25  # of a parameter, over which the blurred MSI is about linear in it
+SHORTEST_STEP = 0.02  # the fit ends here, since a Gauss–Newton step leaves about a tenth of itself
+MOST_STEPS = 7  # enough to reach the widest PSF
 
 
-@dataclass(frozen=True)
-class _Unknown:
+class _Parameter(NamedTuple):
     usual: float
     spread: float  # of the prior around that
     low: float
     high: float
 
 
-UNKNOWNS = {
+PARAMETERS = {
     # The logarithm of the mean FWHM in HSI pixels: from almost a point to an HSI that was resampled.
-    "width": _Unknown(0.0, 0.2, math.log(0.4), math.log(4.0)),
+    "width": _Parameter(0.0, 0.2, math.log(0.4), math.log(4.0)),
     # Half the logarithm of the rows' FWHM over the columns'. Motion stretches a footprint along the track.
-    "stretch": _Unknown(0.0, 0.06, -0.6, 0.6),
+    "stretch": _Parameter(0.0, 0.06, -0.6, 0.6),
     # The logarithm of the exponent: from long tails to a box.
-    "shape": _Unknown(math.log(2), 0.15, math.log(1.3), math.log(8.0)),
+    "shape": _Parameter(math.log(2), 0.15, math.log(1.3), math.log(8.0)),
     # In HSI pixels, and only where the dense registration does not find them.
-    "down": _Unknown(0.0, 1.0, -1.2, 1.2),
-    "across": _Unknown(0.0, 1.0, -1.2, 1.2),
+    "down": _Parameter(0.0, 1.0, -1.2, 1.2),
+    "across": _Parameter(0.0, 1.0, -1.2, 1.2),
 }
 
 
 def estimate_psf(
-    sample: Sequence[Comparison], srf: Array, noise: Array, hsi_noise: float, *, move: bool
+    sample: Sequence[Comparison],
+    msi_noise: Array,
+    hsi_noise: float,
+    *,
+    move: bool,
+    place_pixels: Callable[[Comparison], Comparison] | None = None,
 ) -> tuple[PSF, PSF]:
-    """Refine the sample's row and column PSFs. Known operators stay as they are.
+    """Refine the PSFs of the sample's rows and columns (eq. C5). Known operators stay as they are.
 
-    `srf` is (MSI bands, components). `noise` holds the MSI bands' variances: left out of account, noise
-    would favour a wide PSF, which averages it away. `hsi_noise` is the variance of the components.
-    `move` frees the sub-pixel shifts.
+    The fit maximises the canonical correlations (Hotelling, 1936) between the detail of the HSI and that of
+    the blurred MSI, so either image may have any number of bands.
+
+    Args:
+        sample: Patches that all have one PSF, from which the fit starts.
+        msi_noise: (MSI bands,) variances. Unaccounted for, noise favours a wide PSF, which averages it away.
+        hsi_noise: The variance of each of the HSI's components.
+        move: Whether the sub-pixel shifts are fitted too.
+        place_pixels: Fits each HSI pixel's own place, if it has one. That would absorb the PSF's error, so
+            it is done anew for every PSF that is tried.
     """
-    sample = leading(sample, AMPLE_PIXELS)
+    sample = sample[:1] if place_pixels else leading(sample)
     rows, columns = sample[0].patch.geometry.axes
-    names = _free_unknowns(rows, columns, move=move)
+    names = _free_parameters(rows, columns, move=move)
     if not names:
         return rows.psf, columns.psf
-    unknowns = [UNKNOWNS[name] for name in names]
-    usual, spreads = np.array([(one.usual, one.spread) for one in unknowns]).T
-    low, high = np.array([(one.low, one.high) for one in unknowns]).T
-    now = _as_unknowns(rows.psf, columns.psf)
-    start = np.clip([now[name] for name in names], low + 1e-6, high - 1e-6)
-    mismatch = _Mismatch(sample, srf, noise, hsi_noise)
+    usual, spread, low, high = np.array([PARAMETERS[name] for name in names]).T
+    current = _as_parameters(rows.psf, columns.psf)
+    hsi = explaining_details(sample)
 
     def psfs_at(values: Array) -> tuple[PSF, PSF]:
-        found = _as_psfs(now | dict(zip(names, values.tolist(), strict=True)))
+        row_psf, column_psf = _as_psfs(current | dict(zip(names, values.tolist(), strict=True)))
         return (
-            found[0] if rows.given is None else rows.psf,
-            found[1] if columns.given is None else columns.psf,
+            row_psf if rows.given is None else rows.psf,
+            column_psf if columns.given is None else columns.psf,
         )
 
-    def with_width(width: float) -> Array:
-        return np.append(width, start[1:])
+    def cost(step: Array, start: Array, unshared: _UnsharedDetail) -> float:
+        # The prior has long tails, so that clear evidence wins.
+        return unshared.cost(step) + float((np.arcsinh((start + step - usual) / spread) ** 2).sum())
 
-    def unexplained(width: float) -> float:
-        return float((mismatch.at(psfs_at(with_width(width)))[0] ** 2).sum())
+    values = np.clip([current[name] for name in names], low, high)
+    for _ in range(MOST_STEPS):
+        probes = values + SHORTEST_STEP * np.eye(len(names) + 1, len(names), -1)
+        probed = [_blurred_detail(sample, psfs_at(probe), place_pixels) for probe in probes]
+        unshared = _UnsharedDetail(hsi, probed, msi_noise, hsi_noise)
+        bounds = np.clip(np.c_[low, high] - values[:, None], -LONGEST_STEP, LONGEST_STEP)
+        step = minimize(cost, np.zeros(len(names)), (values, unshared), "SLSQP", bounds=bounds, tol=1e-3).x
+        values = values + step
+        if np.abs(step).max() < SHORTEST_STEP:
+            break
+    return psfs_at(values)
 
-    # The prior's weight is set by what no width explains, or it would trap a PSF that is really wide.
-    width, least = start[0], unexplained(start[0])
-    while width + WIDTH_STEP < high[0] and (wider := unexplained(width + WIDTH_STEP)) < least:
-        width, least = width + WIDTH_STEP, wider
-    start = with_width(width)
-    left, from_noise = mismatch.at(psfs_at(start))
-    other_error = max(float(left @ left) - from_noise, TINY)
-    # Noise does average out.
-    noise_share = min((from_noise + mismatch.from_hsi_noise) / (from_noise + other_error), 1.0)
-    independent = 1 / ((1 - noise_share) / INDEPENDENT_PIXELS + noise_share / count_agreeing(sample))
 
-    def misfit(steps: Array) -> Array:
-        values = start + steps - 1  # SciPy's finite differences are relative, so each unknown starts at 1
-        left, from_noise = mismatch.at(psfs_at(values))
-        prior_residuals = np.arcsinh((values - usual) / spreads)  # long tails, so clear evidence wins
-        return np.append(left / np.sqrt(from_noise + other_error), prior_residuals / np.sqrt(independent))
+class _UnsharedDetail:
+    """The detail that the two images do not share, linearised in the PSF's parameters."""
 
-    fit = least_squares(
-        misfit,
-        np.ones(len(names)),
-        bounds=(low - start + 1, high - start + 1),
-        diff_step=DIFFERENCE_STEP,
-        xtol=FIT_TOLERANCE,
-        ftol=FIT_TOLERANCE,
-        max_nfev=MOST_FIT_STEPS,
+    def __init__(
+        self, hsi: Array, probed: Sequence[tuple[Array, float]], msi_noise: Array, hsi_noise: float
+    ) -> None:
+        """`hsi` is (components, pixels). `probed` is `_blurred_detail` here, then a step along each axis."""
+        blurred, noise_gains = map(np.array, zip(*probed, strict=True))
+        for series in (blurred, noise_gains):
+            series[1:] = (series[1:] - series[0]) / SHORTEST_STEP
+        contrast = blurred[0].std(1) + TINY
+        terms, bands, count = blurred.shape
+        msi = (blurred / contrast[:, None]).reshape(-1, count)
+        weights = regress(msi, hsi)
+        # (all of the MSI's detail or what the HSI leaves of it, terms, bands, terms, bands)
+        self._covariances = np.array([part @ part.T / count for part in (msi, msi - weights @ hsi)])
+        self._covariances = self._covariances.reshape(2, terms, bands, terms, bands)
+        self._noise, self._noise_gains = np.diag(msi_noise / contrast**2), noise_gains
+        self._ridge = 1e-7 * np.eye(bands)  # bands may be copies of each other
+
+        # Noise does average out. Its share is that in the mix of bands which the HSI explains best.
+        whole, left = self._covariances[:, 0, :, 0] + self._ridge
+        unshared, mixes = linalg.eigh(left, whole)
+        best = mixes[:, 0]
+        from_msi = noise_gains[0] * best @ self._noise @ best
+        from_hsi = WHITE_DETAIL * hsi_noise * ((best @ weights[:bands]) ** 2).sum()
+        noise_share = min(NOISE_MARGIN * (from_msi + from_hsi) / unshared[0], MOST_NOISE_SHARE)
+        pixels = min(INDEPENDENT_PIXELS / (1 - noise_share), count)
+        self._weight = pixels / max((1 - unshared).sum(), 1.0)
+
+    def cost(self, step: Array) -> float:
+        """Twice the negative log-likelihood of a step in the parameters, up to a constant."""
+        terms = np.r_[1, step]
+        covariances = np.einsum("s,ksatb,t->kab", terms, self._covariances, terms)
+        # Topped up to twice its present level, the MSI's noise is the same at every PSF.
+        top_up = max(2 * self._noise_gains[0] - self._noise_gains @ terms, 0)
+        whole, left = np.linalg.slogdet(covariances + top_up * self._noise + self._ridge)[1]
+        return float(self._weight * (left - whole))
+
+
+def _blurred_detail(
+    sample: Sequence[Comparison],
+    psfs: tuple[PSF, PSF],
+    place_pixels: Callable[[Comparison], Comparison] | None,
+) -> tuple[Array, float]:
+    """The MSI's (bands, pixels) detail through these PSFs, and the share of white noise left in it."""
+    probed = [comparison.with_geometry(comparison.patch.geometry.with_psf(*psfs)) for comparison in sample]
+    if place_pixels:
+        probed = list(map(place_pixels, probed))
+    rows, columns = probed[0].patch.geometry.axes
+    return details(sample, (comparison.blurred for comparison in probed), 0), detail_noise_gain(
+        rows.matrix, columns.matrix
     )
-    return psfs_at(start + fit.x - 1)
 
 
-class _Mismatch:
-    """Between the detail of the blurred MSI and that of the HSI, as a function of the PSF."""
-
-    def __init__(self, sample: Sequence[Comparison], srf: Array, noise: Array, hsi_noise: float) -> None:
-        self._sample = sample
-        expected = details(sample, (mode_product(one.coarse, srf, 0) for one in sample), 0)
-        self._expected = expected / np.maximum(np.linalg.norm(expected, axis=1, keepdims=True), TINY)
-        noise_in_detail = WHITE_DETAIL * hsi_noise * (srf**2).sum(1)
-        self.from_hsi_noise = float(np.mean(noise_in_detail / np.maximum(expected.var(1), TINY)))
-        contrast = details(sample, (one.blurred for one in sample), 0).std(1)
-        self._band_weights = 1 / np.maximum(contrast, TINY)
-        self._noise_energy = count_agreeing(sample) * float(noise @ self._band_weights**2)
-
-    def at(self, psfs: tuple[PSF, PSF]) -> tuple[Array, float]:
-        """What is left unexplained, and the energy that the MSI's noise should have in it."""
-        geometries = [one.patch.geometry.with_psf(*psfs) for one in self._sample]
-        cubes = (g.degrade(one.patch.msi_filled) for g, one in zip(geometries, self._sample, strict=True))
-        blurred = details(self._sample, cubes, 0) * self._band_weights[:, None]
-        explained = (blurred * self._expected).sum(1, keepdims=True) * self._expected
-        norm = max(float(np.linalg.norm(blurred)), TINY)
-        gain = detail_noise_gain(geometries[0].rows.matrix, geometries[0].columns.matrix)
-        return (blurred - explained).ravel() / norm, self._noise_energy * gain / norm**2
-
-
-def _free_unknowns(rows: Axis, columns: Axis, *, move: bool) -> list[str]:
+def _free_parameters(rows: Axis, columns: Axis, *, move: bool) -> list[str]:
     free = [name for name, axis in (("down", rows), ("across", columns)) if axis.given is None]
     if not free:
         return []
     return ["width", "shape", *(["stretch"] if len(free) == 2 else []), *(free if move else [])]
 
 
-def _as_unknowns(rows: PSF, columns: PSF) -> dict[str, float]:
+def _as_parameters(rows: PSF, columns: PSF) -> dict[str, float]:
     return {
         "width": math.log(rows.fwhm * columns.fwhm) / 2,
         "stretch": math.log(rows.fwhm / columns.fwhm) / 2,

@@ -9,6 +9,8 @@ from scipy.optimize import nnls
 from climb_cli.engine.agreement import learn_agreement
 from climb_cli.engine.filters import gradients
 from climb_cli.engine.patch import (
+    ALIKE_NEIGHBOURS,
+    LEVEL_SHARE,
     Comparison,
     count_agreeing,
     details,
@@ -21,7 +23,6 @@ from climb_cli.engine.pca import Subspace
 from climb_cli.engine.tensor import TINY, Array
 
 SMOOTHNESS = 3.0  # the weight of a curve's steps, in noise standard deviations
-LEVEL_SHARE = 0.3  # of the images' smooth part, which is kept in the fit. Light and haze live there
 RUN_MARGIN = 0.25  # of a run of bands, added on each side for the curve's flanks
 WHOLE_SPECTRUM_LEAD = 2.0  # how many times better a curve over all bands must fit
 
@@ -120,7 +121,6 @@ def _best_run(design: Array, target: Array) -> slice:
 
 SLOPE_COMPONENTS = 3  # of the HSI. With their slopes, a band that lies a little off still counts as shared
 STRONG_EDGE = 4.0  # times the typical detail. Stronger edges are toned down, so that no cloud's rim decides
-ALIKE_NEIGHBOURS = 3  # pixels share their detail, so about this many count as one
 MOST_CHANCE = 0.7  # the share that a fit is taken to explain by chance, however few the pixels
 CLEAR_SHARE = 0.3  # of some MSI band's detail that the HSI must explain, for another to be judged by it
 FOREIGN_SHARE = 0.25  # of that. Even a band beyond the HSI's range shares about half its detail
@@ -147,6 +147,8 @@ def shared_detail(sample: Sequence[Comparison]) -> Array:
 
 def foreign_layers(sample: Sequence[Comparison]) -> list[int]:
     """Positions of the MSI's layers that share next to no detail with the HSI, while its bands do."""
+    if len(sample[0].patch.hsi) <= len(sample[0].blurred):  # so few bands cannot show all that the MSI does
+        return []
     suspects = _unshared(sample)
     if suspects.any():  # a cloud can drown a band of little contrast, so look again without clouds
         agreement = learn_agreement(sample)

@@ -2,34 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from climb_cli.engine.agreement import learn_agreement
+from climb_cli.engine.agreement import Agreement, learn_agreement
 from climb_cli.engine.calibration.coregistration import fit_displacement
-from climb_cli.engine.calibration.msi_noise import LEAST_MSI_NOISE, NOISE_MARGIN, estimate_msi_noise
+from climb_cli.engine.calibration.corrections import choose_corrections
+from climb_cli.engine.calibration.msi_noise import LEAST_MSI_NOISE, estimate_msi_noise
 from climb_cli.engine.calibration.observation import Calibration
 from climb_cli.engine.calibration.psf_fit import estimate_psf
 from climb_cli.engine.calibration.srf import estimate_srf, fit_radiometry, on_components, shared_detail
+from climb_cli.engine.effects.band_offsets import BandOffsets
 from climb_cli.engine.effects.chain import Chain
-from climb_cli.engine.patch import (
-    LEAST_PIXELS,
-    Comparison,
-    Mapper,
-    count_agreeing,
-    details,
-    explaining,
-    regress,
-    values,
-)
+from climb_cli.engine.effects.gate import weigh
+from climb_cli.engine.effects.jitter import Jitter
+from climb_cli.engine.effects.light import Light, learn_light
+from climb_cli.engine.patch import LEAST_PIXELS, Comparison, Mapper, count_agreeing, leading, values
 from climb_cli.engine.pca import Subspace
-from climb_cli.engine.tensor import TINY, Array, mode_product
+from climb_cli.engine.tensor import Array, mode_product
 
 MOST_TURNS = 5  # each estimate spoils the others until it is right, so they take turns
 SETTLED = 0.9  # the turns end when one leaves this share of the mismatch
 LEAST_DISPLACEMENT = 0.025  # HSI pixels, RMS. A smaller field costs under 0.05 dB, and is not worth its time
-# Under this many HSI pixels, a shift must remove this share of the mismatch to be believed.
-SLIGHT_SHIFT, LEAST_SHIFT_GAIN = 0.1, 0.2
 
 
 def learn_calibration(
@@ -41,44 +36,53 @@ def learn_calibration(
     each: Mapper = map,
     sharpened: Sequence[int] = (),
 ) -> tuple[Calibration, list[Comparison]]:
-    """Also returns the sample with the geometry that was found, and with its MSI mended.
+    """Estimate the geometry, the PSF, the corrections, the SRF and the noise, in turns.
 
-    `effects` are those that each image showed alone, and have been taken out of the sample. `given_srf` is
-    (MSI bands, HSI bands); its zero rows are estimated. `band_order` sorts the HSI's bands by wavelength.
-    `sharpened` are the MSI bands that took their finest detail from the others.
+    Args:
+        sample: Patches that are co-registered to a whole HSI pixel.
+        subspace: That of the sample's components. The calibration may hold a better one.
+        effects: Those that each image showed alone, and that have been taken out of the sample.
+        given_srf: (MSI bands, HSI bands). Its rows of zeros are estimated.
+        band_order: Sorts the HSI's bands by wavelength.
+        each: `map`, or a thread pool's.
+        sharpened: Positions of the MSI bands that took their finest detail from the others.
+
+    Returns:
+        The calibration, and the sample with the geometry that was found and with both images mended.
     """
     scope, stored, mended = effects.scope, list(sample), list(sample)
-    dense = scope.register and not scope.operators_given
     agreement = learn_agreement(sample)
 
-    def corrected(one: Comparison) -> Comparison:
-        return agreement.apply(effects.on_pair(one, agreement, subspace))
+    def corrected(comparison: Comparison) -> Comparison:
+        return agreement.apply(effects.on_pair(comparison, agreement, subspace))
 
     for _ in range(MOST_TURNS):
         fitted = list(each(corrected, mended))
         srf = on_components(estimate_srf(fitted, subspace, band_order), subspace)
-        if dense:
-            fitted = _registered(fitted, srf, each)
-        fitted = _with_best_psf(fitted, subspace, srf, move=scope.register and not dense)
-        stored = _placed_like(stored, fitted)
+        if scope.searches:
+            fitted = _registered(fitted, sample, subspace, srf, each)
+        fitted = _with_best_psf(fitted, subspace, effects, agreement)
+        stored = [_placed_like(*pair) for pair in zip(stored, fitted, strict=True)]
 
-        earlier_agreement, earlier_effects = agreement, effects
-        effects = effects.learned_in_turn(stored, srf)
-        mended = effects.with_mended_msi(stored)
-        agreement = effects.agreement(mended)
-        improving = np.mean((agreement.spread / earlier_agreement.spread) ** 2) < SETTLED
-        if not (improving or effects.needs_a_turn(earlier_effects)):
+        earlier_spread, earlier_kinds = agreement.spread, list(map(type, effects.found))
+        with_stored_msi = [new.with_msi(old.patch.msi) for old, new in zip(stored, fitted, strict=True)]
+        effects = choose_corrections(effects, with_stored_msi, subspace, srf)
+        mended, effects, subspace, agreement = _mended(stored, effects, subspace)
+        stored = [replace(old, coarse=new.coarse) for old, new in zip(stored, mended, strict=True)]
+        improving = np.mean((agreement.spread / earlier_spread) ** 2) < SETTLED
+        if not improving and list(map(type, effects.found)) == earlier_kinds:
             break
 
     fitted = list(each(corrected, mended))
-    if dense and (unshifted := _without_idle_shift(fitted)):
-        fitted, mended = unshifted, _placed_like(mended, unshifted)
     estimated = estimate_srf(fitted, subspace, band_order)
     best = radiometry = fit_radiometry(fitted, subspace, estimated)
     if given_srf is not None:
         sums = given_srf.sum(1, keepdims=True)
         normalised = np.where(sums != 0, given_srf / np.where(sums != 0, sums, 1), estimated)
         radiometry = fit_radiometry(fitted, subspace, normalised)
+    # Taking glint out also takes some of the noise from even ground, where that is measured.
+    with_noise = [new.with_msi(old.patch.msi, new.blurred) for old, new in zip(mended, fitted, strict=True)]
+    msi_noise = estimate_msi_noise(with_noise, subspace.noise, sharpened) / radiometry.units**2
     rows, columns = mended[0].patch.geometry.axes
     calibration = Calibration(
         subspace=subspace,
@@ -87,71 +91,98 @@ def learn_calibration(
         agreement=agreement,
         radiometry=radiometry,
         best_radiometry=best,
-        msi_noise=np.maximum(
-            estimate_msi_noise(fitted, subspace.noise, sharpened) / radiometry.units**2, LEAST_MSI_NOISE
-        ),
+        msi_noise=np.maximum(msi_noise, LEAST_MSI_NOISE),
         shared_detail=shared_detail(fitted),
     )
     return calibration, mended
 
 
-def _placed_like(sample: Sequence[Comparison], fitted: Sequence[Comparison]) -> list[Comparison]:
-    """The sample with the geometry and the agreeing pixels of its corrected form."""
-    return [
-        one.with_agreeing(other.agreeing).with_geometry(other.patch.geometry)
-        for one, other in zip(sample, fitted, strict=True)
-    ]
+def _placed_like(comparison: Comparison, fitted: Comparison) -> Comparison:
+    """A patch with the geometry and the agreeing pixels of its corrected form."""
+    return comparison.with_agreeing(fitted.agreeing).with_geometry(fitted.patch.geometry)
 
 
-def _registered(sample: Sequence[Comparison], srf: Array, each: Mapper) -> list[Comparison]:
-    """Fit each patch's displacement. What they all share goes into the axes' shift."""
-    fields = list(each(lambda one: fit_displacement(one, mode_product(one.coarse, srf, 0)), sample))
+def _mended(
+    stored: Sequence[Comparison], effects: Chain, subspace: Subspace
+) -> tuple[list[Comparison], Chain, Subspace, Agreement]:
+    """The sample with each image mended; and the effects, the PCA and the agreement that go with it."""
+    mended = aligned = [comparison.with_msi(effects.on_msi(comparison.patch.msi)) for comparison in stored]
+    light, offsets = effects.get(Light), effects.get(BandOffsets)
+    if offsets:
+        aligned = [offsets.aligned(comparison) for comparison in mended]
+        mended = [comparison.with_hsi(offsets.on_hsi(comparison.patch.hsi)) for comparison in mended]
+    if not (offsets or subspace.components == len(subspace.units)):
+        return mended, effects, subspace, light.agreement if light else learn_agreement(mended)
+
+    subspace = subspace.relearned(aligned)
+    aligned = [replace(comparison, coarse=subspace.project(comparison.patch.hsi)) for comparison in aligned]
+    mended = [replace(old, coarse=new.coarse) for old, new in zip(mended, aligned, strict=True)]
+    agreement = learn_agreement(aligned)
+    if light:
+        light = learn_light(leading(aligned), agreement) or Light(agreement)
+    return mended, effects.having(light), subspace, light.agreement if light else agreement
+
+
+def _registered(
+    sample: Sequence[Comparison],
+    as_placed: Sequence[Comparison],
+    subspace: Subspace,
+    srf: Array,
+    each: Mapper,
+) -> list[Comparison]:
+    """Fit each patch's displacement. What they all share goes into the axes' shift.
+
+    Shadows and parallax pull the fit even where two images are registered. So unless it passes the gate, the
+    patches go back to where they lie in `as_placed`.
+    """
+
+    def displacement(comparison: Comparison) -> Array:
+        return fit_displacement(comparison, mode_product(comparison.coarse, srf, 0))
+
+    fields = list(each(displacement, sample))
     at_agreeing = values(sample, fields)
     mean = at_agreeing.mean(1)
     displaced = np.sqrt(at_agreeing.var(1).sum()) > LEAST_DISPLACEMENT
-    moved = []
-    for one, field in zip(sample, fields, strict=True):
-        geometry = one.patch.geometry
-        geometry = replace(
-            geometry,
-            rows=geometry.rows.shifted(float(mean[0])),
-            columns=geometry.columns.shifted(float(mean[1])),
-            displacement=field - mean.astype(np.float32)[:, None, None] if displaced else None,
+    moved, unmoved = [], []
+    for comparison, placed, field in zip(sample, as_placed, fields, strict=True):
+        geometry = comparison.patch.geometry
+        rows, columns = (axis.shifted(float(by)) for axis, by in zip(geometry.axes, mean, strict=True))
+        rest = field - mean.astype(np.float32)[:, None, None] if displaced else None
+        moved.append(
+            comparison.with_geometry(replace(geometry, rows=rows, columns=columns, displacement=rest))
         )
-        moved.append(one.with_geometry(geometry))
-    return moved if _enough_left(moved) else list(sample)
-
-
-def _without_idle_shift(sample: Sequence[Comparison]) -> list[Comparison] | None:
-    """Back on the files' own georeferencing; None if the shift that was found clearly betters that.
-
-    Shadows and parallax pull the fit by some hundredths of a pixel, even where two images are registered.
-    """
-    geometry = sample[0].patch.geometry
-    if not geometry.separable or np.hypot(geometry.rows.psf.shift, geometry.columns.psf.shift) > SLIGHT_SHIFT:
-        return None
-    psfs = [replace(axis.psf, shift=0.0) for axis in geometry.axes]
-    unshifted = [one.with_geometry(one.patch.geometry.with_psf(*psfs)) for one in sample]
-    return None if _unexplained(sample) < (1 - LEAST_SHIFT_GAIN) * _unexplained(unshifted) else unshifted
-
-
-def _unexplained(sample: Sequence[Comparison]) -> float:
-    """The share of the blurred MSI's detail that the HSI does not explain."""
-    hsi = details(sample, (explaining(one.coarse, count_agreeing(sample)) for one in sample), 0)
-    msi = details(sample, (one.blurred for one in sample), 0)
-    return float(np.mean((msi - regress(msi, hsi) @ hsi).var(1) / (msi.var(1) + TINY)))
+        psfs = (
+            replace(axis.psf, shift=first.psf.shift)
+            for axis, first in zip(geometry.axes, placed.patch.geometry.axes, strict=True)
+        )
+        unmoved.append(comparison.with_geometry(replace(geometry.with_psf(*psfs), displacement=None)))
+    if not _enough_left(moved):
+        return list(sample)
+    judged = [
+        new.with_agreeing(new.agreeing & old.agreeing)
+        for old, new in zip(unmoved, leading(moved), strict=False)
+    ]
+    evidence = weigh(
+        [old.with_agreeing(new.agreeing) for old, new in zip(unmoved, judged, strict=False)],
+        judged,
+        subspace,
+        fitted=False,
+    )
+    return moved if (evidence and evidence.shows_gain) or not _enough_left(unmoved) else unmoved
 
 
 def _with_best_psf(
-    sample: Sequence[Comparison], subspace: Subspace, srf: Array, *, move: bool
+    sample: Sequence[Comparison], subspace: Subspace, effects: Chain, agreement: Agreement
 ) -> list[Comparison]:
-    noise = NOISE_MARGIN * estimate_msi_noise(sample, subspace.noise)
-    psfs = estimate_psf(sample, srf, noise, subspace.noise, move=move)
-    refined = [one.with_geometry(one.patch.geometry.with_psf(*psfs)) for one in sample]
+    noise = estimate_msi_noise(sample, subspace.noise)
+    move, jitter = effects.scope.register and not effects.scope.searches, effects.get(Jitter)
+    place_pixels = partial(jitter.on_pair, agreement=agreement) if jitter else None
+    psfs = estimate_psf(sample, noise, subspace.noise, move=move, place_pixels=place_pixels)
+    refined = [comparison.with_geometry(comparison.patch.geometry.with_psf(*psfs)) for comparison in sample]
     return refined if _enough_left(refined) else list(sample)
 
 
 def _enough_left(sample: Sequence[Comparison]) -> bool:
     """Between close gaps in the MSI, another footprint may leave no HSI pixel whole."""
-    over_data = any(one.patch.valid_under(one.agreeing).any() for one in sample)
+    over_data = any(comparison.patch.valid_under(comparison.agreeing).any() for comparison in sample)
     return over_data and count_agreeing(sample) >= LEAST_PIXELS // 2

@@ -1,12 +1,13 @@
 """Detector elements of the HSI that are dead, or stuck at one value."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from climb_cli.engine.effects.effect import BandNames, Correction, Cuts, Effect
-from climb_cli.engine.patch import typical_size
+from climb_cli.engine.effects.effect import BandNames, Correction, Effect
+from climb_cli.engine.effects.hot_values import HOT_SHARE
+from climb_cli.engine.patch import AMPLE_PIXELS, typical_size
 from climb_cli.engine.pca import valid_spectra, without_gaps
 from climb_cli.engine.tensor import TINY, Array, pixels
 
@@ -16,8 +17,6 @@ LEAST_JUMP = 0.6  # of the neighbours' level. No absorption is both that deep an
 LEAST_SIGMAS = 5.0  # times the band's typical departure from its neighbours
 LEAST_REPEATS = 4  # of one value, for a jump upwards. An emission line is real, and never repeats exactly
 LEAST_DEAD = 8  # values in one band of the sample. Fewer are no line, and may be the ground
-MOST_LISTED = 8  # bands
-AMPLE_PIXELS = 3000
 
 
 @dataclass(frozen=True)
@@ -29,22 +28,13 @@ class DeadElements(Effect):
     dead_value: float | None = None  # what most dead elements give, if they agree
     bands: tuple[int, ...] = ()  # positions of those in which the sample has any
 
-    @classmethod
-    def learn_alone(cls, cuts: Cuts) -> "DeadElements | None":
-        spectra = valid_spectra(cuts.hsi)
-        if len(spectra) < LEAST_BANDS:
-            return None
-        finder = _finder(without_gaps(spectra))
-        bands = np.flatnonzero(finder.find(spectra).sum(1) >= LEAST_DEAD)
-        return replace(finder, bands=tuple(bands.tolist())) if len(bands) else None
-
     def on_hsi(self, hsi: Array) -> Array:
         return np.where(self.find(pixels(hsi)).reshape(hsi.shape), np.float32(np.nan), hsi)
 
     def describe(self, names: BandNames) -> Iterator[Correction]:
-        count = len(self.bands)
-        bands = f"bands {names.of_hsi(self.bands)}" if count <= MOST_LISTED else f"{count} bands"
-        summary = f"dead detector elements in {bands} of the HSI were filled from the others"
+        summary = (
+            f"dead detector elements in {names.of_hsi(self.bands)} of the HSI were filled from the others"
+        )
         yield Correction("dead-elements", summary)
 
     def find(self, spectra: Array) -> Array:
@@ -66,10 +56,24 @@ class DeadElements(Effect):
         return dead
 
 
+def learn_dead_elements(cubes: Sequence[Array]) -> DeadElements | None:
+    """Find dead elements in (bands, rows, columns) cuts of the HSI; None if they have none."""
+    spectra = valid_spectra(cubes)
+    if len(spectra) < LEAST_BANDS:
+        return None
+    finder = _finder(without_gaps(spectra))
+    bands = np.flatnonzero(finder.find(spectra).sum(1) >= LEAST_DEAD)
+    return replace(finder, bands=tuple(bands.tolist())) if len(bands) else None
+
+
 def _finder(spectra: Array) -> DeadElements:
     """From (bands, pixels) without gaps."""
     spectra = spectra[:, :: 1 + spectra.shape[1] // AMPLE_PIXELS]
-    level = np.abs(spectra).mean(1, keepdims=True) + TINY
+    sizes = np.abs(spectra)
+    level = (
+        np.minimum(sizes, np.quantile(sizes, 1 - HOT_SHARE, axis=1, keepdims=True)).mean(1, keepdims=True)
+        + TINY
+    )
     padded = np.pad(spectra / level, ((1, 1), (0, 0)), "reflect")
     departures = [typical_size(padded[1:-1] - side) for side in (padded[:-2], padded[2:])]
     finder = DeadElements(level.astype(np.float32), np.minimum(*departures).astype(np.float32)[:, None])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from climb_cli.engine.effects.effect import BandNames, Correction, Cuts, Effect
+from climb_cli.engine.effects.effect import BandNames, Correction, Effect
 from climb_cli.engine.tensor import Array
 
 # The ends of the 16-bit types and the usual fill values. One pixel of these is enough, if it lies apart.
@@ -23,10 +23,9 @@ class Flags(Effect):
     low: float  # any real value lies well within these
     high: float
 
-    @classmethod
-    def learn_alone(cls, cuts: Cuts) -> "Flags":
-        """Even with none in the sample, a tile may hold one of the usual flags."""
-        return learn_flags(cuts.hsi)
+    @property
+    def in_sample(self) -> bool:
+        return bool(self.found)
 
     def on_hsi(self, hsi: Array) -> Array:
         return self.blank(hsi)
@@ -43,7 +42,7 @@ class Flags(Effect):
 
 
 def learn_flags(cubes: Sequence[Array]) -> Flags:
-    """From (bands, rows, columns) cuts of one image, NaN where missing."""
+    """Find the flags in (bands, rows, columns) cuts of an image. A tile may also hold one of the usual."""
     real = np.concatenate([np.zeros(0, np.float32), *(cube[np.isfinite(cube)] for cube in cubes)])
     found: list[float] = []
     while len(real) and (flags := _extreme_flags(real)):

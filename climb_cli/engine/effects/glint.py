@@ -5,17 +5,16 @@ itself. So it is taken apart from the shore by a morphological top-hat, and judg
 that is left around it.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import nnls
 
-from climb_cli.engine.agreement import Agreement, learn_agreement
-from climb_cli.engine.effects.effect import BandNames, Correction, Effect, Scope, Turn
+from climb_cli.engine.agreement import Agreement
+from climb_cli.engine.effects.effect import BandNames, Correction, Effect
 from climb_cli.engine.filters import running, smooth
-from climb_cli.engine.patch import Comparison, leading, regress, values
+from climb_cli.engine.patch import AMPLE_PIXELS, Comparison, regress, values
 from climb_cli.engine.tensor import TINY, Array, mode_product, pixels
 
 BRIGHT_QUANTILE = 0.9  # of the HSI's brightness: land, even in a scene that is mostly water
@@ -23,9 +22,6 @@ DARK_SHARE = 0.2  # of that. Water and deep shadow lie under it, and forest does
 LEAST_SIDE = 5  # MSI pixels, of the opening. It is wider than a wave's crest, and at least one HSI pixel
 DETAIL_SIGMA = 1.0  # HSI pixels. A smoother mismatch is light, or has gone into the SRF's fit
 WINDOW_SIGMA = 1.5  # HSI pixels, over which the evidence adds up
-AMPLE_PIXELS = 3000  # of the HSI for the share that has it, and of the MSI for its colour
-NOTABLE_SHARE = 0.02  # of those, that must have it for the user to be told
-NOTABLE_GLINT = 0.005  # of land's brightness, for a pixel to count among them
 DECISIVE_GAIN = 0.1  # the share by which the mismatch must fall without that detail, for all of it to go
 
 
@@ -33,50 +29,23 @@ DECISIVE_GAIN = 0.1  # the share by which the mismatch must fall without that de
 class Glint(Effect):
     weights: Array  # (MSI bands,): with `level`, these give a pixel's brightness in the HSI, over land's
     level: float
-    share: float = 0.0  # of the sample that has it
-
-    @classmethod
-    def is_sought(cls, scope: Scope) -> bool:
-        return scope.corrections and not (scope.published or scope.follows_msi)
-
-    @classmethod
-    def learn_in_turn(cls, turn: Turn) -> Self | None:
-        """Any tile may have some. None only if the HSI has no black to count from, as under an offset."""
-        brightness = values(turn.sample, (one.coarse[:1] for one in turn.sample))[0]  # it holds the mean
-        darkest, land = np.quantile(brightness, [1 - BRIGHT_QUANTILE, BRIGHT_QUANTILE]).tolist()
-        if darkest <= -DARK_SHARE * land:
-            return None
-        msi = values(turn.sample, (one.blurred for one in turn.sample))
-        mean, size = msi.mean(1), msi.std(1) + TINY
-        weights = nnls(((msi - mean[:, None]) / size[:, None]).T, brightness - brightness.mean())[0] / size
-        glint = cls((weights / land).astype(np.float32), float(brightness.mean() - weights @ mean) / land)
-
-        some = leading(turn.sample, AMPLE_PIXELS)
-        agreement = learn_agreement(some)
-        shares = [glint._removed(one, agreement)[1].mean() for one in some]
-        return replace(glint, share=float(np.mean(shares)))
-
-    def on_pair(self, one: Comparison, agreement: Agreement) -> Comparison:
-        return self._removed(one, agreement)[0]
 
     def describe(self, names: BandNames) -> Iterator[Correction]:
-        if self.share > NOTABLE_SHARE:
-            summary = "glint, or other bright detail that the HSI denies on dark ground, was left out"
-            yield Correction("glint", summary)
+        summary = "glint, or other bright detail that the HSI denies on dark ground, was left out"
+        yield Correction("glint", summary)
 
-    def _removed(self, one: Comparison, agreement: Agreement) -> tuple[Comparison, Array]:
-        """The pair without it, and the (HSI rows, HSI columns) where it was found."""
+    def on_pair(self, one: Comparison, agreement: Agreement) -> Comparison:
         patch, judged, units = one.patch, one.patch.comparable, agreement.spread[:, None, None]
         brightness = np.tensordot(self.weights, patch.msi_filled, 1) + np.float32(self.level)
         if brightness.min() > DARK_SHARE:
-            return one, np.zeros_like(judged)
+            return one
         side = max(round(patch.rows.ratio) | 1, LEAST_SIDE)
         ground = running(np.maximum, running(np.minimum, brightness, side), side)  # an opening
         # Clear of shores and boats, which are too bright to be judged here.
         dark = running(np.maximum, running(np.add, brightness, 3) / 9, 3) < DARK_SHARE
         specks = ((brightness - ground) * dark)[None]
         if dark.sum() < LEAST_SIDE**2:
-            return one, np.zeros_like(judged)
+            return one
         some = np.flatnonzero(dark)[:: 1 + int(dark.sum()) // AMPLE_PIXELS]
         causes = pixels(np.stack([specks[0], ground, dark])).take(some, 1)
         colour = regress(pixels(patch.msi_filled).take(some, 1), causes)[:, :1].astype(np.float32)
@@ -93,4 +62,16 @@ class Glint(Effect):
             patch.msi - colour[..., None] * glint,
             one.blurred - colour[..., None] * patch.degrade(glint),
         )
-        return one.with_msi(msi, blurred), (denied > 0.5) & (blurred_specks[0] > NOTABLE_GLINT)
+        return one.with_msi(msi, blurred)
+
+
+def learn_glint(sample: Sequence[Comparison]) -> Glint | None:
+    """Learn to tell dark ground in the MSI. None if the HSI has no black, as under an offset."""
+    brightness = values(sample, (one.coarse[:1] for one in sample))[0]  # the first component holds the mean
+    darkest, land = np.quantile(brightness, [1 - BRIGHT_QUANTILE, BRIGHT_QUANTILE]).tolist()
+    if darkest <= -DARK_SHARE * land:
+        return None
+    msi = values(sample, (one.blurred for one in sample))
+    mean, size = msi.mean(1), msi.std(1) + TINY
+    weights = nnls(((msi - mean[:, None]) / size[:, None]).T, brightness - brightness.mean())[0] / size
+    return Glint((weights / land).astype(np.float32), float(brightness.mean() - weights @ mean) / land)

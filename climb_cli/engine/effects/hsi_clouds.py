@@ -7,22 +7,20 @@ found in the HSI alone by a matched filter, which also sees their faint rims.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.effects.effect import BandNames, Correction, Effect, Scope
-from climb_cli.engine.patch import Comparison, count_agreeing, regress, typical_size, values
+from climb_cli.engine.agreement import KEPT_SHARE, Agreement, shows_same_ground, trimmed_regression
+from climb_cli.engine.effects.effect import BandNames, Correction, Effect
+from climb_cli.engine.patch import Comparison, count_agreeing, typical_size, values
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.tensor import TINY, Array
 
 LEAST_PIXELS = 100  # with fewer, none can be spared
-CLEAR_SHARE = 0.55  # of the pixels, that are taken to be clear in any case
 TRIMS = 4
 CLEAR_SIGMAS, CLOUD_SIGMAS = 2.5, 6.0  # of the misfit on clear ground
 BRIGHT_QUANTILE = 0.95  # of clear ground, which a cloud outshines. Ground under a shadow in the MSI does not
-ORDINARY_QUANTILE = 0.7  # of the MSI's brightness. Most ground under a cloud is no brighter
 CLOUD_EXCESS = 0.4  # of that ground's brightness, which a cloud adds. Another sun or season adds less
 LEAST_CLOUD = 0.005  # share of the sample. The robust fits cope with less
 RIM_SIGMAS = 3.0  # of the matched filter on clear ground
@@ -41,47 +39,8 @@ class HsiClouds(Effect):
     rim: float  # the least of that which counts
     share: float  # of the sample that they cover
 
-    @classmethod
-    def is_sought(cls, scope: Scope) -> bool:
-        return scope.corrections and not (scope.published or scope.follows_msi)
-
-    @classmethod
-    def learn_placed(cls, sample: Sequence[Comparison], subspace: Subspace) -> Self | None:
-        count = count_agreeing(sample)
-        if count < LEAST_PIXELS:
-            return None
-        hsi = values(sample, (one.coarse for one in sample))
-        msi = np.vstack([values(sample, (one.blurred for one in sample)), np.ones(count)])
-        msi /= np.abs(msi).mean(1, keepdims=True) + TINY
-        brightness = hsi[:1]  # the first component, since the mean is not taken out
-
-        # Least trimmed squares, from the darker pixels and from all: the darker ones may all be water.
-        starts = (brightness[0] <= np.quantile(brightness, CLEAR_SHARE), np.ones(count, bool))
-        excess = min((_trimmed_misfit(brightness, msi, start) for start in starts), key=typical_size)
-        sigma = typical_size(excess) + TINY
-        clear = np.abs(excess) < CLEAR_SIGMAS * sigma
-        bright = np.quantile(brightness[0, clear], BRIGHT_QUANTILE)
-        # A roof that saturates the MSI is brighter in the HSI too, but is bright in both.
-        predicted = brightness[0] - excess
-        in_hsi_alone = (brightness[0] > bright) & (predicted < np.quantile(predicted, ORDINARY_QUANTILE))
-        cloudy = _opened(sample, in_hsi_alone & (excess > max(CLOUD_SIGMAS * sigma, CLOUD_EXCESS * bright)))
-        if cloudy.mean() < LEAST_CLOUD:
-            return None
-
-        for _ in range(TRIMS):  # faint rims among the clear pixels would blunt the filter
-            mean = hsi[:, clear].mean(1)
-            signature = hsi[:, cloudy].mean(1) - mean
-            covariance = np.atleast_2d(np.cov(hsi[:, clear])) + subspace.noise * np.eye(len(hsi))
-            weights = np.linalg.solve(covariance, signature)
-            weights /= weights @ signature
-            cover = weights @ hsi - weights @ mean
-            rim = RIM_SIGMAS * float(typical_size(cover[clear]))
-            clear &= cover < rim
-        # Some new roofs would teach it to find all roofs, most of which the MSI shows too.
-        thick = cover > max(THICK_COVER, CORE_RIMS * rim)
-        if not thick.any() or np.mean(excess[thick] > CLEAR_SIGMAS * sigma) < LEAST_CONFIRMED:
-            return None
-        return cls(subspace, weights, float(weights @ mean), rim, float(np.mean(cover > rim)))
+    def on_trial(self, comparison: Comparison, agreement: Agreement) -> Comparison:
+        return comparison.with_agreeing(comparison.agreeing & (self.cover(comparison.patch.hsi) == 0))
 
     def describe(self, names: BandNames) -> Iterator[Correction]:
         yield Correction(
@@ -99,12 +58,44 @@ class HsiClouds(Effect):
         return clipped
 
 
-def _trimmed_misfit(target: Array, predictors: Array, kept: Array) -> Array:
-    """(pixels,): what a fit to the better-matching pixels misses of a (1, pixels) target."""
-    for _ in range(TRIMS):
-        misfit: Array = (target - regress(target[:, kept], predictors[:, kept]) @ predictors)[0]
-        kept = np.abs(misfit) <= np.quantile(np.abs(misfit), CLEAR_SHARE)
-    return misfit
+def learn_hsi_clouds(sample: Sequence[Comparison], subspace: Subspace) -> HsiClouds | None:
+    """Find clouds that only the HSI saw, in a sample that is co-registered to a whole pixel (eq. C21)."""
+    count = count_agreeing(sample)
+    if count < LEAST_PIXELS:
+        return None
+    hsi = values(sample, (comparison.coarse for comparison in sample))
+    msi = np.vstack([values(sample, (comparison.blurred for comparison in sample)), np.ones(count)])
+    brightness = hsi[0]  # the first component, since the mean is not taken out
+
+    same_ground, darker = shows_same_ground(sample), brightness <= np.quantile(brightness, KEPT_SHARE)
+    weights, (sigma,) = trimmed_regression(hsi[:1], msi, darker, same_ground, np.array([TINY]))
+    predicted = weights[0] @ msi
+    excess = brightness - predicted
+    clear = np.abs(excess) < CLEAR_SIGMAS * sigma
+    bright = np.quantile(brightness[clear], BRIGHT_QUANTILE)
+    # A roof that saturates the MSI is brighter in the HSI too, but is bright in both.
+    in_hsi_alone = (brightness > bright) & (predicted < np.quantile(predicted, KEPT_SHARE)) & ~same_ground
+    cloudy = _opened(sample, in_hsi_alone & (excess > max(CLOUD_SIGMAS * sigma, CLOUD_EXCESS * bright)))
+    if cloudy.mean() < LEAST_CLOUD:
+        return None
+
+    for _ in range(TRIMS):  # faint rims among the clear pixels would blunt the filter
+        mean = hsi[:, clear].mean(1)
+        signature = hsi[:, cloudy].mean(1) - mean
+        covariance = np.atleast_2d(np.cov(hsi[:, clear])) + subspace.noise * np.eye(len(hsi))
+        weights = np.linalg.solve(covariance, signature)
+        weights /= weights @ signature
+        cover = weights @ hsi - weights @ mean
+        rim = RIM_SIGMAS * float(typical_size(cover[clear]))
+        clear &= cover < rim
+    # Some new roofs would teach it to find all roofs, most of which the MSI shows too.
+    thick = cover > max(THICK_COVER, CORE_RIMS * rim)
+    if (
+        not thick.any()
+        or np.mean((excess > CLEAR_SIGMAS * sigma)[thick] & ~same_ground[thick]) < LEAST_CONFIRMED
+    ):
+        return None
+    return HsiClouds(subspace, weights, float(weights @ mean), rim, float(np.mean(cover > rim)))
 
 
 def _opened(sample: Sequence[Comparison], chosen: Array) -> Array:

@@ -9,15 +9,16 @@ places stay.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from climb_cli.engine.agreement import Agreement
-from climb_cli.engine.effects.effect import BandNames, Correction, Cuts, Effect, Scope
+from climb_cli.engine.effects.effect import BandNames, Correction, Effect
+from climb_cli.engine.effects.stripes import SEARCHED_CUTS
 from climb_cli.engine.filters import smooth
+from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.patch import Comparison
 from climb_cli.engine.tensor import TINY, Array, pixels, principal_axes
 
@@ -33,27 +34,34 @@ LEAST_REPEATS = 0.002  # share of neighbours. With noise in every band, none is 
 COMPARED_BANDS = 16
 STEEP_QUANTA = 4  # times the least step that the stored values can take
 _ONE_SIDE = np.tri(1, 2 * LONGEST_REPEAT - 1, LONGEST_REPEAT - 1, bool)  # a pixel, and a run beside it
-SEARCHED_CUTS = 4  # repeats show in any few hundred pixels
 
 
 @dataclass(frozen=True)
 class Jitter(Effect):
-    @classmethod
-    def is_sought(cls, scope: Scope) -> bool:
-        return scope.corrections and scope.register and not scope.operators_given
+    def on_pair(self, comparison: Comparison, agreement: Agreement) -> Comparison:
+        return _with_jitter(comparison, agreement.predict(comparison.coarse), agreement.spread)
 
-    @classmethod
-    def learn_alone(cls, cuts: Cuts) -> Self | None:
-        """Such a projection leaves some spectra twice."""
-        shares = repeated_shares(cuts.stored_hsi[:SEARCHED_CUTS], cuts.offsets[:SEARCHED_CUTS])
-        return cls() if shares.max() > LEAST_REPEATS else None
-
-    def on_pair(self, one: Comparison, agreement: Agreement) -> Comparison:
-        return _with_jitter(one, agreement.predict(one.coarse), agreement.spread)
+    def on_trial(self, comparison: Comparison, agreement: Agreement) -> Comparison:
+        """A pixel's place can be fitted only to itself, so the gate judges copies, which need no fit."""
+        geometry = comparison.patch.geometry
+        midway = _to_midpoints(geometry, _mean_over_copies(comparison.coarse, comparison.patch.hsi_valid))
+        field = midway.T.reshape(2, *geometry.shape).astype(np.float32)
+        moved = comparison.with_geometry(replace(geometry, jitter=field))
+        blurred = np.where(np.abs(field).max(0) > 1e-3, moved.blurred, comparison.blurred)
+        return replace(comparison, patch=comparison.patch.with_msi(comparison.patch.msi, blurred))
 
     def describe(self, names: BandNames) -> Iterator[Correction]:
         summary = "the HSI had been projected by nearest neighbour, and each pixel's place was fitted"
         yield Correction("nearest-neighbour", summary)
+
+
+def learn_jitter(cubes: Sequence[Array], offsets: Sequence[Array | None]) -> Jitter | None:
+    """Tell a projection by nearest neighbour, which leaves some spectra twice, from cuts of the stored HSI.
+
+    The cuts are (bands, rows, columns), each with its `Geometry.offsets`.
+    """
+    shares = repeated_shares(cubes[:SEARCHED_CUTS], offsets[:SEARCHED_CUTS])
+    return Jitter() if shares.max() > LEAST_REPEATS else None
 
 
 def repeated_shares(cubes: Sequence[Array], offsets: Sequence[Array | None]) -> Array:
@@ -87,11 +95,9 @@ def _with_jitter(one: Comparison, expected: Array, spread: Array) -> Comparison:
     units = spread[:, None, None]
     coefficients = geometry.spline(one.patch.msi_filled / units)
     together = _mean_over_copies(one.coarse, one.patch.hsi_valid)
-    stored = pixels(np.indices(geometry.shape) + geometry.departure).T
-    # Copies of one measurement look at one spot, which lies between them.
-    likeliest = together @ stored - stored  # (pixels, 2)
+    likeliest = _to_midpoints(geometry, together)
     jitter, fitted = likeliest, comparable.ravel()
-    weight, covariance = fitted.astype(float), np.zeros((len(stored), 2, 2))
+    weight, covariance = fitted.astype(float), np.zeros((len(likeliest), 2, 2))
     for _ in range(STEPS):
         moved = replace(geometry, jitter=jitter.T.reshape(2, *geometry.shape).astype(np.float32))
         blurred, slopes = moved.sample_with_slopes(coefficients)
@@ -117,6 +123,13 @@ def _with_jitter(one: Comparison, expected: Array, spread: Array) -> Comparison:
     variance = np.einsum("pab,pab", information, covariance) / (np.einsum("paa", information).sum() + TINY)
     field = jitter.T.reshape(2, *geometry.shape).astype(np.float32)
     return one.with_geometry(replace(geometry, jitter=field, place_variance=float(variance)))
+
+
+def _to_midpoints(geometry: Geometry, together: sparse.csr_array) -> Array:
+    """(pixels, 2): from where each pixel is stored to the spot between its copies, at which they all look."""
+    stored = pixels(np.indices(geometry.shape) + geometry.departure).T
+    steps: Array = together @ stored - stored
+    return steps
 
 
 def _mean_over_copies(coarse: Array, valid: Array) -> sparse.csr_array:

@@ -5,14 +5,15 @@ towards along the rows.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from climb_cli.engine.effects.effect import BandNames, Correction, Cuts, Effect
-from climb_cli.engine.patch import typical_size
+from climb_cli.engine.agreement import Agreement
+from climb_cli.engine.effects.effect import BandNames, Correction, Effect
+from climb_cli.engine.effects.gate import held_out
+from climb_cli.engine.patch import Comparison, typical_size
 from climb_cli.engine.pca import Subspace, learn_pca, valid_spectra
 from climb_cli.engine.tensor import TINY, Array, pixels
 
@@ -38,27 +39,35 @@ class Stripes(Effect):
     angle: float
     subspace: Subspace  # of the ground without them
 
-    @classmethod
-    def learn_alone(cls, cuts: Cuts) -> Self | None:
-        searched = [cube for cube in cuts.hsi[:SEARCHED_CUTS] if min(cube.shape[1:]) >= LEAST_SIDE]
-        if not searched or len(searched[0]) < LEAST_BANDS:
-            return None
-        angle = find_angle([roughness(cube) for cube in searched])
-        if angle is None:
-            return None
-        # Stripes would pass for principal components, which in turn are needed to measure them.
-        count = int(np.clip(len(searched[0]) // BANDS_PER_COMPONENT, *COMPONENT_RANGE))
-        levelled = [without_line_means(cube, _own_angle(cube, angle)) for cube in cuts.hsi]
-        first = cls(angle, learn_pca(valid_spectra(levelled), count))
-        return cls(angle, learn_pca(valid_spectra([first.on_hsi(cube) for cube in cuts.hsi]), count))
-
     def on_hsi(self, hsi: Array) -> Array:
-        if min(hsi.shape[1:]) < LEAST_SIDE:
-            return hsi
-        return destripe(hsi, _own_angle(hsi, self.angle), self.subspace)
+        return self._without_stripes(hsi, np.ones(hsi.shape[1:], bool))
+
+    def on_trial(self, comparison: Comparison, agreement: Agreement) -> Comparison:
+        hsi = self._without_stripes(comparison.patch.hsi, ~held_out(comparison.agreeing.shape))
+        return replace(comparison, patch=replace(comparison.patch, hsi=hsi))
 
     def describe(self, names: BandNames) -> Iterator[Correction]:
         yield Correction("stripes", f"the HSI had stripes at {self.angle:.1f} degrees to its columns")
+
+    def _without_stripes(self, hsi: Array, learned: Array) -> Array:
+        if min(hsi.shape[1:]) < LEAST_SIDE:
+            return hsi
+        return destripe(hsi, _own_angle(hsi, self.angle), self.subspace, learned)
+
+
+def learn_stripes(cubes: Sequence[Array]) -> Stripes | None:
+    """Find stripes in (bands, rows, columns) cuts of the HSI; None if they have none."""
+    searched = [cube for cube in cubes[:SEARCHED_CUTS] if min(cube.shape[1:]) >= LEAST_SIDE]
+    if not searched or len(searched[0]) < LEAST_BANDS:
+        return None
+    angle = find_angle([roughness(cube) for cube in searched])
+    if angle is None:
+        return None
+    # Stripes would pass for principal components, which in turn are needed to measure them.
+    count = int(np.clip(len(searched[0]) // BANDS_PER_COMPONENT, *COMPONENT_RANGE))
+    levelled = [without_line_means(cube, _own_angle(cube, angle)) for cube in cubes]
+    first = Stripes(angle, learn_pca(valid_spectra(levelled), count))
+    return Stripes(angle, learn_pca(valid_spectra([first.on_hsi(cube) for cube in cubes]), count))
 
 
 def roughness(hsi: Array) -> Array:
@@ -136,24 +145,30 @@ def without_line_means(hsi: Array, angle: float) -> Array:
     return levelled
 
 
-def destripe(hsi: Array, angle: float, subspace: Subspace) -> Array:
-    """Take out what each element adds to the PCA's fit, as far as it stands above the noise."""
+def destripe(hsi: Array, angle: float, subspace: Subspace, learned: Array) -> Array:
+    """Take from a (bands, rows, columns) HSI what each element adds to the PCA's fit (eq. C13).
+
+    The elements are measured at the `learned` (rows, columns), and believed as far as they exceed the noise.
+    """
     lines, units = Lines(hsi.shape[1:], angle), subspace.units.astype(np.float32)[:, None]
     coefficients = pixels(subspace.project(hsi))
     model = subspace.basis @ coefficients
-    valid = np.isfinite(pixels(hsi)) & coefficients.any(0)
+    valid = np.isfinite(pixels(hsi)) & coefficients.any(0) & learned.ravel()
     left = np.where(valid, pixels(hsi) / units - model, 0)
     counts = np.maximum(lines.sums(valid.astype(np.float32)), 1)
 
     levels, means = (lines.sums(part) / counts for part in (model * valid, left))
-    contrast = (model - levels[:, lines.of_pixel]) * valid
-    noise = np.mean(typical_size(left - means[:, lines.of_pixel]) ** 2) or subspace.noise
+    contrast = model - levels[:, lines.of_pixel]
+    noise = (
+        np.mean(typical_size((left - means[:, lines.of_pixel])[:, valid.any(0)]) ** 2) if valid.any() else 0
+    )
+    noise = noise or subspace.noise
     means -= _shared_by_bands(means)
     stripe_power = np.maximum(np.mean(means**2 - noise / counts, 1, keepdims=True), 1e-3 * noise)
     offsets = means * stripe_power / (stripe_power + noise / counts)
     # If the stripes are gains, their size follows from the offsets that they give at the mean level.
     gain_power = stripe_power / (np.mean(levels**2, 1, keepdims=True) + TINY)
-    gains = lines.sums(contrast * left) / (lines.sums(contrast**2) + noise / gain_power)
+    gains = lines.sums(contrast * left) / (lines.sums(contrast**2 * valid) + noise / gain_power)
     stripes = (offsets[:, lines.of_pixel] + gains[:, lines.of_pixel] * contrast) * units
     destriped: Array = (hsi - stripes.reshape(hsi.shape)).astype(np.float32)
     return destriped

@@ -4,14 +4,17 @@ Its extra pixels hold nothing new, and its noise and aliasing are no longer thos
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from climb_cli.engine.effects.effect import Correction
+from climb_cli.engine.effects.gate import Evidence, weigh
 from climb_cli.engine.effects.jitter import repeated_shares
 from climb_cli.engine.effects.stripes import LEAST_BANDS, LEAST_SIDE, roughness
-from climb_cli.engine.tensor import Array
+from climb_cli.engine.patch import LEAST_PIXELS, Comparison, leading
+from climb_cli.engine.pca import Subspace
+from climb_cli.engine.tensor import Array, pixels
 
 # Fineness is the power of the noise's third differences over that of its first. White noise has 10, and
 # measured cubes have 6 or more. Linear or cubic enlargement by k leaves about 10 / k^2.2.
@@ -24,6 +27,22 @@ WHOLE_FACTOR_SLACK = 0.13  # relative. A factor this near a whole number is take
 class Enlargement:
     factors: tuple[float, float]  # stored pixels per measured one, down and across
     repeated: bool  # by nearest neighbour, and not by interpolation
+
+    def weigh(self, sample: Sequence[Comparison], subspace: Subspace) -> Evidence | None:
+        """What the gate makes of it, from a sample on the stored pixels.
+
+        If they were enlarged, the MSI predicts them better through a PSF that is as many times as wide.
+        """
+        sample = leading(sample)
+        rows, columns = (
+            replace(axis.psf, fwhm=factor)
+            for axis, factor in zip(sample[0].patch.geometry.axes, self.factors, strict=True)
+        )
+        wider = [
+            comparison.with_geometry(comparison.patch.geometry.with_psf(rows, columns))
+            for comparison in sample
+        ]
+        return weigh(sample, wider, subspace, fitted=False)
 
     def describe(self) -> Correction:
         down, across = self.factors
@@ -51,12 +70,18 @@ def _fineness(images: Sequence[Array]) -> Array:
     """(2,): down and across, for the median band of (bands, rows, columns) images with 0 for gaps."""
     ratios = []
     for axis in (1, 2):
-        first, third = (
-            sum(
-                np.nansum(np.diff(np.where(one == 0, np.nan, one), order, axis) ** 2, (1, 2))
-                for one in images
-            )
-            for order in (1, 3)
-        )
-        ratios.append(np.median((third + 1e-6 * WHITE_FINENESS) / (first + 1e-6)))
+        first, third = (_mean_square_differences(images, order, axis) for order in (1, 3))
+        ratios.append(np.median(np.nan_to_num(third / first, nan=WHITE_FINENESS)))
     return np.maximum(ratios, 0.05)
+
+
+def _mean_square_differences(images: Sequence[Array], order: int, axis: int) -> Array:
+    """(bands,): over the differences of that order which touch no gap; NaN for a band that has none."""
+    differences = np.hstack(
+        [pixels(np.diff(np.where(image == 0, np.nan, image), order, axis)) for image in images]
+    )
+    counts = np.isfinite(differences).sum(1)
+    means: Array = np.nansum(differences**2, 1) / np.where(
+        (counts < LEAST_PIXELS) | ~np.nan_to_num(differences).any(1), np.nan, counts
+    )
+    return means

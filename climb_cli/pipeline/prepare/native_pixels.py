@@ -43,9 +43,12 @@ def with_measured_hsi_pixels(now: Prepared) -> Prepared:
     enlargement = find_enlargement([cell.hsi for cell in searched], [cell.offsets for cell in searched])
     if not enlargement:
         return now
+    evidence = enlargement.weigh(now.registered.sample, now.subspace)
+    if evidence and evidence.shows_loss:
+        return now
     pair = at_native_size(now.pair, enlargement)
     reduced = replace(now, pair=pair, cells=draw_cells(pair), smoothed_noise=not enlargement.repeated)
-    return reduced.having_found(enlargement.describe())
+    return reduced.having_found(enlargement.describe().with_evidence(evidence))
 
 
 def with_sharp_msi_bands(now: Prepared) -> Prepared:

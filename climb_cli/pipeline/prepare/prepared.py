@@ -1,6 +1,7 @@
 """A pair on its way to calibration: what every step of steps.py takes and gives."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -39,6 +40,7 @@ class Prepared:
             operators_given=any(axis.given is not None for axis in pair.axes),
             published=settings.recipe == "paper",
             follows_msi=settings.follow == "msi",
+            keep_zeros=pair.keep_zeros,
         )
         return cls(pair, settings, Chain(scope))
 
@@ -49,7 +51,7 @@ class Prepared:
     @property
     def searches(self) -> bool:
         """Whether the images may be moved against each other."""
-        return self.scope.register and not self.scope.operators_given
+        return self.scope.searches
 
     @cached_property
     def cuts(self) -> Cuts:
@@ -58,7 +60,7 @@ class Prepared:
         if (count := valid_spectra(hsi).shape[1]) < LEAST_PIXELS:
             raise too_few_pixels(self.pair, count)
         offsets = [None if cell.offsets is None else cell.offsets[:, inner, inner] for cell in self.cells]
-        return Cuts(hsi, hsi, [cell.msi for cell in self.cells], offsets)
+        return Cuts(hsi, [cell.msi for cell in self.cells], offsets)
 
     @cached_property
     def subspace(self) -> Subspace:
@@ -68,6 +70,12 @@ class Prepared:
     @cached_property
     def registered(self) -> Coregistration:
         return coregister(self.pair, self.cells, self.subspace, search=self.searches)
+
+    def with_effects(self, effects: Chain) -> "Prepared":
+        """With more known of the same effects. The cells stay, and so does all that follows from them."""
+        prepared = copy(self)
+        vars(prepared)["effects"] = effects
+        return prepared
 
     def having_found(self, *findings: Correction) -> "Prepared":
         return replace(self, findings=(*self.findings, *findings))

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 
+from climb_cli.engine.calibration.corrections import confirm_repairs, propose_repairs
 from climb_cli.engine.calibration.turns import learn_calibration
 from climb_cli.engine.effects.chain import Chain
 from climb_cli.engine.effects.effect import BandNames
+from climb_cli.engine.effects.hsi_clouds import learn_hsi_clouds
 from climb_cli.engine.sharpening.closed_form import learn_sharpening
 from climb_cli.engine.sharpening.uncertainty import expect
 from climb_cli.engine.tensor import Array
@@ -27,36 +28,49 @@ from climb_cli.pipeline.workers import core_count
 Step = Callable[[Prepared], Prepared]
 
 
-def sampled(now: Prepared) -> Prepared:
-    return replace(now, cells=draw_cells(now.pair), effects=Chain(now.scope))
+def with_checked_tags(prepared: Prepared) -> Prepared:
+    """Warn of an offset in the MSI's tags that has been applied already."""
+    checks.check_offset_tags(prepared.pair, [cell.msi for cell in prepared.cells])
+    return prepared
 
 
-def with_checked_tags(now: Prepared) -> Prepared:
-    checks.check_offset_tags(now.pair, [cell.msi for cell in now.cells])
-    return now
+def without_own_faults(prepared: Prepared) -> Prepared:
+    """Take from the cells the sensor effects that each image shows by itself."""
+    effects = propose_repairs(prepared.effects, prepared.cuts)
+    cells = [
+        replace(cell, hsi=effects.on_hsi(cell.hsi), msi=effects.on_msi(cell.msi)) for cell in prepared.cells
+    ]
+    return replace(prepared, effects=effects, cells=cells)
 
 
-def without_own_faults(now: Prepared) -> Prepared:
-    """The sensor effects that each image shows by itself."""
-    effects = now.effects.learned_alone(now.cuts)
-    cells = [replace(cell, hsi=effects.on_hsi(cell.hsi), msi=effects.on_msi(cell.msi)) for cell in now.cells]
-    return replace(now, effects=effects, cells=cells)
+def with_spectral_layers_only(prepared: Prepared) -> Prepared:
+    """Leave out the MSI's layers that are no spectral bands."""
+    fewer = without_foreign_layers(prepared)
+    return prepared if fewer is prepared else _repaired_anew(fewer)
 
 
-def with_spectral_layers_only(now: Prepared) -> Prepared:
-    fewer = without_foreign_layers(now)
-    # The effects were learned for the MSI's bands as they were.
-    return now if fewer is now else without_own_faults(sampled(fewer))
+def with_ground_only(prepared: Prepared) -> Prepared:
+    """Blank in the cells what hides the ground from the HSI alone."""
+    if not (prepared.scope.corrections and prepared.scope.follows_hsi):
+        return prepared
+    effects = prepared.effects.having(learn_hsi_clouds(prepared.registered.sample, prepared.subspace))
+    if effects is prepared.effects:
+        return prepared
+    cells = [replace(cell, hsi=effects.ground(cell.hsi)) for cell in prepared.cells]
+    return replace(prepared, effects=effects, cells=cells)
 
 
-def with_ground_only(now: Prepared) -> Prepared:
-    """Without what hides the ground from the HSI alone."""
-    effects = now.effects.learned_placed(now.registered.sample, now.subspace)
-    if len(effects.found) == len(now.effects.found):
-        return now
-    return replace(
-        now, effects=effects, cells=[replace(one, hsi=effects.ground(one.hsi)) for one in now.cells]
+def with_confirmed_repairs(prepared: Prepared) -> Prepared:
+    """Put to the gate what has been taken from the cells so far, and start again without what it refutes."""
+    registered = prepared.registered
+    stored = (
+        (registered.pair.hsi.read(cell.coarse), registered.pair.msi.read(cell.fine))
+        for cell in registered.cells
     )
+    effects = confirm_repairs(prepared.effects, registered.sample, stored, prepared.subspace)
+    if effects.refused == prepared.effects.refused:
+        return prepared.with_effects(effects)
+    return with_confirmed_repairs(with_ground_only(_repaired_anew(replace(prepared, effects=effects))))
 
 
 STEPS: tuple[Step, ...] = (
@@ -69,15 +83,21 @@ STEPS: tuple[Step, ...] = (
     without_own_faults,
     with_spectral_layers_only,
     with_ground_only,
+    with_confirmed_repairs,
     placing.with_checked_place,
 )
 
 
 def prepare(pair: Pair, settings: Settings) -> Prepared:
-    return reduce(lambda now, step: step(now), STEPS, Prepared.of(pair, settings))
+    """Take a pair through all the steps that come before calibration."""
+    prepared = Prepared.of(pair, settings)
+    for step in STEPS:
+        prepared = step(prepared)
+    return prepared
 
 
 def calibrate(pair: Pair, settings: Settings, progress: Progress = no_progress) -> Scene:
+    """Learn, from a sample of a pair, all that its tiles share."""
     progress("Calibrating", None)
     ready = prepare(pair, settings)
     registered, subspace = ready.registered, ready.subspace
@@ -107,12 +127,18 @@ def calibrate(pair: Pair, settings: Settings, progress: Progress = no_progress) 
         sample=learnable,
         focus=registered.cells[0].fine,
         significance=registered.significance,
-        expectation=expect(learnable, subspace, sharpening),
+        expectation=expect(learnable, calibration.subspace, sharpening),
         corrections=[*ready.findings, *calibration.effects.describe(names)],
-        stored_ratio=pair.ratio,
+        stored_ratio=ready.pair.stored_ratio,
     )
     checks.check_scene(scene)
     return scene
+
+
+def _repaired_anew(prepared: Prepared) -> Prepared:
+    """With the cells read again, and with their effects learned again, but for those that were refused."""
+    effects = Chain(prepared.scope, refused=prepared.effects.refused)
+    return without_own_faults(replace(prepared, cells=draw_cells(prepared.pair), effects=effects))
 
 
 def _by_wavelength(pair: Pair) -> Array | None:

@@ -1,0 +1,165 @@
+"""Choosing a pair's corrections: each effect proposes its own, and the gate decides."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+from climb_cli.engine.agreement import learn_agreement
+from climb_cli.engine.effects.band_offsets import BandOffsets, learn_band_offsets
+from climb_cli.engine.effects.band_shifts import BandShifts, learn_band_shifts
+from climb_cli.engine.effects.chain import Chain
+from climb_cli.engine.effects.dead_elements import learn_dead_elements
+from climb_cli.engine.effects.effect import Cuts, Effect
+from climb_cli.engine.effects.flags import learn_flags
+from climb_cli.engine.effects.gate import training_part, weigh
+from climb_cli.engine.effects.glint import Glint, learn_glint
+from climb_cli.engine.effects.hot_values import learn_hot_values
+from climb_cli.engine.effects.jitter import learn_jitter
+from climb_cli.engine.effects.light import Light, learn_light
+from climb_cli.engine.effects.msi_gaps import MsiZeros, learn_msi_gaps
+from climb_cli.engine.effects.stripes import Stripes, learn_stripes
+from climb_cli.engine.effects.tone import ToneCurves, learn_tone_curves
+from climb_cli.engine.patch import LEAST_PIXELS, Comparison, Patch, count_agreeing, leading
+from climb_cli.engine.pca import Subspace
+from climb_cli.engine.tensor import Array
+
+Sample = Sequence[Comparison]
+
+
+def propose_repairs(effects: Chain, cuts: Cuts) -> Chain:
+    """Add the faults that each image shows by itself.
+
+    They would spoil the PCA and the co-registration, so they are taken out at once. The gate judges them once
+    the two images can be compared: see `confirm_repairs`.
+    """
+    effects = effects.having(gaps := learn_msi_gaps(cuts.msi))
+    if not effects.scope.corrections:
+        return effects
+    if gaps and not effects.scope.keep_zeros:
+        effects = effects.having(MsiZeros(gaps, found=not all(cube.all() for cube in cuts.msi)))
+    hsi = cuts.hsi
+    for learn in (learn_flags, learn_dead_elements, learn_hot_values, learn_stripes):
+        if (effect := learn(hsi)) and type(effect) not in effects.refused:
+            effects, hsi = effects.having(effect), [effect.on_hsi(cube) for cube in hsi]
+    return effects.having(learn_jitter(cuts.hsi, cuts.offsets) if effects.scope.searches else None)
+
+
+def confirm_repairs(
+    effects: Chain, sample: Sample, stored: Iterable[tuple[Array, Array]], subspace: Subspace
+) -> Chain:
+    """Put to the gate the effects that were taken out before the two images could be compared.
+
+    Args:
+        effects: Those that have been taken out of the sample.
+        sample: Patches that are co-registered to a whole HSI pixel.
+        stored: Each patch's HSI and MSI as stored. They are read only if there is something to judge.
+        subspace: That of the sample's components.
+
+    Returns:
+        The chain with their evidence, and with those that it refutes among its `refused`.
+    """
+    if not any(effect.in_sample for effect in effects.found):
+        return effects
+    agreement = learn_agreement(leading(sample))
+    # Pixels that disagree judge too, since the fault may be why they do.
+    patches = (
+        Patch(hsi, msi, mended.patch.geometry)
+        for mended, (hsi, msi) in zip(leading(sample), stored, strict=False)
+    )
+    before = [Comparison(patch, subspace.project(patch.hsi), patch.comparable) for patch in patches]
+    for effect in effects.found:
+        if effect.in_sample:
+            after = [effect.on_trial(comparison, agreement) for comparison in before]
+            evidence = weigh(before, after, subspace, fitted=isinstance(effect, Stripes))
+            effects = effects.having(effect, evidence)
+            if evidence and evidence.shows_loss:
+                return replace(effects, refused=effects.refused | {type(effect)})
+        before = [
+            one.with_hsi(effect.on_hsi(one.patch.hsi)).with_msi(effect.on_msi(one.patch.msi))
+            for one in before
+        ]
+        before = [replace(one, coarse=subspace.project(one.patch.hsi)) for one in before]
+    return effects
+
+
+def choose_corrections(effects: Chain, sample: Sample, subspace: Subspace, srf: Array) -> Chain:
+    """Refit the effects that take both images to learn, and add those that now pass the gate.
+
+    Each is learned from the sample as the ones before it have left it.
+
+    Args:
+        effects: Those found so far.
+        sample: Patches with the geometry found so far, with their HSI mended, and their MSI as it is stored.
+        subspace: That of the sample's components.
+        srf: (MSI bands, components).
+    """
+    scope, sample = effects.scope, leading(sample)
+    if (
+        not scope.corrections
+        or count_agreeing([training_part(comparison) for comparison in sample]) < LEAST_PIXELS
+    ):
+        return effects
+    trial = _Trial(effects, sample, subspace)
+    shifts, offsets = effects.get(BandShifts), effects.get(BandOffsets)
+
+    trial.consider(ToneCurves, lambda part: learn_tone_curves(part, srf))
+    trial.consider(BandShifts, lambda part: learn_band_shifts(part, shifts))
+    trial.consider(Light, lambda part: learn_light(part, trial.agreement))
+    if scope.follows_hsi:
+        trial.consider(Glint, learn_glint)
+    if not (scope.published or scope.operators_given):
+        anchored = not scope.register
+        trial.consider(
+            BandOffsets, lambda part: learn_band_offsets(part, subspace.units, offsets, anchored=anchored)
+        )
+        if trial.effects.get(BandOffsets) and not offsets:
+            # The MSI may have been bent to suit the misplaced bands, so its corrections must pass again.
+            return trial.effects.without(ToneCurves, BandShifts, Light, Glint)
+    return trial.effects
+
+
+class _Trial:
+    """A sample that takes one correction after another, as each passes the gate."""
+
+    def __init__(self, effects: Chain, sample: Sample, subspace: Subspace) -> None:
+        self.effects, self._sample, self._subspace = effects, sample, subspace
+        self.agreement = learn_agreement(sample)
+
+    def consider(self, kind: type[Effect], learn: Callable[[Sample], Effect | None]) -> None:
+        """Put what `learn` proposes to the gate, unless its kind has passed before; then fit it in full."""
+        evidence = None
+        if not self.effects.get(kind):
+            proposal = learn([training_part(comparison) for comparison in self._sample])
+            if proposal is None:
+                return
+            evidence = weigh(self._sample, self._tried(proposal), self._subspace)
+            if (
+                isinstance(proposal, BandOffsets) and evidence and evidence.shows_gain
+            ):  # it must also beat one shift for all
+                evidence = min(
+                    filter(
+                        None,
+                        (
+                            evidence,
+                            weigh(self._tried(proposal.shared()), self._tried(proposal), self._subspace),
+                        ),
+                    ),
+                    key=lambda found: found.gain,
+                )
+            if not (evidence and evidence.shows_gain):
+                return
+        self.effects = self.effects.having(learn(self._sample), evidence)
+        if (effect := self.effects.get(kind)) and kind is not BandOffsets:
+            mended = [one.with_msi(effect.on_msi(one.patch.msi)) for one in self._sample]
+            self._sample = [effect.on_pair(comparison, self.agreement) for comparison in mended]
+            self.agreement = effect.agreement if isinstance(effect, Light) else learn_agreement(self._sample)
+
+    def _tried(self, effect: Effect) -> Sample:
+        """The sample with an effect on trial. It is judged on the components, where noise hides less."""
+        tried = []
+        for comparison in self._sample:
+            trial = effect.on_trial(comparison, self.agreement)
+            changes_hsi = trial.patch.hsi is not comparison.patch.hsi
+            tried.append(
+                replace(comparison, coarse=self._subspace.project(trial.patch.hsi)) if changes_hsi else trial
+            )
+        return tried
