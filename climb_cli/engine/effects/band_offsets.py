@@ -42,7 +42,10 @@ class BandOffsets(Effect):
 
     def on_pair(self, comparison: Comparison, agreement: Agreement) -> Comparison:
         """Take from the interpolated HSI the error that the same interpolation makes on the MSI (eq. C16)."""
-        return self._without_aliasing(comparison, agreement.apply(comparison).agreeing)
+        judgement = agreement.judge(comparison)
+        # The aliasing itself may be surprising, but it is less than the local detail, as a cloud is not.
+        differing = judgement.surprising & (judgement.mismatch > judgement.contrast)
+        return self._without_aliasing(comparison, comparison.patch.comparable & ~differing)
 
     def on_trial(self, comparison: Comparison, agreement: Agreement) -> Comparison:
         """Move only what the MSI predicts of each band. To interpolate its noise would pass for a gain."""
