@@ -45,6 +45,8 @@ def stated_swath(dataset: Any, name: str) -> Grid | None:
     """The grid of an open rasterio dataset that has no transform. None if nothing else places it either."""
     pixels = Grid(*dataset.shape)
     points, crs = dataset.gcps
+    if dataset.driver == "ENVI":  # its "geo points" are degrees, and GDAL gives them no CRS
+        crs = crs or LON_LAT
     geolocation = dataset.tags(ns="GEOLOCATION")
     try:
         # A product's few corner points are only a summary of its arrays or RPCs.

@@ -1,5 +1,6 @@
 """Rasters that are placed by control points, RPCs or geolocation arrays."""
 
+import re
 from contextlib import ExitStack
 
 import deliveries
@@ -10,7 +11,7 @@ import rasterio
 from rasterio import warp
 from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
-from scenes import CRS, NM, NORTH, WEST, grid, landscape, read, rsnr, write
+from scenes import CRS, NM, NORTH, WEST, grid, landscape, read, rsnr, write, write_envi
 from scipy import ndimage
 
 from climb_cli.errors import ClimbError
@@ -59,6 +60,13 @@ def with_control_points(path, cube):
         dataset.gcps = (list(points), "EPSG:4326")
 
 
+def with_envi_geo_points(path, cube):
+    columns, rows = np.mgrid[0:SIDE:9j, 0:SIDE:9j].reshape(2, -1)
+    points = np.column_stack([columns + 1, rows + 1, *degrees(columns, rows)[::-1]])
+    header = write_envi(path, cube, geo_points=points.ravel().tolist())
+    header.write_text(re.sub("map info.*\n", "", header.read_text()))
+
+
 def with_rpcs(path, cube):
     """A quadratic fit, at a mean height that matters. RPCs count pixels from the first one's centre."""
     columns, rows = centres().reshape(2, -1)
@@ -93,10 +101,10 @@ def grid_of(path):
         return open_raster(path, FillRules(), stack).grid
 
 
-@pytest.mark.parametrize("place", [with_control_points, with_rpcs, with_geolocation])
+@pytest.mark.parametrize("place", [with_control_points, with_envi_geo_points, with_rpcs, with_geolocation])
 def test_each_kind_puts_the_pixels_where_they_were_measured(place):
-    place("swath.tif", np.ones((1, SIDE, SIDE)))
-    swath, pixels = grid_of("swath.tif"), centres().reshape(2, -1)
+    place("swath.img", np.ones((1, SIDE, SIDE)))
+    swath, pixels = grid_of("swath.img"), centres().reshape(2, -1)
     located = MAP.locate(swath, *pixels)
     assert np.abs(np.subtract(located, bowed(*pixels))).max() < 0.25  # a sixteenth of the swath's pixel
     assert np.allclose(swath.locate(MAP, *located), pixels, atol=1e-3)

@@ -65,7 +65,7 @@ def with_placed_sample(prepared: Prepared) -> Prepared:
 
 
 def _attempt(pair: Pair) -> _Attempt:
-    """The HSI's principal components are not known yet, so runs of its bands stand in for them."""
+    """Draw the sample where the pair lies, and match it there."""
     placement = pair.placement
     if placement.apart:
         advice = f"No shift of up to {placement.reach:g} HSI pixels joins them: --max-shift searches further."
@@ -74,12 +74,21 @@ def _attempt(pair: Pair) -> _Attempt:
         cells = draw_cells(pair)
     except ClimbError as error:  # the HSI's data may lie beside the MSI, as it is stated
         return _Attempt(pair, [], Match(0, 0, 0.0), error)
-    fullest = cells[:LEAST_CELLS]
-    widened = standard_bands([grouped_bands(searched_hsi(cell), good_bands(pair.hsi)) for cell in fullest])
-    match, cell_matches = match_cells(blurred_msi(pair, fullest), widened, placement.reach, placement.trials)
+    # One cell settles an ordinary pair. A wrong scale shows only between cells that lie apart.
+    if len(cells) > 1 and not placement.unreferenced:
+        match = _quick_match(pair, cells[:1])
+        if match.significance >= SURE:
+            return _Attempt(pair, cells, match)
+    return _Attempt(pair, cells, _quick_match(pair, cells[:LEAST_CELLS]))
+
+
+def _quick_match(pair: Pair, cells: list[Cell]) -> Match:
+    """The HSI's principal components are not known yet, so runs of its bands stand in for them."""
+    placement = pair.placement
+    widened = standard_bands([grouped_bands(searched_hsi(cell), good_bands(pair.hsi)) for cell in cells])
+    match, cell_matches = match_cells(blurred_msi(pair, cells), widened, placement.reach, placement.trials)
     # In a turned scene no one shift suits all the cells.
-    significance = max(found.significance for found in (match, *cell_matches))
-    return _Attempt(pair, cells, replace(match, significance=significance))
+    return replace(match, significance=max(found.significance for found in (match, *cell_matches)))
 
 
 def _found_place(stated: _Attempt, max_shift: float | None) -> Pair | None:

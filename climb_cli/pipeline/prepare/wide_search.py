@@ -44,8 +44,9 @@ class SmallCopy:
 def grouped_bands(cube: Array, good: Array) -> Array:
     """The means of up to BAND_GROUPS runs of the `good` bands of a (bands, rows, columns) cube with NaN."""
     usable = np.flatnonzero(good) if good.any() else np.arange(len(cube))
-    runs = np.array_split(usable, min(BAND_GROUPS, len(usable)))
-    members = np.array([np.isin(np.arange(len(cube)), run) for run in runs], np.float32)
+    count = min(BAND_GROUPS, len(usable))
+    members = np.zeros((count, len(cube)), np.float32)
+    members[np.arange(len(usable)) * count // len(usable), usable] = 1
     present = np.isfinite(pixels(cube))
     counts = members @ present.astype(np.float32)
     means: Array = members @ np.where(present, pixels(cube), 0) / np.where(counts, counts, np.nan)
