@@ -166,15 +166,21 @@ def correlate(
     blurred: Sequence[Array],
     coarse: Sequence[Array],
     corner: tuple[int, int] = (-MOST_SHIFT, -MOST_SHIFT),
-    reach: int = MOST_SHIFT,
+    *,
+    everywhere: bool = False,
 ) -> list[Correlation]:
-    """Equation 3, for each cell and each shift of up to `reach` pixels. NaN is missing.
+    """Equation 3, for each cell and each shift of up to MOST_SHIFT pixels. NaN is missing.
 
     `blurred` holds each cell's MSI on the HSI's grid, (bands, rows, columns), and `coarse` the HSI's leading
     components. `corner` is the stated row and column of the HSI's first pixel among the MSI's.
+    `everywhere` takes every shift at which the first cell's two images overlap, however far.
     """
-    steps = np.arange(-reach, reach + 1)
-    shifts, lags = np.array(np.meshgrid(steps, steps, indexing="ij")), [-(steps + start) for start in corner]
+    steps = [np.arange(-MOST_SHIFT, MOST_SHIFT + 1)] * 2
+    if everywhere:
+        axes = zip(blurred[0].shape[1:], coarse[0].shape[1:], corner, strict=True)
+        steps = [np.arange(1 - hsi_size, msi_size) - start for msi_size, hsi_size, start in axes]
+    shifts = np.array(np.meshgrid(*steps, indexing="ij"))
+    lags = [-(along + start) for along, start in zip(steps, corner, strict=True)]
     correlations = []
     for msi, hsi, msi_textures, hsi_textures in zip(
         blurred, coarse, textures(blurred), textures(coarse), strict=True
@@ -235,6 +241,8 @@ def best_match(correlations: Sequence[Correlation], reach: float = MOST_SHIFT, t
     candidates &= np.abs(shifts).max(0) <= reach
     if candidates.any():
         nearer = np.where(candidates & (TIE * score >= score[candidates].max()), nearer, np.inf)
+    elif nearer.min() > 1:  # the images do not overlap unshifted
+        return Match(0, 0, 0.0)
     row, column = np.unravel_index(nearer.argmin(), score.shape)
     perfect = sum(part.sizes * max(part.overlap[row, column], 1) for part in correlations)
     correlation = np.linalg.norm(tones[..., row, column] / (perfect + TINY), 2)

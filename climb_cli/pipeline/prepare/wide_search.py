@@ -95,13 +95,7 @@ def with_far_shift(pair: Pair, max_shift: float) -> Pair | None:
     )
     msi = _msi_on_copy(stated, hsi, inner)
     corner = (-inner.rows.start, -inner.columns.start)
-    # Wrong shifts must be many to show what chance gives, and none beyond these brings an overlap.
-    farthest = max(
-        abs(start) + max(sizes)
-        for start, *sizes in zip(corner, msi.shape[1:], hsi.cube.shape[1:], strict=True)
-    )
-    correlations = correlate([msi], [hsi.cube], corner, max(min(-(-reach // block), farthest), MOST_SHIFT))
-    match = best_match(correlations, max_shift / block)
+    match = best_match(correlate([msi], [hsi.cube], corner, everywhere=True), max_shift / block)
     if match.significance < SAME_PLACE or (match.shift == (0, 0) and not pair.placement.apart):
         return None
     down, across = block * match.rows, block * match.columns
