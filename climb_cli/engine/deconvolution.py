@@ -234,9 +234,8 @@ def _dot(left: Array, right: Array) -> Array:
 def _along(axis: Axis, covariance: Covariance, separable: bool) -> tuple[_Prior, _Modes]:
     """What a patch needs along one axis. Most tiles of a scene need the same."""
     if separable:
-        return (_regular if axis.given is None else _regular.__wrapped__)(
-            axis, covariance
-        )  # arrays have no hash
+        regular = _regular if axis.given is None else _regular.__wrapped__  # an array has no hash
+        return regular(axis, covariance)
     unshifted = replace(axis.psf, shift=0)
     origin = round((axis.origin / axis.step + axis.psf.shift) * PHASES) / PHASES * axis.step
     nearly = replace(axis, origin=origin, psf=unshifted, given=None)
