@@ -170,6 +170,7 @@ class Delivery(ABC):
         driver = content if content in contents.DRIVERS else by_ending
         path, name = self._gdal_path(member), self.where(member)
         file = open_raster(path, rules, self.stack, spectral=spectral, name=name, driver=driver)
+        file.is_jpeg2000 = driver == "JP2OpenJPEG"
         self.files += file.files
         return file
 

@@ -57,6 +57,7 @@ class RasterFile(Source):
         self.tags = dict(tags or {})
         self.reflectance_scale_factor = reflectance_scale_factor
         self.acquired = acquired  # ISO 8601
+        self.is_jpeg2000 = False  # which takes long to decode
 
     @property
     def path(self) -> Path:

@@ -28,6 +28,7 @@ from climb_cli.products.locations import locate
 from climb_cli.products.product import Product, Request, Shape
 from climb_cli.products.readers.catalogue import OpenInput, find_inputs
 from climb_cli.products.readers.plain import open_located
+from climb_cli.raster.background import in_background
 from climb_cli.raster.bands import find_band, select_bands
 from climb_cli.raster.formats.paths import as_text
 from climb_cli.raster.gdal_file import gdal_session
@@ -79,6 +80,8 @@ class Opener(ExitStack):
         # Masks come first, so that nothing is learned from what lies under them.
         masks = self._masks(inputs.mask, inputs.mask_classes)
         images = masked([around(image, hsi.grid) for image in mosaicked(files)], masks, hsi.grid)
+        if any(file.is_jpeg2000 for file in files) and not _share_files(hsi_products, msi_products):
+            images = in_background(images, self)
         hsi_bands = chosen_bands(inputs.hsi_bands, hsi)
         msi_bands = _finer_bands(images, inputs.msi_bands, hsi)
         msi, groups = stack_files(_with_bands(images, msi_bands))
@@ -214,6 +217,15 @@ def _tell(products: Sequence[Product]) -> None:
             or product.every_band
         ):
             note(f"{product.path}: read as {product.summary()}.")
+
+
+def _share_files(hsi: Sequence[Product], msi: Sequence[Product]) -> bool:
+    """Whether one open file serves both images: a product with its own pan band, or a mask."""
+    hsi_names, msi_names = (
+        {name for product in image for name in (product.path, *(mask.flags.name for mask in product.masks))}
+        for image in (hsi, msi)
+    )
+    return bool(hsi_names & msi_names)
 
 
 def _one_image(products: Sequence[Product]) -> RasterFile:

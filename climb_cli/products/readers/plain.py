@@ -57,7 +57,9 @@ def _open_path(path: str, request: Request, stack: ExitStack) -> Product:
             return Product.plain(
                 open_raster(f'NETCDF:"{named.file}":{named.variable}', rules, stack, name=path)
             )
-    return Product.plain(open_raster(path, rules, stack, spectral=request.spectral))
+    file = open_raster(path, rules, stack, spectral=request.spectral)
+    file.is_jpeg2000 = content == "JP2OpenJPEG"
+    return Product.plain(file)
 
 
 def open_member(delivery: Delivery, member: str, request: Request, choice: str = "") -> Product:
