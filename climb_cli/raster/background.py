@@ -23,7 +23,8 @@ def in_background(sources: Sequence[Source], stack: ExitStack) -> list[Source]:
 
     GDAL's handles are not thread-safe, so every source that shares a file or a mask must be among them.
     """
-    thread = ThreadPoolExecutor(1, "climb-reader")
+    # GDAL's messages are routed to the log thread by thread, by an environment that ends with the thread.
+    thread = ThreadPoolExecutor(1, "climb-reader", initializer=lambda: rasterio.Env().__enter__())
     stack.callback(thread.shutdown, cancel_futures=True)
     return [_InBackground(source, thread) for source in sources]
 
@@ -37,11 +38,7 @@ class _InBackground(Source):
         return self.fetch(window)()
 
     def fetch(self, window: Window) -> Pending:
-        return _Awaited(self._thread.submit(self._read_there, window))
-
-    def _read_there(self, window: Window) -> Array:
-        with rasterio.Env():  # GDAL's messages are routed to the log thread by thread
-            return self._source.read(window)
+        return _Awaited(self._thread.submit(self._source.read, window))
 
 
 class _Awaited:
