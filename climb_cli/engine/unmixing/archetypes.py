@@ -11,12 +11,13 @@ import numpy as np
 from climb_cli.engine.tensor import TINY, Array
 from climb_cli.engine.unmixing.least_squares import NonNegativeFit
 
-FEATURES = 12  # and as many as there are endmembers. Weaker components do not move the archetypes
+FEATURES = 12  # or as many as there are endmembers. Weaker components hardly move the archetypes
 LEAST_PIXELS = 3  # that an archetype averages, so that no single odd pixel becomes a material
 SEARCH_PIXELS = 4000
 # In mean brightnesses: where a pixel's two errors are equal. Lower, and dark water takes two endmembers.
 NOISE_BRIGHTNESS = 1.5
 SEARCH_STEPS, FINAL_STEPS = 4, 12  # alternations, for a trial and for the result
+MOST_TRIALS = 6  # archetypes that a round tries to replace, which bounds its time
 FRANK_WOLFE_STEPS = 2  # per archetype and alternation
 ADDITIONS = 3  # starts that are tried for each further archetype
 EXCHANGES = 3  # rounds of replacing one, which leave the poor minima that adding alone runs into
@@ -58,8 +59,10 @@ class ArchetypeSearch:
         self._all_weights = (lengths**2 / (lengths**2 + (NOISE_BRIGHTNESS * lengths.mean()) ** 2)).astype(
             np.float32
         )
-        self._pixels = np.ascontiguousarray(self._all[: max(FEATURES, count or 0), :SEARCH_PIXELS])
-        self._weights = self._all_weights[:SEARCH_PIXELS] / self._all_weights[:SEARCH_PIXELS].sum()
+        # A fit's time grows steeply with many endmembers, so those are sought among fewer pixels.
+        searched = int(SEARCH_PIXELS * (MOST_ESTIMATED / max(count or 0, MOST_ESTIMATED)) ** 2)
+        self._pixels = np.ascontiguousarray(self._all[: max(FEATURES, count or 0), :searched])
+        self._weights = self._all_weights[:searched] / self._all_weights[:searched].sum()
         self._rng = np.random.default_rng(seed)
         self._grown = [self._fitted((self._pixels @ self._weights)[:, None], 0)]
 
@@ -82,11 +85,15 @@ class ArchetypeSearch:
             self._grow()
         best = self._grown[count - 1]
         rng = np.random.default_rng(count)  # so that it does not matter whether `count` was estimated
+
+        def tried() -> Array:
+            return rng.permutation(count)[:MOST_TRIALS]
+
         for _ in range(EXCHANGES):  # add an archetype, then drop whichever is missed least
             more = self._enlarged(best, rng).spectra
-            trials = [self._fitted(np.delete(more, dropped, 1), SEARCH_STEPS) for dropped in range(count)]
+            trials = [self._fitted(np.delete(more, dropped, 1), SEARCH_STEPS) for dropped in tried()]
             best = _best([self._fitted(best.spectra, 1), *trials])
-        for index in list(range(count)) * 2:  # alternation moves an archetype outward only very slowly
+        for index in [*tried(), *tried()]:  # alternation moves an archetype outward only very slowly
             start = best.spectra.copy()
             start[:, index] = self._extreme(best.residuals @ (best.mixes[index] * self._weights))
             best = _best([best, self._fitted(start, SEARCH_STEPS)])

@@ -8,10 +8,10 @@ import numpy as np
 
 from climb_cli.engine.tensor import Array, chunks
 
-RIDGE = 1e-9  # of the Gram matrix's diagonal: it keeps two equal endmembers solvable, and moves no other fit
+RIDGE = 1e-7  # of the Gram matrix's diagonal: only endmembers within 0.02° of the others' span notice it
 BLOCK_STEPS = 5  # exchange all that is infeasible, which is quick but may cycle. Later steps exchange one
-STEPS_PER_ENDMEMBER = 4  # bounds the time. The rare pixel that is still infeasible then is clipped
-ROUNDING = 1e-6  # of a pixel's largest weight: what single precision leaves of a zero
+STEPS_PER_ENDMEMBER = 2  # bounds the time. The rare pixel that is still infeasible then is clipped
+ROUNDING = 3e-6  # of a pixel's largest weight: what single precision leaves of a zero
 TABLED_UP_TO = 8  # endmembers, for which the matrices of all subsets are made in advance
 MOST_VALUES = 2**19  # of the matrices that are looked up at once, so that they stay in cache
 

@@ -18,6 +18,7 @@ MOST_FITTED = 20  # spectra of a library, for least squares. With more, regressi
 DIRECTIONS = 3  # of variation, per material. With its mean, a term has the spectral rank N = 4
 # A band with more than this times the median noise weighs less. The others count alike, as in most tools.
 EVEN_NOISE = 3.0
+HOT_PIXEL = 10.0  # times the 99th percentile: a fault or a glint, which would rule the means
 PURITY_POWER = 8  # of a pixel's share in a material, as its weight for that material: 0.9 counts 0.43
 TOLERANCE = np.radians(1.0)  # a direction in which the library varies by less counts fully in the misfit
 # Degrees. A scene's own endmembers leave under 4 in most pixels, and a library in radiance over 20.
@@ -47,14 +48,15 @@ class Features:
     projector: Array  # (features, bands)
     shift: Array  # (features, 1)
     to_bands: Array  # (bands, features): back to stored values, less those of black
-    of_sample: Array  # (features, pixels): the sample's that are not black
+    of_sample: Array  # (features, pixels): the sample's, but for black and hot pixels
 
     @classmethod
     def learn(cls, sample: SceneSample, library: Array | None = None) -> "Features":
         """From a sample, and from a (usable bands, spectra) `library` of physical values in any one unit."""
         usable, scale = sample.usable, sample.scale[:, None]
         physical = sample.spectra * scale + sample.offset[:, None]
-        physical = physical[:, physical[usable].any(0)]
+        peaks = np.abs(physical[usable]).max(0)
+        physical = physical[:, (peaks > 0) & (peaks <= HOT_PIXEL * np.quantile(peaks[peaks > 0], 0.99))]
         noise = np.abs(sample.noise * sample.scale)[usable, None]
         weights = np.minimum(EVEN_NOISE * np.median(noise) / noise, 1)
         weights /= np.linalg.norm(physical[usable] * weights, axis=0).mean()  # so that no unit matters

@@ -26,6 +26,7 @@ from climb_cli.raster.grid import Window
 from climb_cli.raster.source import Source
 
 CELL_SIDE = 32  # pixels. Many small cells meet more materials than a few large ones
+AMPLE_WHOLE = 1000  # spectra without gaps, to learn the principal components from
 MOST_CELLS = 4 * SAMPLE_PIXELS // CELL_SIDE**2
 
 
@@ -64,7 +65,8 @@ class SingleRaster:
                 f"{source.name}: has fewer than {LEAST_PIXELS} pixels with varying data. "
                 "Check the file, its nodata value and any --mask, --area or --bounds."
             )
-        subspace = learn_pca(spectra, MOST_COMPONENTS)
+        whole = spectra[:, np.isfinite(spectra).all(0)]  # these say best what belongs in the others' gaps
+        subspace = learn_pca(whole if whole.shape[1] >= AMPLE_WHOLE else spectra, MOST_COMPONENTS)
         bands = [replace(band, good=index in live) for index, band in enumerate(source.bands)]
         return Spectra(source.name, bands, live, subspace, _completed(spectra[:, None], subspace)[:, 0])
 
