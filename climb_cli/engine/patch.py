@@ -21,6 +21,8 @@ LEAST_PIXELS = 16  # HSI pixels that both images must show: a few for each param
 
 @dataclass(frozen=True)
 class Patch:
+    """Both images over one piece of ground, and where each HSI pixel looks on the MSI's grid."""
+
     hsi: Array  # (HSI bands, HSI rows, HSI columns), NaN where missing
     msi: Array  # (MSI bands, rows, columns), NaN where missing
     geometry: Geometry
@@ -83,7 +85,7 @@ class Patch:
         return self.geometry.degrade(fine)
 
     def with_msi(self, msi: Array, blurred: Array | None = None) -> "Patch":
-        """`blurred` spares degrading it, where that is known more cheaply."""
+        """The patch with another MSI. `blurred` is that image degraded, where this is known more cheaply."""
         patch = replace(self, msi=msi)
         known = {"hsi_gaps": self.hsi_gaps} | ({} if blurred is None else {"blurred": blurred})
         vars(patch).update(known)  # where cached_property looks first
@@ -119,6 +121,8 @@ MAD_TO_SIGMA = 1.48  # for a normal distribution
 
 @dataclass(frozen=True)
 class Comparison:
+    """A patch with its HSI as components, and with the pixels that may be learned from."""
+
     patch: Patch
     coarse: Array  # the HSI: (components, HSI rows, HSI columns)
     agreeing: Array  # (HSI rows, HSI columns): both sensors saw the pixel whole, and saw the same

@@ -1,4 +1,7 @@
-"""The HSI's noise, band by band, and the principal component analysis (PCA) that weighs each band by it."""
+"""The HSI's noise, band by band, and its principal components once each band is divided by that noise.
+
+That is the minimum noise fraction (MNF) transform (Green et al., 1988), for noise that no two bands share.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +19,7 @@ from climb_cli.engine.patch import (
     typical_size,
     values,
 )
-from climb_cli.engine.tensor import TINY, Array, energy, pixels, principal_axes
+from climb_cli.engine.tensor import TINY, Array, chunks, energy, pixels, principal_axes
 
 MOST_PREDICTORS = 48  # neighbouring bands. Further ones lower the estimate by under 2 %
 # For a median of the unpredicted part, and the factor by which it may fall short by chance.
@@ -35,7 +38,10 @@ LEAST_WHITE_SHARE = 0.05  # no sensor is free of noise, though ground may hide i
 
 
 def band_noise(spectra: Array, guides: Array | None = None) -> Array:
-    """(bands,): standard deviations, from (bands, pixels) without gaps, drawn in runs of neighbours.
+    """Each band's noise, as (bands,) standard deviations (eq. C1).
+
+    `spectra` are (bands, pixels) without gaps, drawn in runs of neighbours. `guides` are further predictors
+    at the same pixels, such as the blurred MSI's bands.
 
     Noise is what neither the neighbouring pixels nor the neighbouring bands predict (Roger and Arnold, 1996,
     "Reliably estimating the noise in AVIRIS hyperspectral images"). It scales with a band's units, so
@@ -62,8 +68,8 @@ def band_noise(spectra: Array, guides: Array | None = None) -> Array:
     # A rare feature in one band is as unpredictable as noise, but leaves the median as it is.
     weights = np.zeros((bands, bands), np.float32)
     np.put_along_axis(weights, groups, inverse[..., 0] * left[:, None], 1)
-    some = centred[:, :: 1 + count // ROBUST_PIXELS].astype(np.float32)
-    left = np.minimum(left, (ROBUST_MARGIN * typical_size(weights @ some)) ** 2)
+    drawn = centred[:, :: 1 + count // ROBUST_PIXELS].astype(np.float32)
+    left = np.minimum(left, (ROBUST_MARGIN * typical_size(weights @ drawn)) ** 2)
     noise = spread * np.sqrt(left * count / max(count - predictors - 1, 1))
 
     relative = noise / level
@@ -87,7 +93,7 @@ def white_share(components: Array) -> float:
 
 
 def junk_bands(spectra: Array, noise: Array) -> list[int]:
-    """Positions of the bands that hold little but noise."""
+    """Positions of the bands of (bands, pixels) spectra that hold little but their (bands,) `noise`."""
     variance, level = spectra.var(1, dtype=float), np.abs(spectra.mean(1, dtype=float))
     junk = (noise**2 > JUNK_SHARE * variance) & (level < JUNK_SNR * noise)
     return [int(band) for band in np.flatnonzero(junk)]
@@ -142,21 +148,27 @@ class Subspace:
         return basis
 
     def project(self, hsi: Array) -> Array:
-        """(components, rows, columns), zero at nodata. A pixel short of bands is fitted on the rest."""
+        """The (components, rows, columns) of a (bands, rows, columns) HSI (eq. C4), which are zero at nodata.
+
+        A pixel that lacks some bands is fitted on the rest.
+        """
         spectra, gaps = pixels(hsi), count_gaps(hsi).ravel()
         projector = (self.basis.T / self.units).astype(np.float32)
         coefficients: Array = projector @ spectra
         valid = gaps <= MOST_BANDS_MISSING * len(hsi)
         coefficients[:, ~valid] = 0
         partial = np.flatnonzero(valid & (gaps > 0))
-        if len(partial):
-            present = ~np.isnan(spectra[:, partial])
-            moments = projector @ np.where(present, spectra[:, partial], 0)
-            prior = np.diag(self.noise / np.maximum(self.eigenvalues[: self.components], self.noise))
-            for pattern, members in gap_patterns(present):
-                basis = self.basis[pattern].astype(float)
-                fitted = np.linalg.solve(basis.T @ basis + prior, moments[:, members])
-                coefficients[:, partial[members]] = fitted
+        prior = np.diag(self.noise / np.maximum(self.eigenvalues[: self.components], self.noise))
+        products = (
+            pixels(np.einsum("ki,kj->kij", self.basis, self.basis, dtype=float)) if len(partial) else None
+        )
+        for part in chunks(len(partial)):
+            places = partial[part]
+            present = ~np.isnan(spectra[:, places])
+            moments = projector @ np.where(present, spectra[:, places], 0)
+            patterns, pattern_of_pixel = _distinct_columns(present)
+            inverses = np.linalg.inv((patterns.T @ products).reshape(-1, *prior.shape) + prior)
+            coefficients[:, places] = np.einsum("pij,jp->ip", inverses[pattern_of_pixel], moments)
         return coefficients.reshape(-1, *hsi.shape[1:])
 
     def relearned(self, sample: Sequence[Comparison]) -> "Subspace":
@@ -175,6 +187,7 @@ class Subspace:
         return learn_pca(spectra, self.asked, smoothed_noise=self.smoothed_noise, guides=guides)
 
     def with_components(self, count: int) -> "Subspace":
+        """The same axes, of which this many are components."""
         return replace(self, components=min(count, self.axes.shape[1]))
 
 
@@ -186,7 +199,15 @@ def learn_pca(
     guides: Array | None = None,
     without_loners: bool = True,
 ) -> Subspace:
-    """The principal components of (bands, pixels), kept as far as they stand above the noise."""
+    """The MNF transform of an HSI, with the components that stand above the noise (eq. C2 and C3).
+
+    Args:
+        spectra: (bands, pixels), drawn in runs of neighbours, with NaN for gaps.
+        components: How many to keep, if that is not left to the noise.
+        smoothed_noise: Whether an interpolation is known to have correlated the noise across pixels.
+        guides: (channels, pixels): further predictors of the bands, for spectra without gaps.
+        without_loners: Whether to leave out the pixels that make a component by themselves.
+    """
     spectra = without_gaps(spectra)
     bands, count = spectra.shape
     sigmas = band_noise(spectra, guides)
@@ -223,7 +244,7 @@ def learn_pca(
 
 
 def valid_spectra(cubes: Sequence[Array]) -> Array:
-    """A bounded draw of the cubes' pixels that have data: (bands, pixels)."""
+    """A bounded draw, (bands, pixels), of the pixels with data in (bands, rows, columns) cubes."""
     masks = [count_gaps(cube) <= MOST_BANDS_MISSING * len(cube) for cube in cubes]
     stride = 1 + sum(int(mask.sum()) for mask in masks) // AMPLE_SPECTRA
     places = [np.flatnonzero(mask) for mask in masks]
@@ -233,14 +254,27 @@ def valid_spectra(cubes: Sequence[Array]) -> Array:
 
 def gap_patterns(present: Array) -> list[tuple[Array, Array]]:
     """For a (bands, pixels) mask: each distinct column, and the positions of the pixels that have it."""
+    patterns, pattern_of_pixel = _distinct_columns(present)
+    groups = np.split(
+        np.argsort(pattern_of_pixel, kind="stable"), np.cumsum(np.bincount(pattern_of_pixel))[:-1]
+    )
+    return list(zip(patterns.T, groups, strict=True))
+
+
+def _distinct_columns(present: Array) -> tuple[Array, Array]:
+    """The distinct columns of a (bands, pixels) mask, and which of them each pixel has."""
     packed = np.ascontiguousarray(np.packbits(present, 0).T)
-    kinds = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
-    groups = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
-    return [(present[:, members[0]], members) for members in groups]
+    _, first, inverse = np.unique(
+        packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
+    )
+    return present[:, first], inverse
 
 
 def without_gaps(spectra: Array) -> Array:
-    """The whole spectra if most are whole; else all, with each gap regressed on the leading components."""
+    """(bands, pixels) spectra without NaN: the whole ones if most are whole, else all with gaps filled.
+
+    A gap is regressed on the leading principal components.
+    """
     present = ~np.isnan(spectra)
     whole = present.all(0)
     if whole.mean() > MOSTLY_WHOLE:

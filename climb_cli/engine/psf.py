@@ -126,8 +126,8 @@ class Axis:
         shift = self.psf.shift if abs(self.psf.shift) > FOOTPRINT_SLACK else 0.0
         position = (np.arange(self.fine) + 0.5 - self.origin) / self.step - shift
         if self.given is not None:  # a known operator also covers what it weighs just beyond that footprint
-            seen = (self.given != 0).any(0) & (np.abs(position - self.coarse / 2) < self.coarse / 2 + 0.5)
-            position[seen] = np.clip(position[seen], 0, self.coarse - 1)
+            weighed = (self.given != 0).any(0) & (np.abs(position - self.coarse / 2) < self.coarse / 2 + 0.5)
+            position[weighed] = np.clip(position[weighed], 0, self.coarse - 1)
         return np.floor(position).astype(int)
 
     def covered(self) -> slice:

@@ -124,7 +124,9 @@ def noise_section(scene: Scene) -> Report:
     hsi_sigmas = subspace.noise**0.5 * subspace.units
     hsi_power = subspace.spectra.astype(float) ** 2 @ subspace.eigenvalues[: subspace.components]
     to_hsi_units = radiometry.units / radiometry.gain
-    shown = np.hstack([seen.fine[:, seen.patch.valid_under(seen.agreeing)] for seen in scene.sample])
+    shown = np.hstack(
+        [observed.fine[:, observed.patch.valid_under(observed.agreeing)] for observed in scene.sample]
+    )
     msi_power = np.square(shown, dtype=float).mean(1) * to_hsi_units**2
 
     def level(sigmas: Array, power: Array) -> Report:

@@ -10,7 +10,7 @@ from climb_cli.engine.effects.chain import Chain
 from climb_cli.engine.effects.dead_elements import learn_dead_elements
 from climb_cli.engine.effects.effect import Cuts, Effect
 from climb_cli.engine.effects.flags import learn_flags
-from climb_cli.engine.effects.gate import training_part, weigh
+from climb_cli.engine.effects.gate import Evidence, training_part, weigh
 from climb_cli.engine.effects.glint import Glint, learn_glint
 from climb_cli.engine.effects.hot_values import learn_hot_values
 from climb_cli.engine.effects.jitter import learn_jitter
@@ -73,12 +73,14 @@ def confirm_repairs(
             effects = effects.having(effect, evidence)
             if evidence and evidence.shows_loss:
                 return replace(effects, refused=effects.refused | {type(effect)})
-        before = [
-            one.with_hsi(effect.on_hsi(one.patch.hsi)).with_msi(effect.on_msi(one.patch.msi))
-            for one in before
-        ]
-        before = [replace(one, coarse=subspace.project(one.patch.hsi)) for one in before]
+        before = [_repaired(comparison, effect, subspace) for comparison in before]
     return effects
+
+
+def _repaired(comparison: Comparison, effect: Effect, subspace: Subspace) -> Comparison:
+    hsi, msi = effect.on_hsi(comparison.patch.hsi), effect.on_msi(comparison.patch.msi)
+    repaired = comparison.with_hsi(hsi).with_msi(msi)
+    return repaired if hsi is comparison.patch.hsi else replace(repaired, coarse=subspace.project(hsi))
 
 
 def choose_corrections(effects: Chain, sample: Sample, subspace: Subspace, srf: Array) -> Chain:
@@ -131,27 +133,24 @@ class _Trial:
             proposal = learn([training_part(comparison) for comparison in self._sample])
             if proposal is None:
                 return
-            evidence = weigh(self._sample, self._tried(proposal), self._subspace)
-            if (
-                isinstance(proposal, BandOffsets) and evidence and evidence.shows_gain
-            ):  # it must also beat one shift for all
-                evidence = min(
-                    filter(
-                        None,
-                        (
-                            evidence,
-                            weigh(self._tried(proposal.shared()), self._tried(proposal), self._subspace),
-                        ),
-                    ),
-                    key=lambda found: found.gain,
-                )
+            evidence = self._weigh(proposal)
             if not (evidence and evidence.shows_gain):
                 return
         self.effects = self.effects.having(learn(self._sample), evidence)
         if (effect := self.effects.get(kind)) and kind is not BandOffsets:
-            mended = [one.with_msi(effect.on_msi(one.patch.msi)) for one in self._sample]
+            mended = [comparison.with_msi(effect.on_msi(comparison.patch.msi)) for comparison in self._sample]
             self._sample = [effect.on_pair(comparison, self.agreement) for comparison in mended]
             self.agreement = effect.agreement if isinstance(effect, Light) else learn_agreement(self._sample)
+
+    def _weigh(self, proposal: Effect) -> Evidence | None:
+        tried = self._tried(proposal)
+        evidence = weigh(self._sample, tried, self._subspace)
+        if isinstance(proposal, BandOffsets) and evidence and evidence.shows_gain:
+            # One shift for all bands is the co-registration's gain, so the offsets must beat that too.
+            over_shift = weigh(self._tried(proposal.shared()), tried, self._subspace)
+            if over_shift and over_shift.gain < evidence.gain:
+                return over_shift
+        return evidence
 
     def _tried(self, effect: Effect) -> Sample:
         """The sample with an effect on trial. It is judged on the components, where noise hides less."""

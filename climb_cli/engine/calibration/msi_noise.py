@@ -34,14 +34,17 @@ _SLOPES, _BENDS, _CHECKERBOARD = [0, 2], [1, 5], 7
 def estimate_msi_noise(
     sample: Sequence[Comparison], hsi_noise: float, sharpened: Sequence[int] = ()
 ) -> Array:
-    """(bands,): variances, in the MSI's units. `hsi_noise` is the variance of the HSI's components.
+    """The variance of each MSI band's noise, (bands,), in the MSI's units (eq. C10).
 
+    `hsi_noise` is the variance of the HSI's components.
     The `sharpened` bands are predicted by the others, noise and all, so theirs cannot be measured.
     """
-    contrast = values(sample, (one.blurred for one in sample)).var(1) + TINY
+    contrast = values(sample, (comparison.blurred for comparison in sample)).var(1) + TINY
     measured = [band for band in range(len(contrast)) if band not in sharpened] or list(sharpened)
-    images = [one.patch.msi_filled[measured] for one in sample]
-    found = noise_on_even_ground(images, [one.patch.valid_under(one.agreeing) for one in sample])
+    images = [comparison.patch.msi_filled[measured] for comparison in sample]
+    found = noise_on_even_ground(
+        images, [comparison.patch.valid_under(comparison.agreeing) for comparison in sample]
+    )
     noise = INHERITED_NOISE * np.median(found / contrast[measured]) * contrast
     noise[measured] = found
     lesser: Array = np.minimum(noise, _ceiling(sample, hsi_noise))
@@ -49,7 +52,7 @@ def estimate_msi_noise(
 
 
 def noise_on_even_ground(images: Sequence[Array], usable: Sequence[Array]) -> Array:
-    """(bands,): variances, from the `usable` (rows, columns) pixels of (bands, rows, columns) images.
+    """The (bands,) noise variances, from the `usable` (rows, columns) of (bands, rows, columns) images.
 
     Noise is the part of a band's 3 × 3 checkerboard that no other pattern or band predicts. Texture that
     is as fine as that, and in one band only, passes for noise too.
@@ -77,9 +80,11 @@ def noise_on_even_ground(images: Sequence[Array], usable: Sequence[Array]) -> Ar
 
 def _ceiling(sample: Sequence[Comparison], hsi_noise: float) -> Array:
     """(bands,): the most variance that the MSI's noise can have, given how well the HSI explains the MSI."""
-    msi = values(sample, (one.blurred for one in sample))
+    msi = values(sample, (comparison.blurred for comparison in sample))
     count = msi.shape[1]
-    hsi = np.vstack([values(sample, (one.coarse[: count // 3] for one in sample)), np.ones(count)])
+    hsi = np.vstack(
+        [values(sample, (comparison.coarse[: count // 3] for comparison in sample)), np.ones(count)]
+    )
     weights = regress(msi, hsi)
     mismatch = ((msi - weights @ hsi) ** 2).sum(1) / max(count - len(hsi), 1)
     from_hsi = HSI_NOISE_TRUST * hsi_noise * (weights[:, :-1] ** 2).sum(1)
@@ -97,6 +102,8 @@ LEAST_TEXTURE = 0.3  # of the noise variance. Ground that is more even than this
 
 @dataclass(frozen=True)
 class Denoiser:
+    """A Wiener filter on 3 × 3 windows for each class of colour and texture."""
+
     noise: Array  # (bands,): the variances allowed for, with their margin
     dark: Array  # (bands,)
     texture_weight: float
@@ -105,7 +112,7 @@ class Denoiser:
     offsets: Array  # (classes, 9 × bands)
 
     def __call__(self, msi: Array) -> Array:
-        """(bands, rows, columns), without holes, in and out. A pixel is the mean of its windows.
+        """Denoise a (bands, rows, columns) MSI without holes (eq. C11). A pixel is the mean of its windows.
 
         Those lie on the black squares of a chessboard. The others would double the time, for 0.03 dB.
         """
@@ -114,10 +121,10 @@ class Denoiser:
         total = np.zeros((bands, rows + 2, columns + 2), np.float32)
         counts = np.zeros_like(total[0])
         for first in range(min(2, rows, columns)):
-            some = np.s_[first::2, first::2]
-            descriptors = _descriptors(np.ascontiguousarray(local[:, *some]), self.dark, self.noise)
+            centres = np.s_[first::2, first::2]
+            descriptors = _descriptors(np.ascontiguousarray(local[:, *centres]), self.dark, self.noise)
             labels = self.classes.nearest(_weighted(descriptors, self.texture_weight))
-            cleaned = self._filtered(windows[some].reshape(-1, WINDOW * bands), labels)
+            cleaned = self._filtered(windows[centres].reshape(-1, WINDOW * bands), labels)
             by_place = transposed(cleaned).reshape(3, 3, bands, *descriptors.shape[1:])
             for down, across in np.ndindex(3, 3):
                 places = np.s_[first + down : rows + down : 2, first + across : columns + across : 2]

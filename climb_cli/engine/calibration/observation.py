@@ -32,16 +32,16 @@ PREDICTION_NOISE = 1e-6  # next to none, in units of the bands' spread: the pred
 
 @dataclass(frozen=True)
 class Trust:
-    """Maps are (HSI rows, HSI columns)."""
+    """How far a patch's MSI is believed. Maps are (HSI rows, HSI columns)."""
 
     level: Array  # from 0 to 1: how much of the MSI's detail is passed on
     measured: Array  # the HSI pixels that the result must give back
     differing: Array  # those where the MSI shows something else: the mismatch is more than the local detail
 
 
-def weigh_trust(one: Comparison, judgement: Judgement) -> Trust:
-    """Trust falls as the mismatch outgrows the detail that the MSI could add."""
-    patch = one.patch
+def weigh_trust(comparison: Comparison, judgement: Judgement) -> Trust:
+    """The trust in a patch's MSI, which falls as the mismatch outgrows the detail it could add (eq. C9)."""
+    patch = comparison.patch
     excess = np.maximum(judgement.mismatch - EXCUSED * judgement.usual, 0)
     ratio = excess / (HALF_TRUST * judgement.contrast + EXCUSED * judgement.usual)
     # A pixel at the MSI's edge or beside a hole also saw other ground, so its mismatch says little.
@@ -55,9 +55,12 @@ def weigh_trust(one: Comparison, judgement: Judgement) -> Trust:
     return Trust(level.astype(np.float32), measured, differing)
 
 
-def make_guide(one: Comparison, judgement: Judgement, trust: Array, spread: Array) -> Array:
-    """(MSI bands, rows, columns), without holes. `spread` is each band's typical mismatch."""
-    patch = one.patch
+def make_guide(comparison: Comparison, judgement: Judgement, trust: Array, spread: Array) -> Array:
+    """The MSI faded to the HSI's picture of it (eq. C9): (MSI bands, rows, columns), without holes.
+
+    `trust` is (HSI rows, HSI columns), from 0 to 1. `spread` is each MSI band's typical mismatch.
+    """
+    patch = comparison.patch
     if patch.msi_valid.all() and trust.min() >= FULL_TRUST:
         return patch.msi
     known = patch.hsi_valid & patch.geometry.within_msi
@@ -90,7 +93,7 @@ class Observation:
     used: Array  # the HSI pixels that the model must give back
     agreeing: Array  # those that both sensors saw whole and alike, which are the ones to learn from
     disagreeing: Array  # those where the MSI shows a cloud, a shadow or a change
-    clouded: Array  # those under the HSI's own clouds, which only the residual gives back
+    clouded: Array  # those with the HSI's own clouds or hot values, which only the residual gives back
     black: Array  # (HSI bands,): what each band stays above. NaN if it has negative values
 
     def straightened(self, estimate: Array) -> "Observation":
@@ -109,7 +112,7 @@ class Observation:
         return replace(self, patch=patch, coarse=coarse, blurred=straight.degrade(self.fine))
 
     def for_learning(self) -> Comparison:
-        """With the MSI in the model's units."""
+        """The comparison that the spectral map is learned from, with the guide as its MSI."""
         msi = np.where(self.patch.msi_valid, self.fine, np.float32(np.nan))
         return Comparison(replace(self.patch, msi=msi), self.coarse, self.agreeing)
 
@@ -132,32 +135,37 @@ class Calibration:
         return self.effects.scope.follows_msi
 
     def observe(self, patch: Patch) -> Observation:
-        """Of a patch as it is stored."""
+        """Turn a patch as it is stored into the model's terms, with every effect taken out."""
         hsi, hot = self.effects.on_hsi_with_hot_values(patch.hsi)
         cover = self.effects.cover(hsi)
         ground = uncovered(hsi, cover)
         mended = Patch(ground, self.effects.on_msi(patch.msi), patch.geometry)
-        seen = self.observe_mended(Comparison(mended, self.subspace.project(ground), mended.comparable))
-        seen = replace(seen, black=_black_levels(patch.hsi, hsi if hot is None else np.fmin(hsi, hot)))
+        observed = self.observe_mended(Comparison(mended, self.subspace.project(ground), mended.comparable))
+        observed = replace(
+            observed, black=_black_levels(patch.hsi, hsi if hot is None else np.fmin(hsi, hot))
+        )
         if cover.any():
-            seen = _under_cover(seen, hsi, cover)
-        return seen if hot is None else _with_hot_values(seen, hot)
+            observed = _under_cover(observed, hsi, cover)
+        return observed if hot is None else _with_hot_values(observed, hot)
 
-    def observe_mended(self, one: Comparison) -> Observation:
-        """Of a patch from whose images the effects have been taken, as far as each allows it alone."""
-        one = self.effects.on_pair(one, self.agreement, self.subspace)
-        patch, judgement = one.patch, self.agreement.judge(one)
-        trust = weigh_trust(one, judgement)
+    def observe_mended(self, comparison: Comparison) -> Observation:
+        """Turn a patch into the model's terms, once each of its images has been mended alone."""
+        comparison = self.effects.on_pair(comparison, self.agreement, self.subspace)
+        patch, judgement = comparison.patch, self.agreement.judge(comparison)
+        trust = weigh_trust(comparison, judgement)
         if self.follows_msi:
-            guide = make_guide(one, judgement, np.ones_like(trust.level), self.agreement.spread)
+            guide = make_guide(comparison, judgement, np.ones_like(trust.level), self.agreement.spread)
             without_msi = trust.measured & (patch.coverage <= LEAST_COVERAGE)
             used = without_msi | (~judgement.surprising & (patch.coverage > LEAST_COVERAGE))
         else:
-            guide, used = make_guide(one, judgement, trust.level, self.agreement.spread), trust.measured
+            guide, used = (
+                make_guide(comparison, judgement, trust.level, self.agreement.spread),
+                trust.measured,
+            )
         return Observation(
             patch=patch,
             subspace=self.subspace,
-            coarse=one.coarse,
+            coarse=comparison.coarse,
             fine=self.radiometry.harmonise(guide),
             blurred=self.radiometry.harmonise(patch.blurred if guide is patch.msi else patch.degrade(guide)),
             srf=on_components(self.radiometry.srf, self.subspace),
@@ -169,29 +177,29 @@ class Calibration:
         )
 
 
-def _under_cover(seen: Observation, hsi: Array, cover: Array) -> Observation:
+def _under_cover(observed: Observation, hsi: Array, cover: Array) -> Observation:
     """With the HSI's clouds back in it, and the ground's detail faded under them. See `Effect.cover`."""
-    geometry = seen.patch.geometry
-    clouded, blurred = (cover > 0) & geometry.within_msi, seen.blurred
+    geometry = observed.patch.geometry
+    clouded, blurred = (cover > 0) & geometry.within_msi, observed.blurred
     # A roof may have a cloud's spectrum, but the MSI shows its light too.
-    light = np.tensordot(seen.srf.sum(0), seen.subspace.project(hsi), 1)
+    light = np.tensordot(observed.srf.sum(0), observed.subspace.project(hsi), 1)
     cover = np.minimum(cover, 2 * np.maximum(light - blurred.sum(0), 0) / np.maximum(light, TINY))
-    fine = seen.fine + geometry.interpolate(cover[None]) * (geometry.interpolate(blurred) - seen.fine)
+    fine = observed.fine + geometry.interpolate(cover[None]) * (geometry.interpolate(blurred) - observed.fine)
     return replace(
-        seen,
-        patch=replace(seen.patch, hsi=np.where(clouded, hsi, seen.patch.hsi)),
+        observed,
+        patch=replace(observed.patch, hsi=np.where(clouded, hsi, observed.patch.hsi)),
         fine=fine,
         blurred=geometry.degrade(fine),
-        disagreeing=seen.disagreeing | (cover > THICK_COVER),
+        disagreeing=observed.disagreeing | (cover > THICK_COVER),
         clouded=clouded,
     )
 
 
-def _with_hot_values(seen: Observation, hot: Array) -> Observation:
+def _with_hot_values(observed: Observation, hot: Array) -> Observation:
     """Put the HSI's hot values back. They are (bands, rows, columns), with NaN elsewhere."""
-    patch = replace(seen.patch, hsi=np.where(np.isnan(hot), seen.patch.hsi, hot))
+    patch = replace(observed.patch, hsi=np.where(np.isnan(hot), observed.patch.hsi, hot))
     is_hot = np.isfinite(hot).any(0) & patch.geometry.within_msi
-    return replace(seen, patch=patch, used=seen.used & ~is_hot, clouded=seen.clouded | is_hot)
+    return replace(observed, patch=patch, used=observed.used & ~is_hot, clouded=observed.clouded | is_hot)
 
 
 def _black_levels(stored: Array, repaired: Array) -> Array:

@@ -39,31 +39,33 @@ class Radiometry:
     unexplained: Array  # (MSI bands,): the same, as a share of the band's variance
 
     def harmonise(self, msi: Array) -> Array:
-        """The MSI in the model's units."""
-        units, offset = (one.astype(np.float32)[:, None, None] for one in (self.units, self.offset))
+        """A (bands, rows, columns) MSI in the model's units."""
+        units, offset = (vector.astype(np.float32)[:, None, None] for vector in (self.units, self.offset))
         harmonised: Array = (msi - offset) / units
         return harmonised
 
 
 def on_components(srf: Array, subspace: Subspace) -> Array:
-    """(MSI bands, components): an SRF in the model's units."""
+    """Turn an SRF, (MSI bands, HSI bands), into one on the model's components: (MSI bands, components)."""
     weighed = srf * subspace.units
     operator: Array = (weighed / np.abs(weighed).sum(1, keepdims=True)) @ subspace.basis
     return operator.astype(np.float32)
 
 
 def estimate_srf(sample: Sequence[Comparison], subspace: Subspace, order: Array | None) -> Array:
-    """Non-negative, smooth curves that turn HSI spectra into the blurred MSI: (MSI bands, HSI bands).
+    """Non-negative, smooth curves that turn the HSI into the blurred MSI (eq. C6): (MSI bands, HSI bands).
 
     `order` sorts the HSI's bands by wavelength. The data fix only a curve's projection on the basis, so
     each is sought around the run of neighbouring bands that fits best.
     """
     bands = len(subspace.basis)
     order = np.arange(bands) if order is None else order
-    span, triangle = np.linalg.qr(details(sample, (one.coarse for one in sample), LEVEL_SHARE).T)
+    span, triangle = np.linalg.qr(
+        details(sample, (comparison.coarse for comparison in sample), LEVEL_SHARE).T
+    )
     design = triangle @ subspace.basis[order].T
     steps = SMOOTHNESS * np.sqrt(subspace.noise) * np.diff(np.eye(bands), axis=0)
-    blurred = details(sample, (one.blurred for one in sample), LEVEL_SHARE)
+    blurred = details(sample, (comparison.blurred for comparison in sample), LEVEL_SHARE)
 
     srf = np.zeros((len(blurred), bands))
     for curve, band in zip(srf, blurred, strict=True):
@@ -75,9 +77,9 @@ def estimate_srf(sample: Sequence[Comparison], subspace: Subspace, order: Array 
 
 
 def fit_radiometry(sample: Sequence[Comparison], subspace: Subspace, srf: Array) -> Radiometry:
-    """Match each band's mean and contrast."""
-    predicted = on_components(srf, subspace) @ values(sample, (one.coarse for one in sample))
-    blurred = values(sample, (one.blurred for one in sample))
+    """The gains and offsets that match an SRF, (MSI bands, HSI bands), to the MSI's means and contrasts."""
+    predicted = on_components(srf, subspace) @ values(sample, (comparison.coarse for comparison in sample))
+    blurred = values(sample, (comparison.blurred for comparison in sample))
     units = blurred.std(1) / np.maximum(predicted.std(1), TINY)
     units = np.where((units > 0) & (units < 1e100), units, 1.0)
     offset = blurred.mean(1) - units * predicted.mean(1)
@@ -129,9 +131,12 @@ FOREIGN_SHARE = 0.25  # of that. Even a band beyond the HSI's range shares about
 def shared_detail(sample: Sequence[Comparison]) -> Array:
     """Per MSI band, the share of its blurred detail that the HSI explains, beyond chance."""
     count = count_agreeing(sample)
-    cubes = ([explaining(one.coarse, count), gradients(one.coarse[:SLOPE_COMPONENTS])] for one in sample)
+    cubes = (
+        [explaining(comparison.coarse, count), gradients(comparison.coarse[:SLOPE_COMPONENTS])]
+        for comparison in sample
+    )
     hsi = details(sample, map(np.concatenate, cubes), 0)
-    msi = details(sample, (one.blurred for one in sample), 0)
+    msi = details(sample, (comparison.blurred for comparison in sample), 0)
 
     typical = np.maximum(typical_size(msi), 1e-3 * msi.std(1) + TINY)
     strength = ((msi / typical[:, None]) ** 2).mean(0)
@@ -152,7 +157,7 @@ def foreign_layers(sample: Sequence[Comparison]) -> list[int]:
     suspects = _unshared(sample)
     if suspects.any():  # a cloud can drown a band of little contrast, so look again without clouds
         agreement = learn_agreement(sample)
-        suspects &= _unshared([agreement.apply(one) for one in sample])
+        suspects &= _unshared([agreement.apply(comparison) for comparison in sample])
     return [int(band) for band in np.flatnonzero(suspects)]
 
 

@@ -41,7 +41,7 @@ class BandOffsets(Effect):
         return np.where(np.isnan(hsi), hsi, rows @ fill_gaps(hsi) @ columns.mT)
 
     def on_pair(self, comparison: Comparison, agreement: Agreement) -> Comparison:
-        """Take from the interpolated HSI the error that the same interpolation makes on the MSI (eq. C16)."""
+        """Take from the interpolated HSI the error that the same interpolation makes on the MSI (eq. C20)."""
         judgement = agreement.judge(comparison)
         # The aliasing itself may be surprising, but it is less than the local detail, as a cloud is not.
         differing = judgement.surprising & (judgement.mismatch > judgement.contrast)
@@ -87,7 +87,7 @@ class BandOffsets(Effect):
 def learn_band_offsets(
     sample: Sequence[Comparison], units: Array, known: BandOffsets | None, *, anchored: bool
 ) -> BandOffsets | None:
-    """Fit an offset to each HSI band of a sample (eq. C15). None if they all lie in one place.
+    """Fit an offset to each HSI band of a sample (eq. C19). None if they all lie in one place.
 
     Args:
         sample: Patches whose MSI is mended, and whose HSI has been aligned by the `known` offsets.

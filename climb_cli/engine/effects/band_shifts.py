@@ -32,7 +32,7 @@ class BandShifts(Effect):
 
 
 def learn_band_shifts(sample: Sequence[Comparison], known: BandShifts | None = None) -> BandShifts | None:
-    """Take a Gauss–Newton step from the `known` shifts of the MSI's bands (eq. C18); None if all are zero.
+    """Take a Gauss–Newton step from the `known` shifts of the MSI's bands (eq. C17); None if all are zero.
 
     Each band is held against the HSI, since two bands need not look like each other. But the HSI's own bands
     may be the ones that are off, so a band moves only if that brings it nearer to the rest of the MSI too.
@@ -40,7 +40,9 @@ def learn_band_shifts(sample: Sequence[Comparison], known: BandShifts | None = N
     if len(sample[0].patch.msi) < 2:
         return None
     if known:
-        shifts = known.shifts + _step([one.with_msi(known.on_msi(one.patch.msi)) for one in sample])
+        shifts = known.shifts + _step(
+            [comparison.with_msi(known.on_msi(comparison.patch.msi)) for comparison in sample]
+        )
     else:
         shifts = _step(sample)
     # The geometry of the band that lies nearest to all the others is the MSI's.
@@ -58,13 +60,13 @@ def _step(sample: Sequence[Comparison]) -> Array:
     A band's SRF is fitted with its shift: one that is a little wrong would pass for a shift along a shore.
     """
     slopes = []
-    for one in sample:
-        geometry = one.patch.geometry
-        per_hsi_pixel = geometry.sample_with_slopes(geometry.spline(one.patch.msi_filled))[1]
+    for comparison in sample:
+        geometry = comparison.patch.geometry
+        per_hsi_pixel = geometry.sample_with_slopes(geometry.spline(comparison.patch.msi_filled))[1]
         slopes.append([part / axis.step for part, axis in zip(per_hsi_pixel, geometry.axes, strict=True)])
     down, across = (details(sample, parts) for parts in zip(*slopes, strict=True))
-    blurred = details(sample, (one.blurred for one in sample))
-    hsi = details(sample, (explaining(one.coarse, blurred.shape[1]) for one in sample))
+    blurred = details(sample, (comparison.blurred for comparison in sample))
+    hsi = details(sample, (explaining(comparison.coarse, blurred.shape[1]) for comparison in sample))
     steps = [
         regress(blurred[[band]], np.vstack([hsi, -down[band], -across[band]]))[0, -2:]
         for band in range(len(blurred))

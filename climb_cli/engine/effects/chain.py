@@ -47,6 +47,8 @@ EffectT = TypeVar("EffectT", bound=Effect)
 
 @dataclass(frozen=True)
 class Chain:
+    """The effects that were found, each with the evidence for it."""
+
     scope: Scope
     found: tuple[Effect, ...] = ()  # in ORDER
     evidence: Mapping[type[Effect], Evidence | None] = field(default_factory=dict)

@@ -38,7 +38,7 @@ class DeadElements(Effect):
         yield Correction("dead-elements", summary)
 
     def find(self, spectra: Array) -> Array:
-        """A mask over (bands, pixels)."""
+        """The mask of the dead or stuck values among (bands, pixels) spectra."""
         relative = spectra / self.level
         expected = _running_median(relative)
         jump = relative - expected
@@ -67,7 +67,7 @@ def learn_dead_elements(cubes: Sequence[Array]) -> DeadElements | None:
 
 
 def _finder(spectra: Array) -> DeadElements:
-    """From (bands, pixels) without gaps."""
+    """Learn each band's level and spread, and any dead value, from (bands, pixels) without gaps."""
     spectra = spectra[:, :: 1 + spectra.shape[1] // AMPLE_PIXELS]
     sizes = np.abs(spectra)
     level = (
@@ -84,7 +84,7 @@ def _finder(spectra: Array) -> DeadElements:
 
 
 def _running_median(spectra: Array) -> Array:
-    """Over five bands, by comparisons alone: many times faster than sorting."""
+    """The median of (bands, pixels) over five bands, by comparisons alone: far faster than sorting."""
     padded = np.pad(spectra, ((REACH, REACH), (0, 0)), "reflect")
     a, b, c, d = padded[:-4], padded[1:-3], padded[3:-1], padded[4:]
     lower = np.maximum(np.minimum(a, b), np.minimum(c, d))

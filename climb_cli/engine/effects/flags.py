@@ -17,7 +17,7 @@ NEAR = 0.01  # of a flag's size: 65534 lies beside 65535, and is no real value e
 
 @dataclass(frozen=True)
 class Flags(Effect):
-    """As an effect, the HSI's. The MSI's must go before its coarser bands are sharpened, as it is read."""
+    """One image's flags. The HSI's are an effect in the chain; the MSI's are blanked as it is read."""
 
     found: tuple[float, ...]  # in the sample
     low: float  # any real value lies well within these
@@ -56,6 +56,7 @@ def learn_flags(cubes: Sequence[Array]) -> Flags:
 
 
 def describe_flags(image: str, values: Sequence[float]) -> Iterator[Correction]:
+    """What the report says of the flags that were found in an image, "HSI" or "MSI"."""
     if values:
         listed = ", ".join(f"{value:g}" for value in values)
         yield Correction(

@@ -58,7 +58,7 @@ def training_part(comparison: Comparison) -> Comparison:
 def weigh(
     before: Sequence[Comparison], after: Sequence[Comparison], subspace: Subspace, *, fitted: bool = True
 ) -> Evidence | None:
-    """Measure what a correction gains (eq. C9 and C10).
+    """Measure what a correction gains (eq. C12 and C13).
 
     Only the values that it touches count, so a fault in a few bands or on a minority of the ground is
     judged where it lies.
@@ -106,8 +106,10 @@ def weigh(
 def _touched(old: Comparison, new: Comparison, in_bands: bool) -> Array:
     """(HSI bands or 1, rows, columns): the values that a correction changes.
 
-    One that changes which pixels are learned from touches all of them.
+    One that changes which pixels or MSI bands are learned from touches all of them.
     """
+    if len(old.blurred) != len(new.blurred):
+        return np.ones((1, *old.agreeing.shape), bool)
     changed: Array
     if in_bands:
         changed = (old.patch.hsi != new.patch.hsi) & np.isfinite(old.patch.hsi)

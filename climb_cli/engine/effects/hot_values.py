@@ -32,7 +32,7 @@ class HotValues(Effect):
         return False  # they stay in the result, so there is no correction to judge
 
     def on_hsi(self, hsi: Array) -> Array:
-        """Blank the values that leave their neighbours by over half the band's range (eq. C11)."""
+        """Blank the values that leave their neighbours by over half the band's range (eq. C14)."""
         spectra, width = pixels(hsi), self.high - self.low
         low, high = self.low - width / 2, self.high + width / 2
         bands = np.flatnonzero((np.fmin.reduce(spectra, 1) < low) | (np.fmax.reduce(spectra, 1) > high))

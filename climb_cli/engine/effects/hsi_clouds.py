@@ -59,7 +59,7 @@ class HsiClouds(Effect):
 
 
 def learn_hsi_clouds(sample: Sequence[Comparison], subspace: Subspace) -> HsiClouds | None:
-    """Find clouds that only the HSI saw, in a sample that is co-registered to a whole pixel (eq. C21)."""
+    """Find clouds that only the HSI saw, in a sample that is co-registered to a whole pixel (eq. C23)."""
     count = count_agreeing(sample)
     if count < LEAST_PIXELS:
         return None
@@ -100,10 +100,10 @@ def learn_hsi_clouds(sample: Sequence[Comparison], subspace: Subspace) -> HsiClo
 
 def _opened(sample: Sequence[Comparison], chosen: Array) -> Array:
     """A choice among the sample's agreeing pixels, without its specks."""
-    parts = np.split(chosen, np.cumsum([one.agreeing.sum() for one in sample])[:-1])
+    parts = np.split(chosen, np.cumsum([comparison.agreeing.sum() for comparison in sample])[:-1])
     opened = []
-    for one, part in zip(sample, parts, strict=True):
-        mask = np.zeros_like(one.agreeing)
-        mask[one.agreeing] = part
-        opened.append(ndimage.binary_opening(mask, _BLOCK)[one.agreeing])
+    for comparison, part in zip(sample, parts, strict=True):
+        mask = np.zeros_like(comparison.agreeing)
+        mask[comparison.agreeing] = part
+        opened.append(ndimage.binary_opening(mask, _BLOCK)[comparison.agreeing])
     return np.concatenate(opened)

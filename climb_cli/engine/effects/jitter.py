@@ -65,7 +65,7 @@ def learn_jitter(cubes: Sequence[Array], offsets: Sequence[Array | None]) -> Jit
 
 
 def repeated_shares(cubes: Sequence[Array], offsets: Sequence[Array | None]) -> Array:
-    """(2,): the share of neighbours, down and across, that hold the very same spectrum."""
+    """The share of neighbours, down and across, that hold the very same spectrum in cuts of an HSI: (2,)."""
     repeats, pairs = np.zeros(2), np.ones(2)
     for cube, offset in zip(cubes, offsets, strict=True):
         some_bands = cube[:: max(len(cube) // COMPARED_BANDS, 1)]
@@ -87,14 +87,17 @@ def repeated_shares(cubes: Sequence[Array], offsets: Sequence[Array | None]) -> 
     return shares
 
 
-def _with_jitter(one: Comparison, expected: Array, spread: Array) -> Comparison:
-    """`expected` is the blurred MSI as the HSI predicts it, and `spread` each band's typical mismatch."""
-    geometry, comparable = replace(one.patch.geometry, jitter=None), one.patch.comparable
+def _with_jitter(comparison: Comparison, expected: Array, spread: Array) -> Comparison:
+    """A patch with each HSI pixel's own place fitted (eq. C21).
+
+    `expected` is the blurred MSI as the HSI predicts it, and `spread` each MSI band's typical mismatch.
+    """
+    geometry, comparable = replace(comparison.patch.geometry, jitter=None), comparison.patch.comparable
     if not comparable.any():
-        return one
+        return comparison
     units = spread[:, None, None]
-    coefficients = geometry.spline(one.patch.msi_filled / units)
-    together = _mean_over_copies(one.coarse, one.patch.hsi_valid)
+    coefficients = geometry.spline(comparison.patch.msi_filled / units)
+    together = _mean_over_copies(comparison.coarse, comparison.patch.hsi_valid)
     likeliest = _to_midpoints(geometry, together)
     jitter, fitted = likeliest, comparable.ravel()
     weight, covariance = fitted.astype(float), np.zeros((len(likeliest), 2, 2))
@@ -122,7 +125,7 @@ def _with_jitter(one: Comparison, expected: Array, spread: Array) -> Comparison:
     # A place counts across the edges that it lies on, and not along them.
     variance = np.einsum("pab,pab", information, covariance) / (np.einsum("paa", information).sum() + TINY)
     field = jitter.T.reshape(2, *geometry.shape).astype(np.float32)
-    return one.with_geometry(replace(geometry, jitter=field, place_variance=float(variance)))
+    return comparison.with_geometry(replace(geometry, jitter=field, place_variance=float(variance)))
 
 
 def _to_midpoints(geometry: Geometry, together: sparse.csr_array) -> Array:

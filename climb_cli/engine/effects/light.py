@@ -60,7 +60,7 @@ def _relit_coarsely(comparison: Comparison, agreement: Agreement) -> Comparison:
 
 
 def _fit_fields(comparison: Comparison, agreement: Agreement) -> tuple[Array, Array]:
-    """A patch's gain, (1, rows, columns), and offset, (MSI bands, rows, columns) (eq. C17)."""
+    """A patch's gain, (1, rows, columns), and offset, (MSI bands, rows, columns) (eq. C18)."""
     expected, comparable = agreement.predict(comparison.coarse), comparison.patch.comparable
     same_ground = alike(comparison.blurred, expected, comparable)
     agreeing, relit = np.zeros_like(comparable), comparison.blurred
@@ -77,7 +77,7 @@ def _fit_fields(comparison: Comparison, agreement: Agreement) -> tuple[Array, Ar
 
 
 def _fit(blurred: Array, expected: Array, spread: Array, agreeing: Array) -> tuple[Array, Array]:
-    """A local regression of the MSI that the HSI predicts on the one that was seen, as the HSI would see it.
+    """A local regression of the MSI that the HSI predicts on the blurred MSI.
 
     Both are (MSI bands, HSI rows, HSI columns), and so is the offset. The gain is one for all bands.
     `spread` is each band's typical mismatch.
@@ -101,14 +101,19 @@ def _fit(blurred: Array, expected: Array, spread: Array, agreeing: Array) -> tup
 
 
 def _fit_on_detail(relit: Sequence[Comparison], before: Agreement) -> Agreement:
+    """Refit an agreement to the detail of a relit sample, where no light passes for a part of the spectra."""
     count = before.weights.shape[1]
-    both = [np.concatenate([one.coarse[:count], one.blurred]) for one in relit]
+    both = [np.concatenate([comparison.coarse[:count], comparison.blurred]) for comparison in relit]
     levels = values(relit, both).mean(1)
     detail = values(
-        relit, (b - smooth(b, OFFSET_SIGMA, one.agreeing) for b, one in zip(both, relit, strict=True))
+        relit,
+        (
+            cube - smooth(cube, OFFSET_SIGMA, comparison.agreeing)
+            for cube, comparison in zip(both, relit, strict=True)
+        ),
     )
     weights = regress(detail[count:], detail[:count])
     spread = np.maximum(typical_size(detail[count:] - weights @ detail[:count]), before.least_spread)
     intercept = levels[count:] - weights @ levels[:count]
-    weights, intercept, spread = (one.astype(np.float32) for one in (weights, intercept, spread))
+    weights, intercept, spread = (fitted.astype(np.float32) for fitted in (weights, intercept, spread))
     return replace(before, weights=weights, intercept=intercept, spread=spread)

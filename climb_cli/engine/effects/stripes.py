@@ -146,7 +146,7 @@ def without_line_means(hsi: Array, angle: float) -> Array:
 
 
 def destripe(hsi: Array, angle: float, subspace: Subspace, learned: Array) -> Array:
-    """Take from a (bands, rows, columns) HSI what each element adds to the PCA's fit (eq. C13).
+    """Take from a (bands, rows, columns) HSI what each element adds to the PCA's fit (eq. C15).
 
     The elements are measured at the `learned` (rows, columns), and believed as far as they exceed the noise.
     """

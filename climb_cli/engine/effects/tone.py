@@ -45,18 +45,24 @@ class ToneCurves(Effect):
 
 
 def learn_tone_curves(sample: Sequence[Comparison], srf: Array) -> ToneCurves | None:
-    """Fit the curves at which the MSI best matches the HSI (eq. C14). `srf` is (MSI bands, components)."""
-    shown = np.hstack([one.patch.msi[:, one.patch.valid_under(one.agreeing)][:, ::3] for one in sample])
+    """Fit the curves at which the MSI best matches the HSI (eq. C16). `srf` is (MSI bands, components)."""
+    shown = np.hstack(
+        [
+            comparison.patch.msi[:, comparison.patch.valid_under(comparison.agreeing)][:, ::3]
+            for comparison in sample
+        ]
+    )
     if not shown.size:
         return None
     low, high = np.quantile(shown, RANGE_QUANTILES, axis=1)
     high = np.where(high > low, high, low + 1)
-    targets = details(sample, (mode_product(one.coarse, srf, 0) for one in sample), LEVEL_SHARE)
+    targets = details(sample, (mode_product(comparison.coarse, srf, 0) for comparison in sample), LEVEL_SHARE)
 
     rises = []
     for band, target in enumerate(targets):
         cubes = (
-            one.patch.degrade(_ramps(one.patch.msi_filled[band], low[band], high[band])) for one in sample
+            comparison.patch.degrade(_ramps(comparison.patch.msi_filled[band], low[band], high[band]))
+            for comparison in sample
         )
         rises.append(_fit_band(details(sample, cubes, LEVEL_SHARE), target))
     return ToneCurves(low, high, np.array(rises))

@@ -55,24 +55,24 @@ class BandSharpener:
 
 
 def learn_band_sharpener(patches: Sequence[Patch], seed: int, *, reprojected: bool) -> BandSharpener:
-    """Every band of the patches must vary."""
+    """Learn to sharpen the coarser bands of these patches by their guides. Every band must vary."""
     psf = min(PSFS, key=lambda psf: _misfit(_compared(patches, psf)))
     sample = _compared(patches, psf)
 
     guides = np.hstack([patch.msi[:, patch.msi_valid] for patch in patches], dtype=float)
     guide_units = Units(guides.mean(1)[:, None, None], guides.std(1)[:, None, None] / GUIDE_CONTRAST)
-    sample = [one.with_msi(guide_units.enter(one.patch.msi)) for one in sample]
+    sample = [comparison.with_msi(guide_units.enter(comparison.patch.msi)) for comparison in sample]
     guide_noise = noise_on_even_ground(
-        [one.patch.msi_filled for one in sample], [patch.msi_valid for patch in patches]
+        [comparison.patch.msi_filled for comparison in sample], [patch.msi_valid for patch in patches]
     )
 
-    bands = values(sample, (one.coarse for one in sample))
+    bands = values(sample, (comparison.coarse for comparison in sample))
     # Beside the blurred guides, a band's texture is not taken for noise.
-    side_by_side = [np.concatenate([one.coarse, one.blurred]) for one in sample]
-    noise = noise_on_even_ground(side_by_side, [one.agreeing for one in sample])[: len(bands)]
+    side_by_side = [np.concatenate([comparison.coarse, comparison.blurred]) for comparison in sample]
+    noise = noise_on_even_ground(side_by_side, [comparison.agreeing for comparison in sample])[: len(bands)]
     noise = np.maximum(noise * (REPROJECTED_NOISE_FACTOR if reprojected else 1), 1e-6 * bands.var(1) + TINY)
     band_units = Units(bands.mean(1)[:, None, None], np.sqrt(noise)[:, None, None])
-    sample = [replace(one, coarse=band_units.enter(one.coarse)) for one in sample]
+    sample = [replace(comparison, coarse=band_units.enter(comparison.coarse)) for comparison in sample]
 
     sharpening = learn_sharpening(sample, np.maximum(guide_noise, LEAST_MSI_NOISE), seed, MATERIAL_COUNTS)
     return BandSharpener(psf, band_units, guide_units, sharpening, REPROJECTED_PLACE_VARIANCE * reprojected)
@@ -80,15 +80,17 @@ def learn_band_sharpener(patches: Sequence[Patch], seed: int, *, reprojected: bo
 
 def _compared(patches: Sequence[Patch], psf: PSF) -> list[Comparison]:
     blurred = [replace(patch, geometry=patch.geometry.with_psf(psf, psf)) for patch in patches]
-    return [Comparison(one, fill_holes(one.hsi, one.hsi_gaps == 0), one.complete) for one in blurred]
+    return [
+        Comparison(patch, fill_holes(patch.hsi, patch.hsi_gaps == 0), patch.complete) for patch in blurred
+    ]
 
 
 def _misfit(sample: Sequence[Comparison]) -> float:
     """How much of the bands' detail a linear map from the blurred guides misses."""
     if count_agreeing(sample) < LEAST_PIXELS:
         return np.inf
-    guides = details(sample, (one.blurred for one in sample), 0)
+    guides = details(sample, (comparison.blurred for comparison in sample), 0)
     guides /= np.linalg.norm(guides, axis=1, keepdims=True) + TINY
-    bands = details(sample, (one.coarse for one in sample), 0)
+    bands = details(sample, (comparison.coarse for comparison in sample), 0)
     left = bands - regress(bands, guides) @ guides
     return float(np.log((left**2).sum(1) / ((bands**2).sum(1) + TINY) + TINY).sum())

@@ -51,7 +51,7 @@ class Enlargement:
 
 
 def find_enlargement(cubes: Sequence[Array], offsets: Sequence[Array | None]) -> Enlargement | None:
-    """From (bands, rows, columns) cuts of the HSI, each with its offsets: see Geometry."""
+    """Tell an enlargement from (bands, rows, columns) cuts of the HSI, each with its `Geometry.offsets`."""
     wide = [cube for cube in cubes if min(cube.shape[1:]) >= LEAST_SIDE and len(cube) >= LEAST_BANDS]
     # Interpolation shows in the noise, which only many bands tell from the ground.
     fineness = _fineness([roughness(cube) for cube in wide]) if wide else np.full(2, WHITE_FINENESS)

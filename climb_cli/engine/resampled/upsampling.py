@@ -91,8 +91,8 @@ def find_warped_bands(cubes: Sequence[Array]) -> dict[int, int]:
     """
     repeats = [_repeats([cube[band] for cube in cubes]) for band in range(len(cubes[0]))]
     repeated = {}
-    if min(one.share for one in repeats) < REPEATING / 2:  # else it is the ground that is flat
-        repeated = {band: one.run for band, one in enumerate(repeats) if one.share > REPEATING}
+    if min(found.share for found in repeats) < REPEATING / 2:  # else it is the ground that is flat
+        repeated = {band: found.run for band, found in enumerate(repeats) if found.share > REPEATING}
     others = [band for band in range(len(repeats)) if band not in repeated]
     return repeated | dict.fromkeys(_softer(cubes, others), 2)
 
@@ -123,14 +123,14 @@ def _repeats(images: Sequence[Array]) -> _Repeats:
     shares, runs = [], []
     for turned in (images, [image.T for image in images]):
         steps = [np.abs(np.diff(image.astype(float))) for image in turned]
-        this, following = (np.concatenate([s[:, part].ravel() for s in steps]) for part in np.s_[:-1, 1:])
-        known = np.isfinite(this + following)
-        this, following = this[known], following[known]
-        if (this > 0).sum() < LEAST_CHANGES:
+        current, following = (np.concatenate([s[:, part].ravel() for s in steps]) for part in np.s_[:-1, 1:])
+        known = np.isfinite(current + following)
+        current, following = current[known], following[known]
+        if (current > 0).sum() < LEAST_CHANGES:
             return _Repeats(0.0, 1)
-        steep = this >= max(np.median(this[this > 0]), STEEP_QUANTA * this[this > 0].min())
+        steep = current >= max(np.median(current[current > 0]), STEEP_QUANTA * current[current > 0].min())
         shares.append((following[steep] == 0).sum() / max(steep.sum(), LEAST_CHANGES))
-        runs.append(1 / np.mean(this > 0))
+        runs.append(1 / np.mean(current > 0))
     return _Repeats(float(min(shares)), int(np.clip(round(min(runs)), 2, 6)))
 
 

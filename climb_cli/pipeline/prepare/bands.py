@@ -7,6 +7,8 @@ import numpy as np
 from climb_cli.engine.calibration.srf import foreign_layers
 from climb_cli.engine.effects.effect import Correction, as_ranges
 from climb_cli.engine.effects.flags import Flags, describe_flags, learn_flags
+from climb_cli.engine.effects.gate import weigh
+from climb_cli.engine.patch import leading
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import ClimbError, warn
 from climb_cli.pipeline.inputs.pair import BandGroups
@@ -18,8 +20,9 @@ from climb_cli.raster.grid import Window
 from climb_cli.raster.source import Source, subset
 
 
-def without_blank_bands(now: Prepared) -> Prepared:
-    pair, cells = now.pair, now.cells
+def without_blank_bands(prepared: Prepared) -> Prepared:
+    """Leave out the bands of either image that are blank, constant or marked bad."""
+    pair, cells = prepared.pair, prepared.cells
     hsi = live_bands([cell.hsi for cell in cells], [band.good for band in pair.hsi.bands])
     msi = live_bands([cell.msi for cell in cells], [band.good for band in pair.msi.bands])
     for source, live, fate in ((pair.hsi, hsi, "stay in place as nodata"), (pair.msi, msi, "are left out")):
@@ -34,51 +37,63 @@ def without_blank_bands(now: Prepared) -> Prepared:
                 f"{source.name}: bands {as_ranges(blank)} are blank, constant or marked bad, and {fate}.",
             )
     bands = [replace(band, good=index in hsi) for index, band in enumerate(pair.hsi.bands)]
-    return replace(_with_bands(now, hsi, msi), bands=bands, live=hsi)
+    return replace(_with_bands(prepared, hsi, msi), bands=bands, live=hsi)
 
 
-def without_foreign_layers(now: Prepared) -> Prepared:
-    """Without the MSI's layers that are no spectral bands."""
-    hsi, msi = now.pair.hsi, now.pair.msi
-    foreign = foreign_layers(now.registered.sample) if now.scope.corrections else []
+def without_foreign_layers(prepared: Prepared) -> Prepared:
+    """Leave out the MSI's layers that are no spectral bands, unless the gate measures a loss by that."""
+    hsi, msi = prepared.pair.hsi, prepared.pair.msi
+    foreign = foreign_layers(prepared.registered.sample) if prepared.scope.corrections else []
     if not foreign:
-        return now
+        return prepared
+    kept, sample = (
+        [band for band in range(len(msi.bands)) if band not in foreign],
+        leading(prepared.registered.sample),
+    )
+    fewer = [
+        comparison.with_msi(comparison.patch.msi[kept], comparison.blurred[kept]) for comparison in sample
+    ]
+    evidence = weigh(sample, fewer, prepared.subspace, fitted=False)
+    if evidence and evidence.shows_loss:
+        return prepared
     names = ", ".join(msi.bands[band].name or str(band + 1) for band in foreign)
     warn(
         "foreign-layer",
         f"{msi.name}: bands {names} show nothing that the HSI shows, "
         "as with an aerosol or water-vapour layer or a very noisy band, and are left out.",
     )
-    kept = [band for band in range(len(msi.bands)) if band not in foreign]
     summary = f"MSI layers {names} share no detail with the HSI, and were left out"
-    return _with_bands(now, list(range(len(hsi.bands))), kept).having_found(
-        Correction("foreign-layer", summary)
+    return _with_bands(prepared, list(range(len(hsi.bands))), kept).having_found(
+        Correction("foreign-layer", summary).with_evidence(evidence)
     )
 
 
-def without_msi_flags(now: Prepared) -> Prepared:
-    if not now.scope.corrections:
-        return now
-    groups, area = now.pair.msi_groups or BandGroups(now.pair.msi), sampled_area(now.pair)
-    sources, seen = list[Source](), set[float]()
+def without_msi_flags(prepared: Prepared) -> Prepared:
+    """Blank the MSI's undeclared flags as it is read, before its coarser bands are sharpened."""
+    if not prepared.scope.corrections:
+        return prepared
+    groups, area = prepared.pair.msi_groups or BandGroups(prepared.pair.msi), sampled_area(prepared.pair)
+    sources, found = list[Source](), set[float]()
     for source in (groups.fine, *groups.coarser):
         under_area = source.grid.footprint(groups.fine.grid.crop(area)) if sources else area
         cells = cells_with_data(source, under_area.overlap(source.grid.window))
         flags = learn_flags([cube for _, cube in cells])
         sources.append(_Unflagged(source, flags))
-        seen.update(flags.found)
-    pair = replace(now.pair, msi_groups=replace(groups, fine=sources[0], coarser=tuple(sources[1:])))
-    return replace(now, pair=pair).having_found(*describe_flags("MSI", sorted(seen)))
+        found.update(flags.found)
+    pair = replace(prepared.pair, msi_groups=replace(groups, fine=sources[0], coarser=tuple(sources[1:])))
+    return replace(prepared, pair=pair).having_found(*describe_flags("MSI", sorted(found)))
 
 
-def _with_bands(now: Prepared, hsi: list[int], msi: list[int]) -> Prepared:
-    pair = now.pair
+def _with_bands(prepared: Prepared, hsi: list[int], msi: list[int]) -> Prepared:
+    pair = prepared.pair
     if (len(hsi), len(msi)) == (len(pair.hsi.bands), len(pair.msi.bands)):
-        return now
+        return prepared
     srf = None if pair.srf is None else pair.srf[np.ix_(msi, hsi)]
     pair = replace(pair, hsi=subset(pair.hsi, hsi), msi=subset(pair.msi, msi), srf=srf)
     return replace(
-        now, pair=pair, cells=[replace(one, hsi=one.hsi[hsi], msi=one.msi[msi]) for one in now.cells]
+        prepared,
+        pair=pair,
+        cells=[replace(cell, hsi=cell.hsi[hsi], msi=cell.msi[msi]) for cell in prepared.cells],
     )
 
 

@@ -36,31 +36,33 @@ LEAST_COVERAGE = 0.25  # of a large pixel. A low one keeps the HSI's footprint f
 SEARCHED_CELLS = 4  # for signs of an enlargement, which show in any few hundred pixels
 
 
-def with_measured_hsi_pixels(now: Prepared) -> Prepared:
-    if not now.scope.corrections or now.scope.operators_given:
-        return now
-    searched = now.cells[:SEARCHED_CELLS]
+def with_measured_hsi_pixels(prepared: Prepared) -> Prepared:
+    """Bring an HSI that was enlarged beforehand back to about its own pixels."""
+    if not prepared.scope.corrections or prepared.scope.operators_given:
+        return prepared
+    searched = prepared.cells[:SEARCHED_CELLS]
     enlargement = find_enlargement([cell.hsi for cell in searched], [cell.offsets for cell in searched])
     if not enlargement:
-        return now
-    evidence = enlargement.weigh(now.registered.sample, now.subspace)
+        return prepared
+    evidence = enlargement.weigh(prepared.registered.sample, prepared.subspace)
     if evidence and evidence.shows_loss:
-        return now
-    pair = at_native_size(now.pair, enlargement)
-    reduced = replace(now, pair=pair, cells=draw_cells(pair), smoothed_noise=not enlargement.repeated)
+        return prepared
+    pair = at_native_size(prepared.pair, enlargement)
+    reduced = replace(prepared, pair=pair, cells=draw_cells(pair), smoothed_noise=not enlargement.repeated)
     return reduced.having_found(enlargement.describe().with_evidence(evidence))
 
 
-def with_sharp_msi_bands(now: Prepared) -> Prepared:
-    pair, groups = now.pair, now.pair.msi_groups or BandGroups(now.pair.msi)
-    sharp = with_finest_detail(groups.fine, groups.coarser, sampled_area(pair), now.settings.seed)
+def with_sharp_msi_bands(prepared: Prepared) -> Prepared:
+    """Give the MSI's coarser bands the detail of its finest, as they are read."""
+    pair, groups = prepared.pair, prepared.pair.msi_groups or BandGroups(prepared.pair.msi)
+    sharp = with_finest_detail(groups.fine, groups.coarser, sampled_area(pair), prepared.settings.seed)
     msi = Placed(groups.in_order(sharp), pair.msi.grid)
     msi.name = pair.msi.name
-    return replace(now, pair=replace(pair, msi=msi, msi_groups=None))
+    return replace(prepared, pair=replace(pair, msi=msi, msi_groups=None))
 
 
 def at_native_size(pair: Pair, enlargement: Enlargement) -> Pair:
-    """Interpolated pixels are averaged. Of repeated ones the nearest is kept, so that none are mixed."""
+    """The pair with its HSI reduced. Interpolated pixels are averaged, and of repeated ones one is kept."""
     sizes = [
         max(round(a.coarse / factor), 1) for a, factor in zip(pair.axes, enlargement.factors, strict=True)
     ]
@@ -170,7 +172,7 @@ def _upsampled(cubes: Sequence[Array], live: Sequence[int]) -> dict[int, Upsampl
 
 
 def cells_with_data(source: Source, area: Window) -> list[tuple[Window, Array]]:
-    """A few, spread over the area, each with its (bands, rows, columns) values."""
+    """A few windows of a source, spread over an area, each with its (bands, rows, columns) values."""
     cells: list[tuple[Window, Array]] = []
     for cell in islice(spread_cells(area, CELL_SIDE), MOST_TRIES):
         window = Window(*(slice(part.start - part.start % PERIOD, part.stop) for part in cell))

@@ -99,37 +99,41 @@ def prepare(pair: Pair, settings: Settings) -> Prepared:
 def calibrate(pair: Pair, settings: Settings, progress: Progress = no_progress) -> Scene:
     """Learn, from a sample of a pair, all that its tiles share."""
     progress("Calibrating", None)
-    ready = prepare(pair, settings)
-    registered, subspace = ready.registered, ready.subspace
-    order = _by_wavelength(ready.pair)
-    sharpened = [index for index, band in enumerate(ready.pair.msi.bands) if band.sharpened]
+    prepared = prepare(pair, settings)
+    registered, subspace = prepared.registered, prepared.subspace
+    order = _by_wavelength(prepared.pair)
+    sharpened = [index for index, band in enumerate(prepared.pair.msi.bands) if band.sharpened]
 
     # How the sensors saw it, and how the one predicts the other.
     with ThreadPoolExecutor(settings.threads or core_count()) as pool:
         calibration, sample = learn_calibration(
-            registered.sample, subspace, ready.effects, ready.pair.srf, order, pool.map, sharpened
+            registered.sample, subspace, prepared.effects, prepared.pair.srf, order, pool.map, sharpened
         )
         observed = pool.map(calibration.observe_mended, sample)
-        learnable = [one for one in observed if one.patch.valid_under(one.agreeing).any()]
+        learnable = [
+            observation
+            for observation in observed
+            if observation.patch.valid_under(observation.agreeing).any()
+        ]
         if not learnable:
-            raise too_few_pixels(ready.pair, 0)
-        comparisons = [one.for_learning() for one in learnable]
+            raise too_few_pixels(prepared.pair, 0)
+        comparisons = [observation.for_learning() for observation in learnable]
         sharpening = learn_sharpening(comparisons, calibration.msi_noise, settings.seed, each=pool.map)
 
-    msi_names = [band.name or str(number) for number, band in enumerate(ready.pair.msi.bands, 1)]
-    names = BandNames([band + 1 for band in ready.live], msi_names)
+    msi_names = [band.name or str(number) for number, band in enumerate(prepared.pair.msi.bands, 1)]
+    names = BandNames([band + 1 for band in prepared.live], msi_names)
     scene = Scene(
         pair=with_geometry(registered, sample, calibration, settings.threads, progress),
-        bands=list(ready.bands),
-        live=list(ready.live),
+        bands=list(prepared.bands),
+        live=list(prepared.live),
         calibration=calibration,
         sharpening=sharpening,
         sample=learnable,
         focus=registered.cells[0].fine,
         significance=registered.significance,
         expectation=expect(learnable, calibration.subspace, sharpening),
-        corrections=[*ready.findings, *calibration.effects.describe(names)],
-        stored_ratio=ready.pair.stored_ratio,
+        corrections=[*prepared.findings, *calibration.effects.describe(names)],
+        stored_ratio=prepared.pair.stored_ratio,
     )
     checks.check_scene(scene)
     return scene
