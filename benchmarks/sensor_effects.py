@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from wald import Experiment, displaced, in_parallel, load, observe, operators, print_table, scene_paths
 
-from climb_cli.engine.psf import FWHM_PER_SIGMA, PSF
+from climb_cli.engine.psf import FWHM_PER_SIGMA, PSF, Axis
 from climb_cli.engine.tensor import Array, pixels, spatial
 
 RATIO = 3  # EnMAP over Sentinel-2
@@ -104,6 +104,33 @@ def spectrometer_offset(pair: Experiment, _: Rng) -> Experiment:
     return replace(pair, hsi=np.concatenate([pair.hsi[:first], moved[first:]]))
 
 
+def bands_apart(pair: Experiment, offsets: Array) -> Experiment:
+    """Each HSI band looks aside by its row of the (bands, 2) offsets, in HSI pixels."""
+    noise = pair.hsi - spatial(pair.truth, pair.operators["p1"], pair.operators["p2"])
+    bands = []
+    for band, offset in zip(pair.truth, offsets, strict=True):
+        rows, columns = (
+            Axis(0, RATIO, size // RATIO, size, PSF(shift=by)).matrix
+            for size, by in zip(band.shape, offset, strict=True)
+        )
+        bands.append(rows @ band @ columns.T)
+    return replace(pair, hsi=np.array(bands) + noise)
+
+
+def slide(pair: Experiment, _: Rng) -> Experiment:
+    return bands_apart(pair, np.linspace(-0.5, 0.5, len(pair.hsi))[:, None] * [0.6, 0.8])
+
+
+def frame_camera(pair: Experiment, rng: Rng) -> Experiment:
+    return bands_apart(pair, rng.normal(0, 0.2, (len(pair.hsi), 2)))
+
+
+def zeros(pair: Experiment, _: Rng) -> Experiment:
+    msi = pair.msi.copy()
+    msi[:, np.arange(msi.shape[1]) % 25 > 22, 10:-10] = 0
+    return replace(pair, msi=msi)
+
+
 def hsi_clouds(pair: Experiment, rng: Rng) -> Experiment:
     """Only the ground that lies two HSI pixels clear of them is scored."""
     field = ndimage.gaussian_filter(rng.standard_normal(pair.truth.shape[1:]), 8)
@@ -136,6 +163,9 @@ EFFECTS: dict[str, Callable[[Experiment, Rng], Experiment]] = {
     "the HSI enlarged twice, bilinearly": enlarged,
     "the HSI projected by nearest neighbour": projected,
     "a second spectrometer 0.3 pixels off": spectrometer_offset,
+    "HSI bands that slide by one pixel from end to end": slide,
+    "each HSI band 0.2 pixels off, at random": frame_camera,
+    "undeclared zeros in two MSI rows of every 25": zeros,
     "clouds over a fifth of the HSI, on clear ground": hsi_clouds,
     "glint in the MSI, on the water": glint,
 }

@@ -134,7 +134,7 @@ def shows_same_ground(sample: Sequence[Comparison]) -> Array:
 def trimmed_regression(
     targets: Array, predictors: Array, start: Array, same_ground: Array, least_spread: Array
 ) -> tuple[Array, Array]:
-    """Regress (targets, pixels) on (predictors, pixels) by least trimmed squares (Rousseeuw, 1984).
+    """Regress (targets, pixels) on (predictors, pixels) by least trimmed squares.
 
     The fit starts from the pixels of the mask `start`, and ends with all that it does not miss by far. Those
     of `same_ground` are never trimmed, but have Cauchy weights, which keep a shadow from pulling.

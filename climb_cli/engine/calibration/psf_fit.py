@@ -57,7 +57,7 @@ def estimate_psf(
 ) -> tuple[PSF, PSF]:
     """Refine the PSFs of the sample's rows and columns (eq. C5). Known operators stay as they are.
 
-    The fit maximises the canonical correlations (Hotelling, 1936) between the detail of the HSI and that of
+    The fit maximises the canonical correlations between the detail of the HSI and that of
     the blurred MSI, so either image may have any number of bands.
 
     Args:

@@ -95,7 +95,7 @@ def weigh(
     errors = np.array([by_pixel @ members for by_pixel in squared])  # (before and after, bands, blocks)
     errors = errors[:, errors.any((0, 2))]
     totals = errors.sum(2, keepdims=True)
-    # The standard error is the jackknife's (Tukey, 1958), which leaves out one block at a time.
+    # The standard error is the jackknife's, which leaves out one block at a time.
     gain, without_block = (
         10 * np.log10((old + TINY) / (new + TINY)).mean(0) for old, new in (totals, totals - errors)
     )
