@@ -1,11 +1,13 @@
 """The wide searches, the test of the same place, and the shift as a raster."""
 
+import re
+
 import numpy as np
 import pytest
 import rasterio
 from affine import Affine
 from rasterio import warp
-from scenes import CRS, NM, NORTH, WEST, grid, landscape, observe, read, rsnr, write
+from scenes import CRS, NM, NORTH, ROOT, WEST, grid, landscape, observe, read, rsnr, write
 from scipy import ndimage
 
 from climb_cli.engine.calibration.matching import SAME_PLACE, SURE, best_match, correlate, match_in_place
@@ -49,6 +51,11 @@ def test_a_far_shift_is_found_and_written_so_that_a_mask_can_follow(climb, codes
     assert rsnr(pair.truth, read(like=pair.truth), 4) > pair.baseline() + 2
     x, y = read("shift.tif")
     assert (x, y) == (pytest.approx(-860, abs=2), pytest.approx(-560, abs=2))
+    mask = np.random.default_rng(0).integers(0, 2, (1, 32, 32))
+    write("mask.tif", mask, stated, dtype="uint8")
+    recipe = {}
+    exec(re.search("```python(.*?)```", (ROOT / "docs/placing.md").read_text("utf-8"), re.DOTALL)[1], recipe)
+    assert np.array_equal(recipe["moved"][:-4, :-4], mask[0].repeat(4, 0).repeat(4, 1)[:124, :124])
     climb.refuses(
         "fuse", "hsi.tif", "msi.tif", "--overwrite", "--max-shift", 15, saying=["15 HSI pixels", "QGIS"]
     )

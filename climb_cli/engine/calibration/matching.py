@@ -34,6 +34,8 @@ _STAY_OR_STEP = ((0, 0), (-1, 0), (1, 0), (0, -1), (0, 1))
 
 @dataclass(frozen=True)
 class Match:
+    """A whole-pixel shift, and how well the images match under it."""
+
     rows: int  # the HSI's shift, in its own pixels
     columns: int
     significance: float  # standard deviations by which it stands out from chance

@@ -61,6 +61,8 @@ _SYMMETRY_WORDS = (
 
 @dataclass(frozen=True)
 class View:
+    """A pose, and how well the images match under it."""
+
     pose: Array  # (3, 3)
     match: Match  # at the HSI's own pixels, discounted for the search
 
@@ -81,12 +83,14 @@ def find_view(hsi: Array, msi: Array, rough: Array, near: Match) -> View | None:
     do, or if nothing beats chance. The search goes from likely poses to unlikely ones, and ends at the first
     round that leaves no doubt.
     """
+    if min(np.isfinite(image[0]).sum() for image in (hsi, msi)) < LEAST_PIXELS:
+        return None
     best = _refined(hsi, msi, [rough])
     if near.significance >= SURE and departure(best.pose, rough, hsi.shape[1:]) < LEAST_DEPARTURE:
         return None
     (small_hsi, to_hsi), (small_msi, to_msi) = _reduced(hsi), _reduced(msi)
     for lattice in _rounds(hsi, msi):
-        if _leaves_no_doubt(best.match) or hsi[0].size < LEAST_PIXELS:
+        if _leaves_no_doubt(best.match):
             break
         scored = [
             _lattice_pose(small_hsi, small_msi, log_scale, log_aspect, lattice.turns)

@@ -125,15 +125,12 @@ def _tie_point(pair: Pair, calibration: Calibration, cell: Cell, _: Heartbeat) -
         return None
     as_msi = _as_msi(comparison, calibration)
     displacement = fit_displacement(comparison, as_msi, TIE_SETTLED)
-    blurred = replace(comparison.patch.geometry, displacement=displacement).degrade(
-        comparison.patch.msi_filled
-    )
-    expected, observed = (
-        high_pass(image, comparison.agreeing, 0).astype(float) for image in (as_msi, blurred)
-    )
+    patch, agreeing = comparison.patch, comparison.agreeing
+    blurred = replace(patch.geometry, displacement=displacement).degrade(patch.msi_filled)
+    expected, observed = (high_pass(image, agreeing, 0).astype(float) for image in (as_msi, blurred))
     sizes = np.linalg.norm(expected, axis=1) * np.linalg.norm(observed, axis=1)
     correlation = min(float(np.mean((expected * observed).sum(1) / (sizes + TINY))), 0.999)
-    precision = comparison.agreeing.mean() * correlation**2 / (1 - correlation**2)
+    precision = agreeing.mean() * correlation**2 / (1 - correlation**2)
     return Piece(coarse, displacement, float(precision)) if correlation > LEAST_CORRELATION else None
 
 
@@ -217,9 +214,9 @@ def _register_block(pair: Pair, calibration: Calibration, cell: Cell, _: Heartbe
 
 
 def _as_msi(comparison: Comparison, calibration: Calibration) -> Array:
-    return mode_product(
-        comparison.coarse, on_components(calibration.best_radiometry.srf, calibration.subspace), 0
-    )
+    """(MSI bands, rows, columns): the HSI through the SRF."""
+    srf = on_components(calibration.best_radiometry.srf, calibration.subspace)
+    return mode_product(comparison.coarse, srf, 0)
 
 
 def _mended(cell: Cell, calibration: Calibration) -> Cell:

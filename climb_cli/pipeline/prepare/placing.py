@@ -21,12 +21,7 @@ from climb_cli.pipeline.prepare.wide_search import (
     with_found_view,
 )
 
-DEFAULT_MAX_SHIFT = (
-    64  # HSI pixels: 2 km at 30 m, where PRISMA and small satellites err by some hundred metres
-)
-BY_HAND = (
-    "To place the HSI by hand, give it control points, as with QGIS's Georeferencer (see docs/placing.md)."
-)
+DEFAULT_MAX_SHIFT = 64  # HSI pixels: 2 km at 30 m. PRISMA and small satellites err by some hundred metres
 
 
 @dataclass(frozen=True)
@@ -136,5 +131,6 @@ def _not_the_same_place(pair: Pair) -> ClimbError:
         checks = "Check their georeferencing, dates and cloud cover, or search further with --max-shift."
     return ClimbError(
         f"{pair.names} do not seem to show the same place: their detail matches no better than chance, "
-        f"{searched} {checks} {BY_HAND} To fuse them as they lie, pass --no-register."
+        f"{searched} {checks} To place the HSI by hand, give it control points, as with QGIS's Georeferencer "
+        "(see docs/placing.md). To fuse them as they lie, pass --no-register."
     )

@@ -99,11 +99,15 @@ def too_few_pixels(pair: Pair, count: int) -> ClimbError:
     )
 
 
-def sampled_area(pair: Pair) -> Window:
-    """The MSI pixels that may be learned from: the bounds, widened if they are small."""
+def widened_bounds(pair: Pair) -> Window:
+    """The MSI pixels that are asked for, widened if they are too few to learn from."""
     lacking = (max(0, int(LEAST_SIDE * pair.ratio) - size) // 2 for size in pair.bounds.shape)
-    under_hsi = Window(pair.rows.covered(), pair.columns.covered())
-    return under_hsi.overlap(pair.bounds.grown(*lacking))
+    return pair.bounds.grown(*lacking).overlap(pair.msi.grid.window)
+
+
+def sampled_area(pair: Pair) -> Window:
+    """The MSI pixels that may be learned from: those of the widened bounds that lie under the HSI."""
+    return Window(pair.rows.covered(), pair.columns.covered()).overlap(widened_bounds(pair))
 
 
 def blurred_msi(pair: Pair, cells: Sequence[Cell]) -> list[Array]:
@@ -136,8 +140,7 @@ def leading_components(cell: Cell, subspace: Subspace) -> Array:
 
 def _candidates(pair: Pair, budget: float) -> Iterator[Window]:
     area, ratio = sampled_area(pair), pair.ratio
-    lacking = (max(0, int(LEAST_SIDE * ratio) - size) // 2 for size in pair.bounds.shape)
-    whole = area.grown(int(MARGIN * ratio)).overlap(pair.bounds.grown(*lacking)).overlap(pair.msi.grid.window)
+    whole = area.grown(int(MARGIN * ratio)).overlap(widened_bounds(pair))
     if whole.size <= WHOLE_SLACK * budget * ratio**2 and max(area.shape) <= WHOLE_UP_TO * ratio:
         return iter([whole])
     return spread_cells(area, int(max(min(CELL_SIDE * ratio, MOST_CELL_SIDE), LEAST_CELL_SIDE * ratio)))

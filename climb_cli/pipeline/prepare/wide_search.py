@@ -23,7 +23,7 @@ from climb_cli.engine.calibration.view_search import (
 )
 from climb_cli.engine.tensor import Array, pixels
 from climb_cli.pipeline.inputs.pair import Pair, laid_anew
-from climb_cli.pipeline.prepare.sample import LEAST_SIDE
+from climb_cli.pipeline.prepare.sample import widened_bounds
 from climb_cli.raster.grid import Window
 from climb_cli.raster.source import Source
 
@@ -37,6 +37,8 @@ SNAP = 0.35  # pixels of the HSI's copy: a smaller turn, or departure from the s
 
 @dataclass(frozen=True)
 class SmallCopy:
+    """A part of an image in large pixels and few bands."""
+
     cube: Array  # (components, rows, columns), with NaN
     to_source: Array  # (3, 3): from its columns and rows to those of the image
 
@@ -54,6 +56,7 @@ def grouped_bands(cube: Array, good: Array) -> Array:
 
 
 def good_bands(source: Source) -> Array:
+    """(bands,): whether each is usable, as far as its file says."""
     return np.array([band.good for band in source.bands])
 
 
@@ -68,18 +71,16 @@ def small_copy(source: Source, window: Window, factor: float) -> SmallCopy:
         groups = grouped_bands(source.read(under), good_bands(source))
         blocks = groups.reshape(len(groups), tile.shape[0], block, tile.shape[1], block)
         counts = np.isfinite(blocks).sum((2, 4))
-        cube[: len(groups), *tile] = np.nansum(blocks, (2, 4)) / np.where(
-            2 * counts > block**2, counts, np.nan
-        )
+        enough = np.where(2 * counts > block**2, counts, np.nan)
+        cube[: len(groups), *tile] = np.nansum(blocks, (2, 4)) / enough
     (components,) = standard_bands([cube])
     return SmallCopy(components, np.array([[block, 0, left], [0, block, top], [0, 0, 1]], float))
 
 
 def with_far_shift(pair: Pair, max_shift: float) -> Pair | None:
     """The pair at its best shift, within that many HSI pixels of its stated place; None if none holds."""
-    stated = pair.shifted(*(-axis.psf.shift for axis in pair.axes))
-    lacking = (max(0, int(LEAST_SIDE * pair.ratio) - size) // 2 for size in pair.bounds.shape)
-    asked = stated.nominal(pair.bounds.grown(*lacking).overlap(pair.msi.grid.window))
+    stated = pair.shifted(*(-axis.psf.shift for axis in pair.axes))  # images that lie apart were centred
+    asked = stated.nominal(widened_bounds(pair))
     reach, whole_hsi = int(np.ceil(max_shift)), pair.hsi.grid.window
     under_msi = asked.overlap(whole_hsi.grown(reach))
     under_msi = under_msi.around(under_msi, MOST_REDUCTION * SHIFT_COPY_SIDE)
