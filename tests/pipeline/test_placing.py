@@ -47,7 +47,7 @@ def test_a_far_shift_is_found_and_written_so_that_a_mask_can_follow(climb, codes
     pair = observe(landscape(128, 128))
     stated = grid(4, right=4 * 21.5, down=-4 * 14)
     report = climb.fuse(pair.write_hsi(transform=stated), pair.write_msi(), "--displacement", "shift.tif")
-    assert codes(report) == ["large-shift"]
+    assert (codes(report), report["estimated"]["placement"]["search"]) == (["large-shift"], "shift")
     assert rsnr(pair.truth, read(like=pair.truth), 4) > pair.baseline() + 2
     x, y = read("shift.tif")
     assert (x, y) == (pytest.approx(-860, abs=2), pytest.approx(-560, abs=2))
