@@ -1,4 +1,4 @@
-"""A correction earns its place, priors yield, a minority is no anomaly, and odd values harm only their place."""
+"""Corrections earn their place, priors yield, a minority is no anomaly, and odd values stay local."""
 
 from functools import cache
 

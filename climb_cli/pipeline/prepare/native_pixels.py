@@ -5,13 +5,14 @@ calibrated at the HSI's scale, where a blurred band looks sharp, and would pass 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
 
 import numpy as np
 
+from climb_cli.engine.geometry import Geometry
 from climb_cli.engine.patch import Patch
 from climb_cli.engine.psf import Axis
 from climb_cli.engine.resampled.band_sharpening import LEAST_PIXELS, BandSharpener, learn_band_sharpener
@@ -233,17 +234,27 @@ class _Sharpened(Source):
         blocks = []
         for block in window.overlap(self._pair.common).tiles(BLOCK_SIDE):
             padded = block.grown(round(HALO * self._pair.ratio)).overlap(self.grid.window)
-            if patch := _patch(self._pair, padded):
+            coarse = self._pair.seen_within(padded)
+            if coarse.size:
+                images = self._pair.hsi.fetch(coarse), self._pair.msi.fetch(padded)
+                patch = partial(_fetched_patch, *images, self._pair.geometry(coarse, padded))
                 blocks.append((patch, block.within(padded), block.within(window)))
         return partial(_sharpen, self._sharpener, blocks, (len(self.bands), *window.shape))
 
 
+def _fetched_patch(hsi: Pending, msi: Pending, geometry: Geometry) -> Patch:
+    return Patch(hsi(), msi(), geometry)
+
+
 def _sharpen(
-    sharpener: BandSharpener, blocks: Sequence[tuple[Patch, Window, Window]], shape: tuple[int, int, int]
+    sharpener: BandSharpener,
+    blocks: Sequence[tuple[Callable[[], Patch], Window, Window]],
+    shape: tuple[int, int, int],
 ) -> Array:
     """Each block is a patch, the part of it that is wanted, and that part's place in the result."""
     cube = np.full(shape, np.nan, np.float32)
-    for patch, core, place in blocks:
+    for fetched, core, place in blocks:
+        patch = fetched()
         if patch.msi_valid.any():
             sharp = np.where(patch.geometry.spread(np.isfinite(patch.hsi)), sharpener(patch), np.nan)
             cube[:, *place] = sharp[:, *core]
