@@ -93,3 +93,15 @@ def test_two_thousand_bands_are_fused_and_stay_positive():
     pair = observe(np.tensordot(to_bands, coarse.truth, 1), response=np.eye(2000)[[50, 150, 250]])
     cube = fuse(pair)
     assert cube.min() > 0 and rsnr(pair.truth, cube) > rsnr(pair.truth, pair.cubic()) + 3
+
+
+def test_a_rough_band_draws_no_peak_beyond_what_the_hsi_shows():
+    """The band is noisy and blurred by haze. A dark canal is a third of an HSI pixel wide."""
+    is_canal = np.abs(np.indices((128, 128)).sum(0) - 128) < 2
+    truth = np.where(is_canal, WATER[:, None, None], woodland())
+    truth[18] = truth[17]
+    pair = observe(truth, ratio=8, snr=55, response=box_response()[:4])
+    noise = 40 * np.random.default_rng(0).standard_normal(pair.hsi.shape[1:])
+    pair.hsi[18] = ndimage.gaussian_filter(pair.hsi[18], 0.45) + noise
+    cube = fuse(pair)
+    assert (cube[18] - cube[17])[is_canal].mean() < (pair.hsi[18] - pair.hsi[17]).max()

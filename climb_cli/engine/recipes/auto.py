@@ -15,6 +15,7 @@ from climb_cli.engine.sharpening.closed_form import Estimate, Sharpening
 from climb_cli.engine.sharpening.colour_noise import ColourNoise, learn_colour_noise
 from climb_cli.engine.sharpening.possible_spectra import SpectralCone, learn_cone
 from climb_cli.engine.sharpening.residual import restore
+from climb_cli.engine.sharpening.rough_bands import RoughBands
 from climb_cli.engine.tensor import Array, energy, mode_product
 
 TERM_SOFTNESS = 1.0  # in class variances: harder than in the regression, so that each term is one class
@@ -33,6 +34,7 @@ class AutoRecipe:
     band_weights: Array  # (MSI bands,): how far each is believed, against the HSI's 1
     colour_noise: ColourNoise
     cone: SpectralCone
+    rough_bands: RoughBands
     denoise: bool = False  # whether the HSI's noise is left out of the residual
 
     def fuse(self, observed: Observation, on_sweep: SweepCallback | None = None) -> Fused:
@@ -45,7 +47,9 @@ class AutoRecipe:
         model = Fused.of_model(solution, observed)
         if self.parameters.ranks:  # the cube is to have those ranks, and a residual would raise them
             return model
-        cube, as_hsi = restore(estimate.of_cube(reconstruct(solution.terms)), observed, denoise=self.denoise)
+        cube, as_hsi = restore(
+            estimate.of_cube(reconstruct(solution.terms)), observed, self.rough_bands, denoise=self.denoise
+        )
         return Fused(cube, as_hsi, model.ranks, model.objective, model.terms)
 
     def fit(self, observed: Observation, on_sweep: SweepCallback | None = None) -> Solution:
@@ -60,7 +64,7 @@ class AutoRecipe:
 
     def _without_sweeps(self, observed: Observation, guide: Array, estimate: Estimate) -> Fused:
         """The terms then only describe the cube: each has full spatial ranks, and a class's spectra."""
-        cube, as_hsi = restore(estimate, observed, denoise=self.denoise)
+        cube, as_hsi = restore(estimate, observed, self.rough_bands, denoise=self.denoise)
         model = cube.images[: observed.subspace.components]
         some_pixels, some_guide = np.ascontiguousarray(model[THINNED]), guide[THINNED]
         noise = observed.subspace.noise

@@ -14,13 +14,16 @@ from climb_cli.engine.pca import Subspace
 from climb_cli.engine.sharpening.closed_form import MOST_COMPONENTS, Estimate
 from climb_cli.engine.sharpening.fused_cube import BlackLevel, Enlarged, FusedCube
 from climb_cli.engine.sharpening.rare_features import without_noise
+from climb_cli.engine.sharpening.rough_bands import RoughBands
 from climb_cli.engine.tensor import TINY, Array, add_mixed, at_pixels, leading_axes, mode_product, pixels
 
 MOST_ERROR = 0.6  # over the signal. With more, a small feature would be shallower than by cubic resampling
 SEARCHED_AXES = 2 * MOST_COMPONENTS  # twice as many as are wanted, so that those come out well
 
 
-def restore(model: Estimate, observed: Observation, *, denoise: bool) -> tuple[FusedCube, Array]:
+def restore(
+    model: Estimate, observed: Observation, rough: RoughBands, *, denoise: bool
+) -> tuple[FusedCube, Array]:
     """The model with the HSI's residual; and that cube as the HSI would see it, in the HSI's units.
 
     The second is (bands, HSI rows, HSI columns), and holds at the pixels that were used.
@@ -28,14 +31,15 @@ def restore(model: Estimate, observed: Observation, *, denoise: bool) -> tuple[F
     """
     subspace, deconvolve, used = observed.subspace, model.deconvolve, observed.used
     units = subspace.units.astype(np.float32)[:, None, None]
-    residual = _residual(model.as_hsi, observed)
+    basis = rough.tied(subspace.basis)
+    residual = _residual(model.as_hsi, basis, observed)
     under_clouds = at_pixels(residual, observed.clouded)
     residual[:, ~used] = 0
     if denoise:
         residual = without_noise(residual, subspace.noise, smoothed=subspace.smoothed_noise)
 
-    axes, images, as_hsi = [subspace.basis], [model.cube()], [model.as_hsi]
-    strong_axes, strong_images = _strong_part(residual, model, observed)
+    axes, images, as_hsi = [basis], [model.cube()], [model.as_hsi]
+    strong_axes, strong_images = _strong_part(residual, model, observed, rough)
     if len(strong_images):
         axes.append(strong_axes)
         images.append(strong_images)
@@ -75,19 +79,21 @@ def resampled(observed: Observation) -> FusedCube:
     )
 
 
-def _residual(as_hsi: Array, observed: Observation) -> Array:
+def _residual(as_hsi: Array, basis: Array, observed: Observation) -> Array:
     """(bands, HSI rows, HSI columns), over each band's units. It is zero where a value is missing."""
     subspace, patch = observed.subspace, observed.patch
     residual: Array = np.multiply(
         patch.hsi, (1 / subspace.units).astype(np.float32)[:, None, None], order="C"
     )
-    add_mixed(residual, -subspace.basis, as_hsi)
+    add_mixed(residual, -basis, as_hsi)
     if patch.hsi_gaps.any():
         residual[np.isnan(residual)] = 0
     return residual
 
 
-def _strong_part(residual: Array, model: Estimate, observed: Observation) -> tuple[Array, Array]:
+def _strong_part(
+    residual: Array, model: Estimate, observed: Observation, rough: RoughBands
+) -> tuple[Array, Array]:
     """The residual's directions that stand above the noise: (bands, n) axes and (n, rows, columns) images.
 
     They are sharpened as the model's own residual is: by the MSI where that fits, and then by deconvolution.
@@ -97,6 +103,9 @@ def _strong_part(residual: Array, model: Estimate, observed: Observation) -> tup
         observed.subspace.noise,
         observed.used & ~observed.disagreeing,
     )
+    if len(rough.bands):
+        residual = residual.copy()
+        residual[rough.bands] = 0
     axes = leading_axes(pixels(residual), SEARCHED_AXES)
     along_axes = mode_product(residual, axes.T, 0)
     # The strongest direction of pure noise has this much power (Marchenko and Pastur, 1967).
@@ -107,7 +116,7 @@ def _strong_part(residual: Array, model: Estimate, observed: Observation) -> tup
     images = model.fit_locally(strong)
     left = mode_product(along_axes, strong.axes.T, 0) - deconvolve.geometry.degrade(images)
     images += deconvolve.lift(deconvolve.solve(deconvolve.analyse(left, observed.used, noise))[0])
-    return axes @ strong.axes, images
+    return rough.tied(axes @ strong.axes), images
 
 
 def _cloud_part(under_clouds: Array, model: Estimate, observed: Observation) -> tuple[Array, Array]:

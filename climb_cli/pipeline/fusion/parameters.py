@@ -25,6 +25,7 @@ from climb_cli.engine.recipes.recipe import (
     observed_sam,
     spatial_singular_values,
 )
+from climb_cli.engine.sharpening.rough_bands import learn_rough_bands
 from climb_cli.engine.tensor import Array
 from climb_cli.errors import warn
 from climb_cli.pipeline.inputs.pair import Pair
@@ -212,6 +213,7 @@ def _choose_auto_recipe(scene: Scene, settings: Settings) -> Choice:
         band_weights=weigh_bands(scene.calibration, sharpening),
         colour_noise=colour_noise,
         cone=cone,
+        rough_bands=learn_rough_bands(scene.sample, scene.expectation.judged),
         denoise=settings.denoise,
     )
     if settings.selection != "noise" and settings.smoothness is None:

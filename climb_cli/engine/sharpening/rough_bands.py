@@ -1,0 +1,43 @@
+"""Bands that are noisy at every scale, as on the rim of a water-vapour window.
+
+The MSI predicts such a band's detail differently from its neighbours'. At the MSI's scale that difference
+grows many times, and draws a false peak. So a rough band takes the detail of the nearest clean one, and all
+that sets it apart stays in the residual, where it is only resampled.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from climb_cli.engine.calibration.observation import Observation
+from climb_cli.engine.tensor import TINY, Array, at_pixels
+
+
+@dataclass(frozen=True)
+class RoughBands:
+    """Each array has one entry per rough band."""
+
+    bands: Array  # their positions
+    neighbours: Array  # those of the nearest clean bands
+    gains: Array  # of a band's detail over its neighbour's, each over its units
+
+    def tied(self, axes: Array) -> Array:
+        """(bands, n) spectral axes, with each rough band following its neighbour."""
+        tied = axes.copy()
+        tied[self.bands] = self.gains[:, None] * axes[self.neighbours]
+        return tied
+
+
+def learn_rough_bands(sample: Sequence[Observation], judged: Array) -> RoughBands:
+    """`judged` (bands,) is False for the rough bands, and for the junk bands, which get no detail anyway."""
+    subspace, clean = sample[0].subspace, np.flatnonzero(judged)
+    bands = np.setdiff1d(np.flatnonzero(~judged), subspace.junk)
+    neighbours = clean[np.abs(clean - bands[:, None]).argmin(1)]
+    hsi = np.hstack([at_pixels(observed.coarse, observed.used) for observed in sample])
+    own, beside = subspace.basis[bands] @ hsi, subspace.basis[neighbours] @ hsi
+    # Noise may raise a band's contrast, and an offset its level, so the lesser ratio holds.
+    gains = np.minimum(
+        own.std(1) / (beside.std(1) + TINY), np.abs(own.mean(1)) / (np.abs(beside.mean(1)) + TINY)
+    )
+    return RoughBands(bands, neighbours, gains.astype(np.float32))
