@@ -38,7 +38,11 @@ def no_local_fit(fit: LocalFit, residual: Residual) -> Array:
     return np.zeros((len(residual.power), *fit.guides.shape[1:]), np.float32)
 
 
-NOTHING_RESTORED = {"sharpening.residual.without_noise": lambda *_, **__: None}
+def unchanged(_: object, first: Any, *__: object) -> Any:
+    """Stands in for a method, and gives back its first argument."""
+    return first
+
+
 VARIANTS = {
     "the default": Variant(),
     "no noise per band": Variant(stand_ins={"pca.band_noise": one_noise_for_all}),
@@ -50,12 +54,18 @@ VARIANTS = {
     "no MSI denoising": Variant(stand_ins={"calibration.msi_noise.Denoiser.__call__": lambda _, msi: msi}),
     "no materials in the map": Variant(stand_ins={"sharpening.spectral_map._affordable": lambda *_: []}),
     "no local fit": Variant(stand_ins={"sharpening.closed_form.LocalFit.__call__": no_local_fit}),
-    "no residual in all bands": Variant(stand_ins=NOTHING_RESTORED),
+    "no colour noise filter": Variant(stand_ins={"sharpening.colour_noise.ColourNoise.removed": unchanged}),
+    "no spectral cone": Variant(stand_ins={"sharpening.possible_spectra.SpectralCone.confined": unchanged}),
+    "no tie of rough bands": Variant(stand_ins={"sharpening.rough_bands.RoughBands.tied": unchanged}),
+    "no black level": Variant(stand_ins={"sharpening.fused_cube.BlackLevel.apply": unchanged}),
     "no residual at all": Variant(
-        stand_ins={**NOTHING_RESTORED, "sharpening.closed_form.Deconvolver": AnalysingOnly}
+        stand_ins={
+            "sharpening.residual._residual": lambda _, __, observed: np.zeros_like(observed.patch.hsi),
+            "sharpening.closed_form.Deconvolver": AnalysingOnly,
+        }
     ),
-    "no positivity": Variant(stand_ins={"recipes.auto.make_positive": lambda *_: None}),
-    "no CLIMB sweeps": Variant({"max_sweeps": 0}),
+    "--denoise": Variant({"denoise": True}),
+    "3 CLIMB sweeps": Variant({"max_sweeps": 3}),
     "20 sweeps, free": Variant({"max_sweeps": 20, "tolerance": 0}, {"recipes.auto.PROXIMAL": 0}),
 }
 

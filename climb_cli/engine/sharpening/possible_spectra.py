@@ -1,9 +1,9 @@
 """Keeping each pixel's spectrum near the non-negative mixes of what the scene holds.
 
 The spectral map is learned on HSI pixels, each of which averages many of the MSI's. On single MSI pixels it
-extrapolates, and may draw a red edge that is upside down, or a peak between two bands. Mixing and shading
-cannot take the ratio of two bands beyond its range in the materials. So the HSI's range of each ratio bounds
-a cone that holds every mix, and a spectrum outside it moves back along the map's likeliest error.
+extrapolates, and may draw a red edge that is upside down. Mixing and shading cannot take the ratio of two
+bands beyond its range in the materials. So the HSI's range of each ratio bounds a cone that holds every mix,
+and a spectrum outside it moves back along the map's likeliest error.
 
 A pure object may lie outside all that the HSI shows. The better the MSI predicts a ratio, the wider its range
 is therefore taken, and the less a pixel may move. Only the principal components move, so a rare absorption,
@@ -22,15 +22,14 @@ from climb_cli.engine.sharpening.closed_form import Estimate
 from climb_cli.engine.sharpening.spectral_map import SpectralMap
 from climb_cli.engine.tensor import TINY, Array, add_mixed, at_pixels, pixels, principal_axes
 
-# The ratios are those of neighbouring bands, and of all pairs among this many bands across the spectrum.
-SPREAD_BANDS = 14
+SPREAD_BANDS = 20  # across the spectrum. All pairs of them are bounded, however many bands there are
 EXTREME_SHARE = 0.002  # of the HSI's pixels at each end of a ratio's range, which may be noise
 # With u the share of a ratio's detail that the MSI fails to predict, and U that of all the detail, the range
 # is widened by WIDENING × (1 − u) / u. In each of two passes, a pixel moves by at most
 # MOST_CHANGE × u × min(U / WEAK_MSI, 1) held-out errors. An RGB image is about as weak as WEAK_MSI.
 # All three were chosen on the simulated scenes, the Berlin pair's withheld band and NEON's NDVI.
 WIDENING, MOST_CHANGE, WEAK_MSI = 0.1, 20.0, 0.3
-OVERSHOOT = 1.5  # of a move. The truth is likelier to lie inside the cone than on its face
+OVERSHOOT = 1.2  # of a move. The truth is likelier to lie inside the cone than on its face
 MOST_MOVES = 4  # per pixel and pass, each for the bound that it then breaks most
 NEAR_ENOUGH = 0.05  # held-out errors
 MOST_BOUNDS = 24  # every pixel is held against each
@@ -120,14 +119,12 @@ def _ratio_bounds(basis: Array, hsi: Array, error: Array, detail: Array) -> tupl
     `basis` is (bands, components) and `hsi` (components, pixels). Only positive bands have ratios.
     `error` and `detail` are the covariances of the map's held-out error and of the HSI's detail.
     """
-    spectra = (basis @ hsi).astype(np.float32)
-    positive = (spectra <= 0).mean(1) <= EXTREME_SHARE / 2
-    basis, logs = basis[positive], np.log(np.maximum(spectra[positive], TINY))
+    basis = basis[((basis @ hsi) <= 0).mean(1) <= EXTREME_SHARE / 2]
     if len(basis) < 2:
         return basis[:0], np.zeros(0)
-    spread = np.unique(np.linspace(0, len(basis) - 1, SPREAD_BANDS).round().astype(int))
-    first, second = spread[np.array(np.triu_indices(len(spread), 1))]
-    first, second = np.r_[first, 0 : len(basis) - 1], np.r_[second, 1 : len(basis)]
+    basis = basis[np.unique(np.linspace(0, len(basis) - 1, SPREAD_BANDS).round().astype(int))]
+    logs = np.log(np.maximum(basis @ hsi, TINY)).astype(np.float32)
+    first, second = np.triu_indices(len(basis), 1)
     ratios = np.sort(logs[first] - logs[second])
     extreme = int(EXTREME_SHARE * ratios.shape[1])
     least, middle, most = ratios[:, [extreme, ratios.shape[1] // 2, -1 - extreme]].astype(float).T
