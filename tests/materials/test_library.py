@@ -39,6 +39,7 @@ def write_envi_library(order=0, classes=CLASSES, more=""):
         (CSV.replace(",", ";").replace(".", ","), "utf-8"),
         (CSV.replace("400", "0.4").replace("500", "0.5").replace("600", "0.6"), "utf-8"),
         *((CSV.replace(",,", f",{gap},"), "utf-8") for gap in ("NaN", "#N/A", "-9999", "-1.23e34")),
+        ("band," + CSV.strip().replace("\n", "\n7,"), "utf-8"),
         (CSV.replace("h,", "h,FWHM (nm),").replace("00,", "00,10,"), "utf-8"),
     ],
 )

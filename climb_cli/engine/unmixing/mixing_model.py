@@ -202,8 +202,8 @@ def model_of_library(features: Features, library: Array, labels: Array, seed: in
 
     unit = _library_unit(model, sample)
     means, shapes = endmembers[:, labels], members / np.linalg.norm(members, axis=0)
-    relative = shapes - means * (_dot(shapes, means) / _dot(means, means))  # brightness is no variation
-    deviations = unit * relative * np.linalg.norm(means, axis=0)
+    relative = shapes - means * (_dot(shapes, means) / _dot(means, means))  # in shape alone
+    deviations = unit * (members - means)
     covariances = np.array([_covariance(deviations[:, labels == label]) for label in range(len(counts))])
     tolerated = TOLERANCE**2 * np.eye(len(members))
     beyond_library = tolerated @ np.linalg.inv(tolerated + _covariance(relative))
@@ -270,7 +270,7 @@ def _with_scene_variation(model: MixingModel, sample: Array) -> MixingModel:
 
 
 def _covariance(deviations: Array) -> Array:
-    """Of (features, spectra) deviations. Zero if they are only rounding errors, as of a single spectrum."""
+    """Of (features, spectra) deviations. Exactly zero for a single spectrum, whose is a rounding error."""
     covariance: Array = deviations @ deviations.T / deviations.shape[1] * (deviations.shape[1] > 1)
     return covariance
 

@@ -22,7 +22,8 @@ ENVI_SUFFIXES = (".sli", ".esl", ".lib", ".slb", ".hdr")
 ENVI_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 OWN_COLUMNS = ["band", "name", "wavelength_nm"]  # the first of spectra.csv
 NO_VALUE = re.compile(r"|-+|\+?-?nan|#?n/?a|null|none", re.IGNORECASE)
-NO_SPECTRUM = re.compile(r"(fwhm|band ?width|bbl)\b.*", re.IGNORECASE)  # columns that describe the bands
+WAVELENGTH_HEADING = r"^wave ?length"  # without one, the wavelengths are in the first column
+NO_SPECTRUM = re.compile(r"band|(fwhm|band ?width|bbl)\b.*", re.IGNORECASE)  # columns that describe the bands
 FILL_VALUES, HUGE = (-999, -9999, -32767, -32768), 1e30  # the USGS marks a deleted channel by -1.23e34
 UNIT_STEP = 50  # times. Spectra whose peaks lie this far apart, with none between, are in different units
 GAP_STEPS = 4  # a step in wavelength this many times its neighbours is a gap
@@ -108,8 +109,11 @@ def _from_csv(path: Path) -> Library:
     headings = table.header or []
     if headings[:1] == OWN_COLUMNS[:1] and any(heading.endswith("_mean") for heading in headings):
         return _from_own_csv(table, headings)
+    axis = table.find(WAVELENGTH_HEADING) or 0
     columns = [
-        index for index, heading in enumerate(headings) if index and not NO_SPECTRUM.fullmatch(heading)
+        index
+        for index, heading in enumerate(headings)
+        if index != axis and (heading or index) and not NO_SPECTRUM.fullmatch(heading)  # pandas adds a column
     ]
     if not columns:
         raise ClimbError(
@@ -117,7 +121,7 @@ def _from_csv(path: Path) -> Library:
             "with no # before it. Give the wavelengths in the first column, and a spectrum in each other one."
         )
     spectra = np.column_stack([_values(table, column) for column in columns])
-    wavelengths = _in_nanometres(np.array(table.numbers(0)), headings[0], path)
+    wavelengths = _in_nanometres(np.array(table.numbers(axis)), headings[axis], path)
     return Library(str(path), [headings[column] for column in columns], spectra, wavelengths, [path])
 
 
