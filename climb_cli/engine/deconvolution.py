@@ -1,4 +1,8 @@
-"""From the HSI's pixels to the MSI's grid: the smoothest fine cube that explains them, up to their noise."""
+"""Wiener interpolation: the smoothest cube on the MSI's grid that explains the HSI, up to its noise.
+
+With P as the PSF and K as the covariance of the ground, that is K Pᵀ (P K Pᵀ + floor)⁻¹ times the HSI, which
+is eq. (8) of docs/method.md. The solve gives "weights" on the HSI's grid. K Pᵀ "lifts" them to the MSI's.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -52,14 +56,14 @@ Operator = Callable[[Array], Array]
 
 
 class _Prior(NamedTuple):
-    """Along one axis, for a covariance K of the fine cube and a PSF P."""
+    """The matrices along one axis, for a covariance K of the fine cube and a PSF P."""
 
     lift: Banded  # K Pᵀ
     blurred: Banded  # P K Pᵀ
 
 
 class _Modes(NamedTuple):
-    """Of P K Pᵀ."""
+    """The eigenvectors of P K Pᵀ along one axis."""
 
     gains: Array  # its eigenvalues
     vectors: Array
@@ -88,7 +92,10 @@ class Deconvolver:
         self._gains = np.outer(*(modes.gains for modes in self._modes))
 
     def analyse(self, coarse: Array, used: Array, noise: float, most: int | None = None) -> Residual:
-        """Keeps the `most` directions of (components, HSI rows, HSI columns) that stand above the noise."""
+        """Turn a (components, HSI rows, HSI columns) residual onto its principal axes, and find their error.
+
+        It keeps at most `most` axes, and only those that stand above `noise`, a variance.
+        """
         masked = coarse * used
         power, axes = principal_axes(contract(masked, masked, 0) / max(int(used.sum()), 1))
         worthwhile = np.flatnonzero(power > (1 + LEAST_SIGNAL) * noise)[:most]
@@ -98,7 +105,7 @@ class Deconvolver:
         return Residual(axes, values, used, power, np.maximum(white, noise))
 
     def solve(self, residual: Residual) -> tuple[Array, Array]:
-        """The weights to `lift`; and what they give back of the residual, at the pixels that were used.
+        """Solve eq. (8). Gives the weights to `lift`, and what they give back at the pixels that were used.
 
         Both are (components, HSI rows, HSI columns).
         """
@@ -113,10 +120,10 @@ class Deconvolver:
     def solve_alike(
         self, coarse: Array, used: Array, error_over_signal: float = LEAST_ERROR
     ) -> tuple[Array, Array]:
-        """Like `solve`, but with one filter for all of a (bands, HSI rows, HSI columns) cube.
+        """Solve eq. (12), which has one filter for all of a (bands, HSI rows, HSI columns) cube.
 
-        The cube must be zero outside `used`. The filter gives back a constant whole, however much it damps
-        the finest detail.
+        Gives the weights to `lift`, and what they give back, both of that shape. The cube must be zero
+        outside `used`. A constant comes back whole, however much the filter damps the finest detail.
         """
         floor = self._floor(np.array([error_over_signal]))
         gain = np.float32(1 + floor.item() / self._gains.max())
@@ -132,7 +139,7 @@ class Deconvolver:
         return self.geometry.sampler.scatter(weights).transpose(2, 0, 1), rows, columns
 
     def lift(self, weights: Array) -> Array:
-        """(components, rows, columns). It is linear and costly, so add up weights before lifting them."""
+        """K Pᵀ times (components, HSI rows, HSI columns) weights: (components, rows, columns)."""
         rows, columns = (prior.lift for prior in self._priors)
         if self.geometry.separable:
             return spatial(weights, rows, columns)

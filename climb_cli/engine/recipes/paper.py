@@ -42,48 +42,48 @@ class PaperRecipe:
     seed: int
     sharpening: Sharpening  # only to straighten a displaced HSI, which the paper's operators cannot hold
 
-    def fuse(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Fused:
-        return Fused.of_model(self.fit(seen, on_sweep), seen)
+    def fuse(self, observed: Observation, on_sweep: SweepCallback | None = None) -> Fused:
+        return Fused.of_model(self.fit(observed, on_sweep), observed)
 
-    def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
-        seen = self.straightened(seen)
-        objective = coupled_objective(seen, seen.fine, seen.srf, self.parameters)
-        return solve(objective, self.start(seen), self.parameters.stopping, on_sweep=on_sweep)
+    def fit(self, observed: Observation, on_sweep: SweepCallback | None = None) -> Solution:
+        observed = self.straightened(observed)
+        objective = coupled_objective(observed, observed.fine, observed.srf, self.parameters)
+        return solve(objective, self.start(observed), self.parameters.stopping, on_sweep=on_sweep)
 
-    def straightened(self, seen: Observation) -> Observation:
-        if seen.patch.geometry.separable:
-            return seen
-        return seen.straightened(self.sharpening.spectral_map(seen.fine, len(seen.coarse)))
+    def straightened(self, observed: Observation) -> Observation:
+        if observed.patch.geometry.separable:
+            return observed
+        return observed.straightened(self.sharpening.spectral_map(observed.fine, len(observed.coarse)))
 
-    def start(self, seen: Observation) -> list[Term]:
+    def start(self, observed: Observation) -> list[Term]:
         """A and B from the MSI's singular vectors, C from the HSI's endmembers, and small random cores."""
         assert self.parameters.ranks is not None
-        ranks = self.parameters.ranks.within(len(seen.coarse), *seen.fine.shape[1:])
+        ranks = self.parameters.ranks.within(len(observed.coarse), *observed.fine.shape[1:])
         rng = np.random.default_rng(self.seed)
-        rows = _singular_vectors(seen.fine, ROWS, ranks.L)
-        columns = _singular_vectors(seen.fine, COLUMNS, ranks.M)
-        snr = _signal_to_noise(self.spectra, seen)
+        rows = _singular_vectors(observed.fine, ROWS, ranks.L)
+        columns = _singular_vectors(observed.fine, COLUMNS, ranks.M)
+        snr = _signal_to_noise(self.spectra, observed)
         endmembers = vertex_components(self.spectra, ranks.R * ranks.N, rng, snr)
         endmembers = _at_usual_brightness(endmembers, self.spectra)
         cores = CORE_START * rng.standard_normal((ranks.R * ranks.N, ranks.L, ranks.M), np.float32)
         if self.parameters.blind:  # the HSI ties its cores only loosely, so they must start near the answer
             materials = vertex_components(self.spectra, ranks.R, rng, snr)
             endmembers = _grouped(endmembers, materials)
-            projected_msi = spatial(seen.fine, rows.T, columns.T)
-            cores += _least_squares_cores(projected_msi, seen.srf @ endmembers)
+            projected_msi = spatial(observed.fine, rows.T, columns.T)
+            cores += _least_squares_cores(projected_msi, observed.srf @ endmembers)
 
         parts = zip(np.split(cores, ranks.R), np.hsplit(endmembers, ranks.R), strict=True)
         terms = [Term(core, spectra, rows, columns) for core, spectra in parts]
         if self.parameters.blind:
-            p1, p2 = _default_psf(seen.patch.rows), _default_psf(seen.patch.columns)
+            p1, p2 = _default_psf(observed.patch.rows), _default_psf(observed.patch.columns)
             terms = [term.with_coarse_factors(p1, p2) for term in terms]
         return terms
 
 
-def _signal_to_noise(spectra: Array, seen: Observation) -> float:
+def _signal_to_noise(spectra: Array, observed: Observation) -> float:
     """In dB, over all the HSI's bands, of a sample of (components, pixels)."""
     signal = energy(spectra) / spectra.shape[1]
-    noise = seen.subspace.noise * len(seen.subspace.basis)
+    noise = observed.subspace.noise * len(observed.subspace.basis)
     return float(10 * np.log10(max(signal, TINY) / max(noise, TINY)))
 
 

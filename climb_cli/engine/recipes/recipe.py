@@ -56,42 +56,44 @@ class Recipe(Protocol):
     @property
     def parameters(self) -> Parameters: ...
 
-    def fit(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Solution:
+    def fit(self, observed: Observation, on_sweep: SweepCallback | None = None) -> Solution:
         """The LMN model of one patch, in the coordinates of its subspace."""
 
-    def fuse(self, seen: Observation, on_sweep: SweepCallback | None = None) -> Fused:
+    def fuse(self, observed: Observation, on_sweep: SweepCallback | None = None) -> Fused:
         """The model, and the cube that is made of it."""
 
 
-def coupled_objective(seen: Observation, fine: Array, srf: Array, parameters: Parameters) -> Objective:
+def coupled_objective(observed: Observation, fine: Array, srf: Array, parameters: Parameters) -> Objective:
     """`fine` is the MSI to fit, and `srf` its (bands, components) operator."""
     if parameters.blind:
-        hsi = View(seen.coarse, seen.used, (None, None, None), FREE_BLOCKS)
+        hsi = View(observed.coarse, observed.used, (None, None, None), FREE_BLOCKS)
     else:
-        hsi = View(seen.coarse, seen.used, (None, seen.patch.rows.matrix, seen.patch.columns.matrix))
-    msi = View(fine, seen.patch.msi_valid, (srf, None, None))
-    return Objective((hsi, msi), parameters.penalties, seen.subspace.smooth_basis)
+        hsi = View(
+            observed.coarse, observed.used, (None, observed.patch.rows.matrix, observed.patch.columns.matrix)
+        )
+    msi = View(fine, observed.patch.msi_valid, (srf, None, None))
+    return Objective((hsi, msi), parameters.penalties, observed.subspace.smooth_basis)
 
 
 HOLD_OUT_ONE_IN = 5  # laid out in knight's moves, so that every held-out pixel keeps its eight neighbours
 
 
-def held_out_error(recipe: Recipe, seen: Observation, on_sweep: SweepCallback | None = None) -> float:
+def held_out_error(recipe: Recipe, observed: Observation, on_sweep: SweepCallback | None = None) -> float:
     """Our rule: fit without a fifth of the HSI's pixels, and give the model's relative RMS error at those."""
-    rows, columns = np.indices(seen.used.shape)
-    held_out = ((2 * rows + columns) % HOLD_OUT_ONE_IN == 0) & seen.used
-    terms = recipe.fit(replace(seen, used=seen.used & ~held_out), on_sweep).terms
-    error = (_as_hsi(recipe, seen, terms) - seen.coarse) * held_out
-    signal = seen.coarse * held_out
+    rows, columns = np.indices(observed.used.shape)
+    held_out = ((2 * rows + columns) % HOLD_OUT_ONE_IN == 0) & observed.used
+    terms = recipe.fit(replace(observed, used=observed.used & ~held_out), on_sweep).terms
+    error = (_as_hsi(recipe, observed, terms) - observed.coarse) * held_out
+    signal = observed.coarse * held_out
     return float(np.sqrt(energy(error) / max(energy(signal), TINY)))
 
 
-def observed_sam(recipe: Recipe, seen: Observation, on_sweep: SweepCallback | None = None) -> float:
+def observed_sam(recipe: Recipe, observed: Observation, on_sweep: SweepCallback | None = None) -> float:
     """The paper's rule (Section 5.1.4): the mean angle between the HSI and the degraded model, radians."""
-    terms = recipe.fit(seen, on_sweep).terms
-    fitted = _as_hsi(recipe, seen, terms)[:, seen.used].astype(float)  # (components, pixels)
-    observed = np.nan_to_num(seen.patch.hsi[:, seen.used]).astype(float)  # (bands, pixels)
-    products = (fitted * (seen.subspace.basis.T @ observed)).sum(0)
+    terms = recipe.fit(observed, on_sweep).terms
+    fitted = _as_hsi(recipe, observed, terms)[:, observed.used].astype(float)  # (components, pixels)
+    observed = np.nan_to_num(observed.patch.hsi[:, observed.used]).astype(float)  # (bands, pixels)
+    products = (fitted * (observed.subspace.basis.T @ observed)).sum(0)
     norms = np.linalg.norm(fitted, axis=0) * np.linalg.norm(observed, axis=0)
     cosines = products / np.maximum(norms, TINY)
     return float(np.arccos(np.clip(cosines, -1, 1)).mean())
@@ -105,8 +107,8 @@ def spatial_singular_values(fine: Array) -> tuple[Array, Array]:
     return np.sqrt(row_power), np.sqrt(column_power)
 
 
-def _as_hsi(recipe: Recipe, seen: Observation, terms: list[Term]) -> Array:
+def _as_hsi(recipe: Recipe, observed: Observation, terms: list[Term]) -> Array:
     """The model as the HSI would see it, eq. (3.6): (components, HSI rows, HSI columns)."""
-    hsi_view, _ = coupled_objective(seen, seen.fine, seen.srf, recipe.parameters).views
+    hsi_view, _ = coupled_objective(observed, observed.fine, observed.srf, recipe.parameters).views
     image: Array = np.sum([hsi_view.image(term) for term in terms], 0)
     return image

@@ -1,7 +1,8 @@
-"""The closed-form estimate: learned once per scene, and applied to each patch.
+"""The closed-form estimate: the spectral map, a guided filter, and Wiener interpolation.
 
 What the scene-wide map misses in the HSI is regressed on the MSI in small windows. That is the guided filter
 (He, Sun and Tang, 2013), fitted at the HSI's scale and applied at the MSI's. The rest is deconvolved.
+Equation numbers refer to docs/method.md.
 """
 
 from collections.abc import Sequence
@@ -25,7 +26,7 @@ DARK_QUANTILE = 0.001  # the scene's darkest, but for noise
 
 @dataclass(frozen=True)
 class Estimate:
-    """Of one patch. Its two parts are kept apart, so that more weights can be lifted with its own."""
+    """One patch's cube in principal components: `guided` plus the lifted `weights`, as in eq. (8)."""
 
     guided: Array  # (components, rows, columns): what the MSI gives
     weights: Array  # (components, HSI rows, HSI columns): what the HSI adds, for `deconvolve` to lift
@@ -34,17 +35,20 @@ class Estimate:
     fit_locally: "LocalFit"
 
     def cube(self) -> Array:
+        """A new (components, rows, columns) array."""
         cube: Array = self.guided + self.deconvolve.lift(self.weights)
         return cube
 
     def of_cube(self, cube: Array) -> "Estimate":
-        """Another (components, rows, columns) estimate of the same patch."""
+        """The estimate of the same patch that is this (components, rows, columns) cube."""
         as_hsi = self.deconvolve.geometry.degrade(cube)
         return replace(self, guided=cube, weights=np.zeros_like(as_hsi), as_hsi=as_hsi)
 
 
 @dataclass(frozen=True)
 class Sharpening:
+    """What is learned once per scene, to turn an MSI's detail into the HSI's."""
+
     denoiser: Denoiser
     spectral_map: SpectralMap
     shades: Array  # (MSI bands, pixels): a sample of the denoised MSI's colours
@@ -59,9 +63,10 @@ class Sharpening:
         noise: float,
         differing: Array | None = None,
     ) -> Estimate:
-        """A cube that gives back the `used` HSI pixels to within their noise.
+        """Eqs. (4), (7) and (8): a cube that gives back the `used` HSI pixels to within their noise.
 
-        `fine` is the denoised MSI, and `coarse` the HSI as (components, HSI rows, HSI columns).
+        `fine` is the denoised MSI, (bands, rows, columns), and `coarse` is the HSI, (components, HSI rows,
+        HSI columns). `noise` is the variance of each component's noise.
         At the `differing` HSI pixels the MSI shows something else, so the local fit learns nothing there.
         """
         deconvolve = Deconvolver(geometry)
@@ -85,13 +90,17 @@ def learn_sharpening(
     counts: Sequence[int] = MATERIAL_COUNTS,
     each: Mapper = map,
 ) -> Sharpening:
-    """`counts` are the numbers of materials to try. `each` may run the work side by side."""
-    masks = [one.patch.valid_under(one.agreeing) for one in sample]
-    noisy = [one.patch.msi_filled for one in sample]
+    """Learn the MSI's denoiser, the spectral map and the guided filter's guides from a sample.
+
+    `msi_noise` (MSI bands,) holds variances. `counts` are the numbers of colour classes to try, and `each`
+    is a `map` that may run the work side by side.
+    """
+    masks = [comparison.patch.valid_under(comparison.agreeing) for comparison in sample]
+    noisy = [comparison.patch.msi_filled for comparison in sample]
     dark = np.quantile(_thinned(noisy, masks), DARK_QUANTILE, axis=1).astype(np.float32)
     denoiser = learn_denoiser(noisy, masks, msi_noise, dark, seed)
     denoised = list(each(denoiser, noisy))
-    sample = [one.with_msi(msi) for one, msi in zip(sample, denoised, strict=True)]
+    sample = [comparison.with_msi(msi) for comparison, msi in zip(sample, denoised, strict=True)]
     spectra = _thinned(denoised, masks)
     spectral_map = learn_map(sample, learn_features(spectra, dark), spectra, seed, counts, each)
     return Sharpening(denoiser, spectral_map, colours(spectra, dark), learn_whitener(sample))
@@ -115,7 +124,7 @@ MOST_GUIDES = 6
 
 def learn_whitener(sample: Sequence[Comparison]) -> Array:
     """(guides, MSI bands): turns the MSI into guides whose detail, at the HSI's scale, has unit variance."""
-    detail = details(sample, (one.blurred for one in sample), 0)
+    detail = details(sample, (comparison.blurred for comparison in sample), 0)
     power, axes = principal_axes(detail @ detail.T / detail.shape[1])
     whitener: Array = (axes / np.sqrt(power + WHITENING_FLOOR * power[0] + TINY)).T[:MOST_GUIDES]
     return whitener.astype(np.float32)
@@ -123,13 +132,13 @@ def learn_whitener(sample: Sequence[Comparison]) -> Array:
 
 @dataclass(frozen=True)
 class LocalFit:
-    """Lets each material's spectrum, and the trust in the MSI's detail, vary from place to place."""
+    """The guided filter of eq. (7), which lets the gain on the MSI's detail vary from place to place."""
 
     geometry: Geometry
     guides: Array  # (guides, MSI rows, MSI columns), whitened
 
     def __call__(self, residual: Residual) -> Array:
-        """(directions, MSI rows, MSI columns): the part of each of the residual's that the guides explain."""
+        """The detail that the guides add to each of a residual's directions: (directions, rows, columns)."""
         count, used, (windows, lifts) = len(self.guides), residual.used, self._windows
         detail = self.geometry.nearest(fine_detail(np.concatenate([self._blurred, residual.values]), used))
         weighted = detail[:count] / (LEAST_CONTRAST + _contrast(detail[:count], detail[count:]))
@@ -151,7 +160,7 @@ class LocalFit:
 
     @cached_property
     def _guide_detail(self) -> Array:
-        """Only this is used: what is smooth is left to the interpolation."""
+        """The guides less their window means. What is smooth is left to the Wiener interpolation."""
         geometry, (windows, lifts) = self.geometry, self._windows
         blurred = self._blurred if geometry.displacement is None else geometry.straighten(self._blurred)
         detail: Array = self.guides - spatial(spatial(blurred, *windows), *lifts)

@@ -3,7 +3,7 @@
 JPEG compression and demosaicking leave noise in a pixel's colour that is shared by its neighbours and bands,
 so the MSI's denoiser passes it. It shows in two ways at once: beside the detail in brightness, there is more
 detail in colour than at the HSI's scale; and the HSI does not confirm that colour. Real colour may do either,
-so only the lesser share counts as noise.
+so only the lesser share counts as noise. Equation numbers refer to docs/method.md.
 """
 
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ class ColourNoise:
     synthesis: Array  # (MSI bands, directions): the inverse, times each direction's share of noise
 
     def removed(self, msi: Array) -> Array:
-        """The (bands, rows, columns) MSI, in the model's units, without this noise."""
+        """The (bands, rows, columns) MSI, in the model's units, without this noise: eq. (3)."""
         if not len(self.analysis):
             return msi
         colour = mode_product(_split_detail(msi)[0], self.analysis, 0)
@@ -44,8 +44,9 @@ class ColourNoise:
 def learn_colour_noise(
     sample: Sequence[Observation], guides: Sequence[Array], white_noise: Array
 ) -> ColourNoise:
-    """`guides` holds each observation's denoised MSI: (bands, rows, columns).
+    """Measure the share of noise in each direction of the MSI's colour detail: eq. (3).
 
+    `guides` holds each observation's denoised MSI, (bands, rows, columns).
     `white_noise` (bands,) holds the variances that the denoiser allowed for.
     """
     bands = len(guides[0])

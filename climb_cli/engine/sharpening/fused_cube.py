@@ -3,6 +3,7 @@
     cube = above_black(images ×₃ spectra + residual ×₁ A ×₂ B)
 
 A few images on the MSI's grid hold the detail. The residual has every band, at the HSI's scale.
+Equation numbers refer to docs/method.md.
 """
 
 from collections.abc import Iterator
@@ -30,7 +31,7 @@ class BlackLevel:
 
     @classmethod
     def of(cls, hsi: Array, black: Array) -> "BlackLevel":
-        """`hsi` is (bands, rows, columns). `black` is NaN for the bands that may be negative."""
+        """The knees for a (bands, rows, columns) HSI. `black` is NaN for the bands that may be negative."""
         values = pixels(hsi)
         darkest = np.fmin.reduce(values, 1)
         for band in np.flatnonzero(darkest <= black):  # such a value was clipped, and is no measurement
@@ -40,7 +41,7 @@ class BlackLevel:
         return cls(black, np.where(np.isfinite(knee), knee, -np.inf).astype(np.float32))
 
     def apply(self, strip: Array) -> None:
-        """Bend the values of a (rows, bands, columns) strip that lie under the knee, in place.
+        """Bend the values of a (rows, bands, columns) strip that lie under the knee, in place: eq. (13).
 
         The curve leaves the knee with a slope of one, and nears black without reaching it.
         """
@@ -102,7 +103,7 @@ class FusedCube:
         return mixes
 
     def values(self) -> Array:
-        """(bands, rows, columns)."""
+        """The whole cube: (bands, rows, columns)."""
         cube = np.empty((len(self.spectra), *self.images.shape[1:]), np.float32)
         for rows, strip in self.strips():
             cube[:, rows] = strip

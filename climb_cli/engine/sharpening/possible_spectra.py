@@ -7,7 +7,7 @@ and a spectrum outside it moves back along the map's likeliest error.
 
 A pure object may lie outside all that the HSI shows. The better the MSI predicts a ratio, the wider its range
 is therefore taken, and the less a pixel may move. Only the principal components move, so a rare absorption,
-which lies in the residual, is left as it is.
+which lies in the residual, is left as it is. Equation numbers refer to docs/method.md.
 """
 
 from collections.abc import Sequence
@@ -47,7 +47,7 @@ class SpectralCone:
     reach: Array  # (bounds,): how far each may move a pixel in one pass
 
     def confined(self, estimate: Estimate, observed: Observation) -> Estimate:
-        """The estimate with its spectra moved into the cone, while it still gives back the HSI."""
+        """The estimate with its spectra moved into the cone by eq. (10). It still gives back the HSI."""
         if not len(self.normals):
             return estimate
         cube, deconvolve, used = estimate.cube(), estimate.deconvolve, observed.used
@@ -94,7 +94,10 @@ class SpectralCone:
 def learn_cone(
     sample: Sequence[Observation], cubes: Sequence[Array], spectral_map: SpectralMap
 ) -> SpectralCone:
-    """The few bounds that the (components, rows, columns) estimates of the first observations break most."""
+    """The few bounds of eq. (9) that a sample breaks most.
+
+    `cubes` holds the (components, rows, columns) estimates of its first observations.
+    """
     subspace = sample[0].subspace
     hsi = _thinned([at_pixels(observed.coarse, observed.used) for observed in sample], HSI_PIXELS)
     shown = (observed.patch.valid_under(observed.agreeing) for observed in sample)

@@ -40,7 +40,9 @@ def without_noise(residual: Array, noise: float, *, smoothed: bool = False) -> A
     bands, rows, columns = residual.shape
     measured = max(float(np.mean(residual[:: 1 + bands // 4].any(0))), TINY)
     sigmas = (LEAST_NOISE_LEFT * noise**0.5, np.inf if smoothed else noise**0.5)
-    found = [one for across in SPATIAL_SCALES if (one := _detect(residual, across, sigmas, measured))]
+    found = [
+        detections for across in SPATIAL_SCALES if (detections := _detect(residual, across, sigmas, measured))
+    ]
     if not found:
         return np.zeros_like(residual)
     rest = transposed(pixels(residual))  # (pixels, bands), since whole spectra are picked from here on

@@ -3,6 +3,7 @@
 The model holds a few principal components. Detectors and classifiers invert the cube's covariance, so they
 need the other directions too, and a rare absorption lies in those. The residual, HSI − degrade(model), is
 therefore added whole, noise included, through one filter that is the same for every band and tile.
+Equation numbers refer to docs/method.md.
 """
 
 import numpy as np
@@ -24,9 +25,9 @@ SEARCHED_AXES = 2 * MOST_COMPONENTS  # twice as many as are wanted, so that thos
 def restore(
     model: Estimate, observed: Observation, rough: RoughBands, *, denoise: bool
 ) -> tuple[FusedCube, Array]:
-    """The model with the HSI's residual; and that cube as the HSI would see it, in the HSI's units.
+    """Add the HSI's residual to a patch's model: eqs. (11) and (12).
 
-    The second is (bands, HSI rows, HSI columns), and holds at the pixels that were used.
+    Gives the cube, and the cube as the HSI would see it: (bands, HSI rows, HSI columns), in the HSI's units.
     With `denoise`, the part of the residual that is white noise is left out.
     """
     subspace, deconvolve, used = observed.subspace, model.deconvolve, observed.used

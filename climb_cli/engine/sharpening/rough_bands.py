@@ -2,7 +2,7 @@
 
 The MSI predicts such a band's detail differently from its neighbours'. At the MSI's scale that difference
 grows many times, and draws a false peak. So a rough band takes the detail of the nearest clean one, and all
-that sets it apart stays in the residual, where it is only resampled.
+that sets it apart stays in the residual, where it is only resampled. See docs/method.md.
 """
 
 from collections.abc import Sequence
@@ -23,14 +23,17 @@ class RoughBands:
     gains: Array  # of a band's detail over its neighbour's, each over its units
 
     def tied(self, axes: Array) -> Array:
-        """(bands, n) spectral axes, with each rough band following its neighbour."""
+        """(bands, n) spectral axes, with each rough band following its neighbour: B̃ of eq. (11)."""
         tied = axes.copy()
         tied[self.bands] = self.gains[:, None] * axes[self.neighbours]
         return tied
 
 
 def learn_rough_bands(sample: Sequence[Observation], judged: Array) -> RoughBands:
-    """`judged` (bands,) is False for the rough bands, and for the junk bands, which get no detail anyway."""
+    """Find each rough band's neighbour and gain.
+
+    `judged` (bands,) is False for the rough bands, and for the junk bands, which get no detail anyway.
+    """
     subspace, clean = sample[0].subspace, np.flatnonzero(judged)
     bands = np.setdiff1d(np.flatnonzero(~judged), subspace.junk)
     neighbours = clean[np.abs(clean - bands[:, None]).argmin(1)]

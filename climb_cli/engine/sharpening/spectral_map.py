@@ -1,7 +1,8 @@
-"""The map from MSI to spectrum: learned at the HSI's scale, applied at the MSI's.
+"""The spectral map from MSI colour to spectrum: learned at the HSI's scale, and applied at the MSI's.
 
-It extends hypersharpening (Selva et al., 2015) from one linear map to one per material. It is fitted by ridge
-regression, whose strength is chosen by leave-one-out errors (Allen, 1974).
+It extends hypersharpening (Selva et al., 2015) from one linear map to one for each soft class of colour. It
+is fitted by ridge regression, whose strength is chosen by leave-one-out errors (Allen, 1974).
+Equation numbers refer to docs/method.md.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,44 +18,52 @@ from climb_cli.engine.tensor import CHUNK_PIXELS, TINY, Array, chunks, mode_prod
 SOFTNESS = 4.0  # of the memberships, in class variances. Harder ones would draw the classes' borders
 CURVATURE_SIGMA = 1.5  # MSI pixels
 # Ridge weights before scaling by a strength, for an MSI of unit contrast. The affine terms are all but free.
-RIDGE_AFFINE, RIDGE_SLOPE, RIDGE_CURVATURE, RIDGE_MATERIAL = 1e-6, 4e-4, 2e-4, 5e-5
-MATERIAL_CONSTANT = 0.3  # about the spread of colour within a class, so that one ridge suits both
+RIDGE_AFFINE, RIDGE_SLOPE, RIDGE_CURVATURE, RIDGE_CLASS = 1e-6, 4e-4, 2e-4, 5e-5
+CLASS_CONSTANT = 0.3  # about the spread of colour within a class, so that one ridge suits both
 # Full whitening (0.5) would let noise into the fit, and none would leave the ridge to wipe out colour.
 WHITENING_POWER, WHITENING_FLOOR = 0.2, 1e-3
 
 
 @dataclass(frozen=True)
 class Features:
-    dark: Array  # (bands,)
+    """What the spectral map is linear in: φ and ψ of eq. (4). Images are (channels, rows, columns)."""
+
+    dark: Array  # (bands,): the MSI's darkest values
     mean: Array  # (bands,)
     axes: Array  # (bands, bands): partly whitens the bands, and gives the strongest mix unit variance
 
     def standardise(self, msi: Array) -> Array:
+        """The MSI centred and partly whitened, in as many bands."""
         return mode_product(msi - self.mean[:, None, None], self.axes, 0)
 
     def shared(self, standard: Array) -> Array:
-        """Affine terms; slopes, which absorb band-to-band shifts; curvature, which absorbs per-band blur."""
+        """The 4 × bands + 1 features that all classes share, from the standardised MSI.
+
+        They are its bands and a constant; its slopes, which absorb shifts between bands; and its curvature,
+        which absorbs each band's own blur.
+        """
         constant = np.ones((1, *standard.shape[1:]), np.float32)
         curvature = standard - smooth(standard, CURVATURE_SIGMA)
         return np.concatenate([standard, constant, gradients(standard), curvature])
 
     def shared_ridge(self) -> Array:
+        """(shared features,): each one's penalty in eq. (5), at a strength of 1."""
         bands = len(self.mean)
         return np.repeat([RIDGE_AFFINE, 0, RIDGE_SLOPE, RIDGE_CURVATURE], [bands, 1, 2 * bands, bands])
 
-    def per_material(self, msi: Array, classes: Classes) -> Iterator[Array]:
-        """For each material, its membership times (the colour about its centre, a constant)."""
+    def per_class(self, msi: Array, classes: Classes) -> Iterator[Array]:
+        """For each class, its membership times (the colour about its centre, a constant)."""
         standard = self.standardise(msi)
-        constant = np.full((1, *msi.shape[1:]), MATERIAL_CONSTANT, np.float32)
+        constant = np.full((1, *msi.shape[1:]), CLASS_CONSTANT, np.float32)
         weights = classes.memberships(colours(msi, self.dark), SOFTNESS)
         for weight, centre in zip(weights, self._centres(classes), strict=True):
             yield weight * np.concatenate([standard - centre[:, None, None], constant])
 
     def as_affine_maps(self, weights: Array, classes: Classes) -> Array:
-        """Weights of `per_material` as maps of (standard colour, 1): (components, classes, bands + 1)."""
+        """Weights of `per_class` as maps of (standard colour, 1): (components, classes, bands + 1)."""
         weights = weights.reshape(len(weights), len(classes.centres), -1)
         slopes = weights[..., :-1]
-        offsets = MATERIAL_CONSTANT * weights[..., -1] - (slopes * self._centres(classes)).sum(2)
+        offsets = CLASS_CONSTANT * weights[..., -1] - (slopes * self._centres(classes)).sum(2)
         return np.concatenate([slopes, offsets[..., None]], 2)
 
     def _centres(self, classes: Classes) -> Array:
@@ -64,7 +73,7 @@ class Features:
 
 
 def learn_features(sample: Array, dark: Array) -> Features:
-    """`sample` is the MSI as (bands, pixels)."""
+    """The standardisation for a (bands, pixels) sample of the MSI, whose darkest values are `dark`."""
     mean = sample.mean(1, dtype=float)
     centred = sample - mean[:, None]
     power, axes = principal_axes(centred @ centred.T / sample.shape[1])
@@ -80,6 +89,8 @@ BLEND_POWER = 50  # a strength whose error is 2 % higher counts by about a third
 
 @dataclass(frozen=True)
 class RidgeFit:
+    """The result of `fit_ridge`."""
+
     weights: Array  # (components, features)
     held_out: Array  # (components, pixels): each pixel's error when it takes no part in the fit
 
@@ -89,9 +100,10 @@ class RidgeFit:
 
 
 def fit_ridge(features: Array, targets: Array, ridge: Array, strengths: Array) -> RidgeFit:
-    """Regress (components, pixels) on (features, pixels). Each component blends the strengths for itself.
+    """Ridge regression of (components, pixels) targets on (features, pixels): eqs. (5) and (6).
 
-    `ridge` is each feature's penalty at a strength of 1.
+    `ridge` is each feature's penalty at a strength of 1. Each component blends the fits at the `strengths`
+    by its own leave-one-out errors.
     """
     scale = 1 / np.sqrt(features.shape[1] * (ridge + 1e-10))
     scaled = features * scale[:, None]
@@ -119,41 +131,49 @@ STRENGTHS = np.logspace(-1.5, 3, 10)
 WEAK_MSI_STRENGTH = 1200.0
 PIXELS_PER_FEATURE = 3
 ALWAYS_TRIED = 3  # of the counts
-PAYING_SPLIT = 0.98  # share of the error that more materials must fall under, for still more to be tried
+PAYING_SPLIT = 0.98  # share of the error that more classes must fall under, for still more to be tried
 MOST_AVERAGED, NEAR_BEST = 3, 1.15  # fits that are averaged, and how much worse than the best they may be
-# The materials' weakest directions are dropped, up to this share of the held-out error's energy. They are
+# The classes' weakest directions are dropped, up to this share of the held-out error's energy. They are
 # mostly chance: it costs under 0.01 dB on average.
 DROPPED_SHARE = 0.02
 
 
 @dataclass(frozen=True)
 class SpectralMap:
+    """The fitted map of eq. (4), and how well it predicts the HSI's detail."""
+
     features: Features
     shared: Array  # (components, shared features)
-    classes: tuple[Classes, ...]  # the splits into materials whose fits were averaged
+    classes: tuple[Classes, ...]  # the splits into classes whose fits were averaged
     # What a linear map cannot give lies in few directions, (components, directions); and along those,
-    # (directions, all the materials, bands + 1), it is an affine map of the standard MSI for each material.
-    material_axes: Array
-    per_material: Array
-    held_out: dict[int, float]  # per material count tried, the held-out error over the detail's energy
+    # (directions, all the classes, bands + 1), it is an affine map of the standard MSI for each class.
+    class_axes: Array
+    per_class: Array
+    held_out: dict[int, float]  # per class count tried, the held-out error over the detail's energy
     error_covariance: Array  # (components, components): of the held-out error
     detail_covariance: Array  # (components, components): of the HSI's detail
 
     def __call__(self, msi: Array, components: int) -> Array:
-        """(components, rows, columns) from a denoised MSI; zero in components that the map never saw."""
+        """Eq. (4): a (components, rows, columns) cube from a denoised (bands, rows, columns) MSI.
+
+        Components that the map was not fitted to are zero.
+        """
         shared = pixels(self.features.shared(self.features.standardise(msi)))
         cube = np.zeros((max(components, len(self.shared)), shared.shape[1]), np.float32)
         known = np.matmul(self.shared, shared, out=cube[: len(self.shared)])
-        for part in chunks(cube.shape[1], 2 * CHUNK_PIXELS) if self.per_material.size else ():
-            along = self.of_materials(pixels(msi)[:, part], shared[: len(msi) + 1, part])
-            known[:, part] += self.material_axes @ along
+        for part in chunks(cube.shape[1], 2 * CHUNK_PIXELS) if self.per_class.size else ():
+            along = self.of_classes(pixels(msi)[:, part], shared[: len(msi) + 1, part])
+            known[:, part] += self.class_axes @ along
         return cube[:components].reshape(-1, *msi.shape[1:])
 
-    def of_materials(self, spectra: Array, affine: Array) -> Array:
-        """(directions, pixels), from the MSI's (bands, pixels), and the same as (standard colour, 1)."""
+    def of_classes(self, spectra: Array, affine: Array) -> Array:
+        """The classes' part of eq. (4) along `class_axes`: (directions, pixels).
+
+        `spectra` is the MSI as (bands, pixels), and `affine` is the same standardised, with a row of ones.
+        """
         shades = colours(spectra, self.features.dark)
-        weights = np.concatenate([one.memberships(shades, SOFTNESS) for one in self.classes])
-        blended = self.per_material.transpose(2, 0, 1).reshape(-1, len(weights)) @ weights
+        weights = np.concatenate([split.memberships(shades, SOFTNESS) for split in self.classes])
+        blended = self.per_class.transpose(2, 0, 1).reshape(-1, len(weights)) @ weights
         along: Array = np.einsum("akp,ap->kp", blended.reshape(len(affine), -1, weights.shape[1]), affine)
         return along
 
@@ -172,46 +192,62 @@ def learn_map(
     counts: Sequence[int],
     each: Mapper,
 ) -> SpectralMap:
-    """Regress the HSI's detail on that of the blurred features of the sample's MSI, which is denoised.
+    """Fit the spectral map by eq. (5), on a sample whose MSI is denoised.
 
-    `spectra` is a sample of the MSI, (bands, pixels). One fit is made per count of materials,
+    `spectra` is a sample of the MSI, (bands, pixels). One fit is made per count of classes,
     and the best by held-out error are averaged.
     """
-    targets, shades = _detail(sample, (one.coarse for one in sample)), colours(spectra, features.dark)
+    targets, shades = (
+        _detail(sample, (comparison.coarse for comparison in sample)),
+        colours(spectra, features.dark),
+    )
     count, total = targets.shape[1], max(float((targets.astype(float) ** 2).sum()), TINY)
     shared = _detail(
-        sample, (one.patch.degrade(features.shared(features.standardise(one.patch.msi))) for one in sample)
+        sample,
+        (
+            comparison.patch.degrade(features.shared(features.standardise(comparison.patch.msi)))
+            for comparison in sample
+        ),
     )
     missed = fit_ridge(shared, targets, features.shared_ridge(), STRENGTHS).error / total
     strengths = STRENGTHS + WEAK_MSI_STRENGTH * missed**2
 
-    def fit_with(materials: int) -> _Candidate:
-        classes = learn_classes(shades, materials, seed)
-        local = _detail(sample, (_blurred_materials(one, features, classes) for one in sample))
-        ridge = np.r_[features.shared_ridge(), np.full(len(local), RIDGE_MATERIAL)]
+    def fit_with(class_count: int) -> _Candidate:
+        classes = learn_classes(shades, class_count, seed)
+        local = _detail(sample, (_blurred_classes(comparison, features, classes) for comparison in sample))
+        ridge = np.r_[features.shared_ridge(), np.full(len(local), RIDGE_CLASS)]
         return _Candidate(classes, fit_ridge(np.vstack([shared, local]), targets, ridge, strengths))
 
     affordable = _affordable(counts, count, len(shared), len(features.mean) + 1)
     candidates = list(each(fit_with, affordable[:ALWAYS_TRIED][::-1]))[::-1]  # the slowest first
-    for materials in affordable[ALWAYS_TRIED:]:
+    for class_count in affordable[ALWAYS_TRIED:]:
         if candidates[-1].fit.error <= PAYING_SPLIT * candidates[-2].fit.error:
-            candidates.append(fit_with(materials))
+            candidates.append(fit_with(class_count))
     if not candidates:
         candidates = [_Candidate(None, fit_ridge(shared, targets, features.shared_ridge(), strengths))]
-    held_out = {len(one.classes.centres) if one.classes else 1: one.fit.error / total for one in candidates}
+    held_out = {
+        len(candidate.classes.centres) if candidate.classes else 1: candidate.fit.error / total
+        for candidate in candidates
+    }
 
-    ranked = sorted(candidates, key=lambda one: one.fit.error)
-    best = [one for one in ranked[:MOST_AVERAGED] if one.fit.error <= NEAR_BEST * ranked[0].fit.error]
+    ranked = sorted(candidates, key=lambda candidate: candidate.fit.error)
+    best = [
+        candidate
+        for candidate in ranked[:MOST_AVERAGED]
+        if candidate.fit.error <= NEAR_BEST * ranked[0].fit.error
+    ]
     maps = [np.zeros((len(targets), 0, len(features.mean) + 1), np.float32)]
     maps += [
-        features.as_affine_maps(one.fit.weights[:, len(shared) :], one.classes) for one in best if one.classes
+        features.as_affine_maps(candidate.fit.weights[:, len(shared) :], candidate.classes)
+        for candidate in best
+        if candidate.classes
     ]
-    error = np.mean([one.fit.held_out for one in best], 0, dtype=float)
-    detail = _detail(sample, (one.coarse for one in sample), keep=0).astype(float)
+    error = np.mean([candidate.fit.held_out for candidate in best], 0, dtype=float)
+    detail = _detail(sample, (comparison.coarse for comparison in sample), keep=0).astype(float)
     whole = SpectralMap(
         features,
-        np.mean([one.fit.weights[:, : len(shared)] for one in best], 0),
-        tuple(one.classes for one in best if one.classes),
+        np.mean([candidate.fit.weights[:, : len(shared)] for candidate in best], 0),
+        tuple(candidate.classes for candidate in best if candidate.classes),
         np.eye(len(targets), dtype=np.float32),
         np.concatenate(maps, 1) / len(best),
         held_out,
@@ -222,33 +258,37 @@ def learn_map(
 
 
 def _in_few_directions(whole: SpectralMap, spectra: Array) -> SpectralMap:
-    """All but the same map, and quicker. What its materials have in common moves to the shared terms."""
+    """All but the same map, and quicker. What its classes have in common moves to the shared terms."""
     affine = np.vstack([pixels(whole.features.standardise(spectra[:, None])), np.ones(spectra.shape[1])])
-    of_materials = whole.of_materials(spectra, affine)
-    common = regress(of_materials, affine)
-    own = of_materials - common @ affine
+    of_classes = whole.of_classes(spectra, affine)
+    common = regress(of_classes, affine)
+    own = of_classes - common @ affine
     power, axes = principal_axes(own @ own.T / own.shape[1])
     axes = axes[:, np.cumsum(power[::-1])[::-1] > DROPPED_SHARE * np.trace(whole.error_covariance)]
     shared = whole.shared.copy()
     shared[:, : len(affine)] += common - axes @ axes.T @ common
-    per_material = np.tensordot(axes.T, whole.per_material, 1).astype(np.float32)
-    return replace(whole, shared=shared, material_axes=axes.astype(np.float32), per_material=per_material)
+    per_class = np.tensordot(axes.T, whole.per_class, 1).astype(np.float32)
+    return replace(whole, shared=shared, class_axes=axes.astype(np.float32), per_class=per_class)
 
 
 def _detail(sample: Sequence[Comparison], cubes: Iterable[Array], keep: float = HIGH_PASS_KEEP) -> Array:
     """(channels, agreeing pixels). The mean stays in, since it pins the map's constant term."""
-    return np.hstack([high_pass(cube, one.agreeing, keep) for one, cube in zip(sample, cubes, strict=True)])
+    return np.hstack(
+        [high_pass(cube, comparison.agreeing, keep) for comparison, cube in zip(sample, cubes, strict=True)]
+    )
 
 
-def _blurred_materials(one: Comparison, features: Features, classes: Classes) -> Array:
-    return np.concatenate([one.patch.degrade(part) for part in features.per_material(one.patch.msi, classes)])
+def _blurred_classes(comparison: Comparison, features: Features, classes: Classes) -> Array:
+    return np.concatenate(
+        [comparison.patch.degrade(part) for part in features.per_class(comparison.patch.msi, classes)]
+    )
 
 
-def _affordable(counts: Sequence[int], pixel_count: int, shared: int, per_material: int) -> list[int]:
-    """The counts of materials that leave enough pixels per feature. The fewest are tried with just one."""
+def _affordable(counts: Sequence[int], pixel_count: int, shared: int, per_class: int) -> list[int]:
+    """The counts of classes that leave enough pixels per feature. The fewest are tried with just one."""
     needs = [1] + [PIXELS_PER_FEATURE] * (len(counts) - 1)
     return [
         count
         for count, need in zip(counts, needs, strict=False)
-        if pixel_count >= need * (shared + count * per_material)
+        if pixel_count >= need * (shared + count * per_class)
     ]

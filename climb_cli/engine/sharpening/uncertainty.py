@@ -3,7 +3,7 @@
 Resampling's error can be estimated well: it is the HSI's detail, times how much more detail the MSI has at
 its own scale. The error of a sound fusion is the HSI's noise plus a weighted sum of three causes, each
 measured at the HSI's scale. It is resampling's where the MSI is missing or shows something else.
-benchmarks/verdict.py fits the weights.
+benchmarks/verdict.py fits the weights. Equation numbers refer to docs/method.md.
 """
 
 from collections.abc import Sequence
@@ -63,6 +63,7 @@ class Expectation:
         return shares
 
     def mean(self, per_band: Array) -> float:
+        """The mean of a (bands,) array over the judged bands. It is never zero."""
         return max(float(per_band[self.judged].mean()), TINY)
 
     def energy(self, coefficients: Array, subspace: Subspace) -> Array:
@@ -74,6 +75,7 @@ class Expectation:
 
 
 def expect(sample: Sequence[Observation], subspace: Subspace, sharpening: Sharpening) -> Expectation:
+    """Measure, band by band, the quantities that eq. (14) is made of."""
     spectra, fit = subspace.spectra.astype(float), sharpening.spectral_map
     missed, detail = (((spectra @ c) * spectra).sum(1) for c in (fit.error_covariance, fit.detail_covariance))
     signal = spectra**2 @ subspace.eigenvalues[: subspace.components]
@@ -111,7 +113,7 @@ def _rough_noise(noise: Array, detail: Array, noise_gain: float) -> Array:
 
 
 def band_gains(expected: Expectation, unguided: float, mismatch: float) -> Array:
-    """(judged bands,): resampling's error over a sound fusion's. It does not depend on a band's units.
+    """Resampling's error over a sound fusion's, in each judged band: the ratios of eq. (15).
 
     `unguided` is the share of resampling's error that lies where the MSI is no guide. `mismatch` is that
     cause of error, as a share of resampling's error elsewhere.
@@ -129,7 +131,7 @@ def band_gains(expected: Expectation, unguided: float, mismatch: float) -> Array
 
 @dataclass(frozen=True)
 class Forecast:
-    """Of one patch: mean squares over the judged bands, in units of `Subspace.peak`².
+    """One patch's expected errors: mean squares over the judged bands, in units of `Subspace.peak`².
 
     Maps are (maps, HSI rows, HSI columns).
     """
@@ -141,7 +143,7 @@ class Forecast:
 
 
 def forecast(observed: Observation, expectation: Expectation) -> Forecast:
-    """All is measured at the HSI's scale, which costs a few milliseconds."""
+    """Eq. (14) over one patch. All is measured at the HSI's scale, which costs a few milliseconds."""
     expected, subspace, measured = expectation, observed.subspace, observed.patch.hsi_valid
     coarse = (
         subspace.project(observed.patch.hsi) if observed.clouded.any() else observed.coarse
@@ -168,9 +170,9 @@ def forecast(observed: Observation, expectation: Expectation) -> Forecast:
 
 
 def error_map(observed: Observation, sharpening: Sharpening, expectation: Expectation) -> Array:
-    """(rows, columns): the expected mean square error of a sound fusion, in units of `Subspace.peak`².
+    """The quality map, (rows, columns): the expected mean square error, in units of `Subspace.peak`².
 
-    It is the forecast's, gathered where the MSI predicts the HSI badly and at edges.
+    It is that of eq. (14), gathered where the MSI predicts the HSI badly and at edges.
     """
     patch, geometry, local = observed.patch, observed.patch.geometry, forecast(observed, expectation)
     predicted = sharpening.spectral_map(sharpening.denoiser(observed.fine), len(observed.coarse))

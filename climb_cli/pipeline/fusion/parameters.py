@@ -99,9 +99,11 @@ def choose_paper_recipe(scene: Scene, settings: Settings, progress: Progress) ->
 def try_candidates(scene: Scene, first: Parameters, settings: Settings, progress: Progress) -> list[Trial]:
     """Score `first` and its neighbours: by the paper's SAM rule if asked, else on held-out pixels."""
     candidates = [first, *_neighbours(scene, first, settings)]
-    seen = _recipe(scene, first, settings).straightened(trial_patch(scene))
+    observed = _recipe(scene, first, settings).straightened(trial_patch(scene))
     rule = observed_sam if settings.selection == "sam" else held_out_error
-    jobs = [partial(rule, _short_run(scene, candidate, settings, seen), seen) for candidate in candidates]
+    jobs = [
+        partial(rule, _short_run(scene, candidate, settings, observed), observed) for candidate in candidates
+    ]
     # Products this small spend their time in Python, where threads only hinder each other.
     with closing(run_jobs(jobs, len(jobs), "Trying parameters", progress, threads=1)) as scores:
         return [Trial(candidate, score) for candidate, score in zip(candidates, scores, strict=True)]
@@ -141,10 +143,12 @@ def _neighbours(scene: Scene, first: Parameters, settings: Settings) -> list[Par
     return neighbours
 
 
-def _short_run(scene: Scene, parameters: Parameters, settings: Settings, seen: Observation) -> PaperRecipe:
+def _short_run(
+    scene: Scene, parameters: Parameters, settings: Settings, observed: Observation
+) -> PaperRecipe:
     """Fewer sweeps, and ranks that are the same share of this patch as they were of a tile."""
     assert parameters.ranks is not None
-    row_share, column_share = np.divide(seen.fine.shape[1:], patch_shape(scene, settings.tile_size))
+    row_share, column_share = np.divide(observed.fine.shape[1:], patch_shape(scene, settings.tile_size))
     ranks = _scaled(parameters.ranks, row_share, column_share)
     return _recipe(scene, replace(parameters, ranks=ranks, stopping=Stopping(TRIAL_SWEEPS)), settings)
 
@@ -154,7 +158,7 @@ def _scaled(ranks: Ranks, row_share: float, column_share: float) -> Ranks:
 
 
 def _recipe(scene: Scene, parameters: Parameters, settings: Settings) -> PaperRecipe:
-    spectra = np.hstack([seen.coarse[:, seen.used] for seen in scene.sample])
+    spectra = np.hstack([observed.coarse[:, observed.used] for observed in scene.sample])
     return PaperRecipe(parameters, spectra, settings.seed, scene.sharpening)
 
 
@@ -262,8 +266,8 @@ def advise(pair: Pair, settings: Settings, progress: Progress) -> RankAdvice:
     """The default recipe cuts each tile's terms for itself, so its ranks are those of one full tile."""
     scene = calibrate(pair, settings, progress)
     auto = choose_recipe(scene, replace(settings, recipe="auto"), progress)
-    seen = trial_patch(scene, tile_side(scene.window, settings.tile_size))
-    term_ranks = auto.recipe.fuse(seen).ranks
+    observed = trial_patch(scene, tile_side(scene.window, settings.tile_size))
+    term_ranks = auto.recipe.fuse(observed).ranks
     components = scene.calibration.subspace.components
     largest = Ranks(len(term_ranks), *map(max, zip(*term_ranks, strict=True)))
     largest = largest.within(components, *patch_shape(scene, settings.tile_size))
@@ -275,7 +279,7 @@ def advise(pair: Pair, settings: Settings, progress: Progress) -> RankAdvice:
         "auto": Advice(auto, largest, term_ranks, components),
         "paper": Advice(paper, fixed, [fixed[1:]] * fixed.R, paper.scene.calibration.subspace.components),
     }
-    rows, columns = seen.patch.geometry.axes
-    sizes = Sizes(rows.coarse, columns.coarse, rows.fine, columns.fine, len(seen.fine))
+    rows, columns = observed.patch.geometry.axes
+    sizes = Sizes(rows.coarse, columns.coarse, rows.fine, columns.fine, len(observed.fine))
     trials = try_candidates(paper.scene, paper.recipe.parameters, settings, progress)
-    return RankAdvice(scene, recipes, sizes, spatial_singular_values(seen.fine), trials)
+    return RankAdvice(scene, recipes, sizes, spatial_singular_values(observed.fine), trials)

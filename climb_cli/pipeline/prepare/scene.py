@@ -82,8 +82,8 @@ class Scene:
         calibration = replace(self.calibration, subspace=subspace)
         srf = on_components(calibration.radiometry.srf, subspace)
         sample = [
-            replace(seen, subspace=subspace, coarse=subspace.project(seen.patch.hsi), srf=srf)
-            for seen in self.sample
+            replace(observed, subspace=subspace, coarse=subspace.project(observed.patch.hsi), srf=srf)
+            for observed in self.sample
         ]
         return replace(self, calibration=calibration, sample=sample)
 
@@ -156,17 +156,17 @@ def fetch_tile(scene: Scene, window: Window) -> Callable[[], Tile]:
     owners = [
         np.clip(axis.owners()[part], -1, axis.coarse) for axis, part in zip(pair.axes, window, strict=True)
     ]
-    under = Window(*(slice(int(one.min()), int(one.max()) + 1) for one in owners))
-    seen = pair.seen_within(padded)
-    if not seen.size:  # the HSI's centres miss this window: use the pixels that lie over it
-        seen = under
+    under = Window(*(slice(int(index.min()), int(index.max()) + 1) for index in owners))
+    coarse = pair.seen_within(padded)
+    if not coarse.size:  # the HSI's centres miss this window: use the pixels that lie over it
+        coarse = under
         pair = replace(pair, rows=replace(pair.rows, given=None), columns=replace(pair.columns, given=None))
 
     sources = _sources(pair, under)
     needed = Window(
         *(
             slice(min(part.start, int(source.min())), max(part.stop, int(source.max()) + 1))
-            for part, source in zip(seen, sources, strict=True)
+            for part, source in zip(coarse, sources, strict=True)
         )
     )
     hsi = pair.hsi.read(needed)
@@ -180,13 +180,17 @@ def fetch_tile(scene: Scene, window: Window) -> Callable[[], Tile]:
         Tile,
         window,
         padded,
-        seen,
+        coarse,
         present=present,
         owners=(owners[0] - under.rows.start, owners[1] - under.columns.start),
         shift=(pair.rows.psf.shift + down, pair.columns.psf.shift + across),
     )
     return partial(
-        _assembled, tile, hsi[:, *seen.within(needed)], pair.msi.fetch(padded), pair.geometry(seen, padded)
+        _assembled,
+        tile,
+        hsi[:, *coarse.within(needed)],
+        pair.msi.fetch(padded),
+        pair.geometry(coarse, padded),
     )
 
 
@@ -197,8 +201,8 @@ def _assembled(tile: Callable[[Patch], Tile], hsi: Array, msi: Pending, geometry
 def trial_patch(scene: Scene, side: int | None = None) -> Observation:
     """A well-filled piece of the scene to try parameters on; a small one unless `side` is given."""
     side = side or int(min(TRIAL_SIDE * scene.pair.ratio, MOST_TRIAL_SIDE))
-    seen = scene.calibration.observe(read_tile(scene, scene.around_focus(side)).patch)
-    return seen if seen.agreeing.mean() > LEAST_TRIAL_SHARE else scene.sample[0]
+    observed = scene.calibration.observe(read_tile(scene, scene.around_focus(side)).patch)
+    return observed if observed.agreeing.mean() > LEAST_TRIAL_SHARE else scene.sample[0]
 
 
 def _padded(scene: Scene, window: Window) -> Window:

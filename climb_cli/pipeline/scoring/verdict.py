@@ -276,5 +276,5 @@ def _factor(decibels: float) -> float:
     return float(10 ** (decibels / 10))
 
 
-def _decibels(one: float, other: float) -> float:
-    return float(10 * np.log10(max(one, TINY) / max(other, TINY)))
+def _decibels(numerator: float, denominator: float) -> float:
+    return float(10 * np.log10(max(numerator, TINY) / max(denominator, TINY)))
