@@ -19,7 +19,9 @@ def test_indian_pines(bands, least, grade):
     score, verdict = rsnr(truth, result.cube.transpose(2, 0, 1)), result.report["verdict"]
     assert score > least
     assert verdict["rsnr_low"] < score < verdict["rsnr_high"]
-    assert verdict["gain_over_resampling"] == pytest.approx(score - rsnr(truth, pair.cubic()), abs=2.5)
+    bands = zip(truth, result.cube.transpose(2, 0, 1), pair.cubic(), strict=True)
+    gain = np.mean([rsnr(true, fused) - rsnr(true, cubic) for true, fused, cubic in bands])
+    assert verdict["gain_over_resampling"] == pytest.approx(gain, abs=2.5)
     assert (verdict["grade"], result.report["warnings"]) == (grade, [])
 
 

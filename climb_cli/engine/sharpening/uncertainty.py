@@ -20,14 +20,17 @@ from climb_cli.engine.tensor import TINY, Array, mode_product
 
 # The causes of error, and their fitted weights.
 WEIGHTS = {
-    "missed": 0.46,  # the HSI's detail that the MSI fails to predict at held-out pixels
-    "texture": 0.041,  # its geometric mean with the signal: finer detail is harder to predict
+    "missed": 0.32,  # the HSI's detail that the MSI fails to predict at held-out pixels
+    "texture": 0.049,  # its geometric mean with the signal: finer detail is harder to predict
     "mismatch": 0.09,  # resampling's error, where the two sensors differ by more than their noise
 }
 # Cubic resampling's error over bilinear interpolation's, which is what is measured; and the share of the
 # HSI's noise variance that it passes on.
 CUBIC_SHARE, RESAMPLED_NOISE = 0.85, 0.75
 MISMATCH_POWER = 8  # a mismatch counts by half once it is 12 times the noise, which is only roughly known
+# An HSI of few bands cannot explain the MSI, and that is no mismatch if the MSI explains the HSI. So a
+# mismatch counts for at most this many times the detail that the MSI fails to predict.
+MOST_MISMATCH = 30.0
 KEPT_NOISE = 0.5  # the share of the HSI's noise variance that the whole residual passes on
 # A rough band, as in a water-vapour window, is noisy at every scale. Its noise is this many times that of the
 # third of the bands around it, which shot noise alone seldom reaches, and which no change of units does.
@@ -159,10 +162,12 @@ def forecast(observed: Observation, expectation: Expectation) -> Forecast:
     resampling = lost + RESAMPLED_NOISE * expected.mean(expected.noise) / unit
 
     missed, everywhere = expected.finer * (expected.missed + expected.outside), np.ones_like(level)
+    all_lost = CUBIC_SHARE * expected.finer * expected.mean(expected.detail + expected.outside)
+    confirmed = min(MOST_MISMATCH * expected.mean(missed) / max(all_lost, TINY), 1)
     causes = {
         "missed": everywhere * (expected.mean(missed) / unit),
         "texture": everywhere * (expected.mean(np.sqrt(missed * expected.signal)) / unit),
-        "mismatch": lost * _mismatch_share(observed, expected) ** MISMATCH_POWER,
+        "mismatch": confirmed * lost * _mismatch_share(observed, expected) ** MISMATCH_POWER,
         "noise": everywhere * (expected.kept_noise * expected.mean(expected.noise) / unit),
     }
     unguided = ~observed.agreeing[None] * np.float32(1)

@@ -226,7 +226,7 @@ def _with_junk(scene: Scene, signal: float, most: float, least: float) -> tuple[
 
     missed_junk = min(total(expected.noise, junk), signal * junk.sum() / judged)
     signal += total(expected.signal, rough)
-    most += most * rough.sum() / judged + total(expected.rough, rough) * _factor(RESAMPLING_ABOVE)
+    most += most * rough.sum() / judged + total(expected.rough, rough) * _factor(FUSION_ABOVE)
     least += (total(expected.noise, rough) + missed_junk) / _factor(FUSION_BELOW)
     # The truth may be clean in the junk bands, or as rough as they are.
     held = total(expected.signal, junk)
