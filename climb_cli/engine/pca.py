@@ -206,7 +206,7 @@ def learn_pca(
         components: How many to keep, if that is not left to the noise.
         smoothed_noise: Whether an interpolation is known to have correlated the noise across pixels.
         guides: (channels, pixels): further predictors of the bands, for spectra without gaps.
-        without_loners: Whether to leave out the pixels that make a component by themselves.
+        without_loners: Whether to leave out the pixels that make a component by one hot value.
     """
     spectra = without_gaps(spectra)
     bands, count = spectra.shape
@@ -216,8 +216,10 @@ def learn_pca(
     scaled = spectra / units[:, None]
     power, axes = principal_axes(scaled @ scaled.T / count)
     above_noise, noise = _count_above_noise(power, count)
-    # A pixel that gives a component most of its power has made it alone, and the rest would pay for that.
-    alone = ((axes[:, :above_noise].T @ scaled) ** 2 > count * power[:above_noise, None] / 2).any(0)
+    # A component that lies mostly in one band and one pixel is a hot value, and that band would pay for it
+    # everywhere. A rare material has a whole spectrum of its own, and keeps its component.
+    in_one_band = np.flatnonzero((axes[:, :above_noise] ** 2).max(0) > 0.5) if above_noise < bands else []
+    alone = ((axes[:, in_one_band].T @ scaled) ** 2 > count * power[in_one_band, None] / 2).any(0)
     if without_loners and 0 < alone.sum() < count / PIXELS_PER_PREDICTOR:
         spectra, guides = spectra[:, ~alone], None if guides is None else guides[:, ~alone]
         return learn_pca(

@@ -73,6 +73,9 @@ def confirm_repairs(
             effects = effects.having(effect, evidence)
             if evidence and evidence.shows_loss:
                 return replace(effects, refused=effects.refused | {type(effect)})
+            if isinstance(effect, MsiZeros) and evidence and not evidence.shows_gain:
+                # A zero is no fault by itself. These made no difference, so the sample may stay as it is.
+                effects = effects.without(MsiZeros)
         before = [_repaired(comparison, effect, subspace) for comparison in before]
     return effects
 

@@ -16,6 +16,7 @@ REACH = 2  # bands on each side, so that two dead ones may lie side by side
 LEAST_JUMP = 0.6  # of the neighbours' level. No absorption is both that deep and that narrow
 LEAST_SIGMAS = 5.0  # times the band's typical departure from its neighbours
 LEAST_REPEATS = 4  # of one value, for a jump upwards. An emission line is real, and never repeats exactly
+MOST_DEAD = 0.2  # share of a band's values. More are no lines, but a band of junk
 LEAST_DEAD = 8  # values in one band of the sample. Fewer are no line, and may be the ground
 
 
@@ -25,6 +26,7 @@ class DeadElements(Effect):
 
     level: Array  # (bands, 1): each band's mean size, which takes the units out
     spread: Array  # (bands, 1): its typical departure from its neighbours, over `level`
+    sound: Array  # (bands, 1): False for a band that is junk, and left as it is
     dead_value: float | None = None  # what most dead elements give, if they agree
     bands: tuple[int, ...] = ()  # positions of those in which the sample has any
 
@@ -53,7 +55,7 @@ class DeadElements(Effect):
         if self.dead_value is not None:
             exact = spectra == self.dead_value
             dead |= exact & ~_running_median(exact.view(np.uint8)).view(bool)
-        return dead
+        return dead & self.sound
 
 
 def learn_dead_elements(cubes: Sequence[Array]) -> DeadElements | None:
@@ -76,7 +78,12 @@ def _finder(spectra: Array) -> DeadElements:
     )
     padded = np.pad(spectra / level, ((1, 1), (0, 0)), "reflect")
     departures = [typical_size(padded[1:-1] - side) for side in (padded[:-2], padded[2:])]
-    finder = DeadElements(level.astype(np.float32), np.minimum(*departures).astype(np.float32)[:, None])
+    finder = DeadElements(
+        level.astype(np.float32),
+        np.minimum(*departures).astype(np.float32)[:, None],
+        np.ones_like(level, bool),
+    )
+    finder = replace(finder, sound=finder.find(spectra).mean(1, keepdims=True) < MOST_DEAD)
     values, repeats = np.unique(spectra[finder.find(spectra)], return_counts=True)
     if len(values) and repeats.max() >= max(LEAST_REPEATS, repeats.sum() / 2):
         return replace(finder, dead_value=float(values[repeats.argmax()]))

@@ -12,13 +12,13 @@ import numpy as np
 from climb_cli.engine.effects.effect import Effect
 from climb_cli.engine.patch import AMPLE_PIXELS
 from climb_cli.engine.pca import valid_spectra
-from climb_cli.engine.tensor import Array, pixels
+from climb_cli.engine.tensor import TINY, Array, pixels
 
 HOT_SHARE = 0.005  # of a band's values at each end, which may be hot, and do not count towards its range
-# A step from the neighbours over their own spread. Through a PSF of one pixel, a point of light on the ground
-# steps by less, unless it lies within a tenth of a pixel of the centre.
-SHARPEST_STEP = 8.0
-LONE_SHARE = 0.05  # of a pixel's bands
+# A step from the neighbours over their own spread. Through a PSF of one pixel, not even a point of light on
+# the ground steps by more than 16.
+SHARPEST_STEP = 20.0
+SHARPEST_LINE = 5.0  # a step over that in the bands on either side. No material is bright in one band alone
 _NEIGHBOURS = np.delete(np.indices((3, 3)).reshape(2, -1) - 1, 4, 1)
 
 
@@ -41,19 +41,30 @@ class HotValues(Effect):
         index, rows, columns = np.nonzero(
             (hsi[bands] < low[bands, None, None]) | (hsi[bands] > high[bands, None, None])
         )
-        padded = np.pad(hsi[bands], ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)
-        around = padded[index, rows + 1 + _NEIGHBOURS[0, :, None], columns + 1 + _NEIGHBOURS[1, :, None]]
-        least, most, value = np.fmin.reduce(around), np.fmax.reduce(around), hsi[bands[index], rows, columns]
-        step = np.maximum(value - most, least - value)
-        # Ground is never this bright in one or two of many bands, so those need not be sharper than the PSF.
-        places = rows * hsi.shape[2] + columns
-        alone = np.bincount(places)[places] <= LONE_SHARE * len(hsi)
-        hot = (step > width[bands[index]] / 2) & (alone | (step > SHARPEST_STEP * (most - least)))
+        bands = bands[index]
+        step, spread = _steps(hsi, bands, rows, columns)
+        # Each band's step counts in its own range. A band at either end has only one other beside it.
+        beside = np.clip(bands + np.array([[-1], [1]]), 0, len(hsi) - 1)
+        beside = np.where(beside == bands, beside[::-1], beside)
+        beside_step = np.fmax(
+            *(_steps(hsi, other, rows, columns)[0] / (width[other] + TINY) for other in beside)
+        )
+        sharp = (step > SHARPEST_STEP * spread) | (step > SHARPEST_LINE * beside_step * width[bands])
+        hot = sharp & (step > width[bands] / 2)
         if not hot.any():
             return hsi
         blanked = hsi.copy()
-        blanked[bands[index[hot]], rows[hot], columns[hot]] = np.nan
+        blanked[bands[hot], rows[hot], columns[hot]] = np.nan
         return blanked
+
+
+def _steps(hsi: Array, bands: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """How far each of these values lies outside its eight neighbours' range, and that range's width."""
+    down, across = np.stack([rows, columns])[:, None] + _NEIGHBOURS[..., None]
+    inside = (down >= 0) & (down < hsi.shape[1]) & (across >= 0) & (across < hsi.shape[2])
+    around = np.where(inside, hsi[bands, down * inside, across * inside], np.nan)
+    least, most, value = np.fmin.reduce(around), np.fmax.reduce(around), hsi[bands, rows, columns]
+    return np.maximum(value - most, least - value), most - least
 
 
 def learn_hot_values(cubes: Sequence[Array]) -> HotValues:
