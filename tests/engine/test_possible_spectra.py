@@ -105,3 +105,13 @@ def test_a_rough_band_draws_no_peak_beyond_what_the_hsi_shows():
     pair.hsi[18] = ndimage.gaussian_filter(pair.hsi[18], 0.45) + noise
     cube = fuse(pair)
     assert (cube[18] - cube[17])[is_canal].mean() < (pair.hsi[18] - pair.hsi[17]).max()
+
+
+@pytest.mark.parametrize("bands", [[9], slice(None)], ids=["one band", "all"])
+def test_anomalies_about_zero_are_fused_as_well_as_the_values(bands):
+    pair = observe(response=box_response()[:4])
+    pair = replace(pair, truth=pair.truth[bands], hsi=pair.hsi[bands])
+    mean = pair.hsi.mean((1, 2), keepdims=True)
+    assert (
+        rsnr(pair.truth, fuse(replace(pair, hsi=pair.hsi - mean)) + mean) > rsnr(pair.truth, fuse(pair)) - 0.5
+    )

@@ -139,7 +139,7 @@ def learn_limits(sample: Sequence[Observation], sharpening: Sharpening) -> tuple
     """What keeps the spectral map from extrapolating at the MSI's scale."""
     examined = sample[:EXAMINED_PATCHES]
     guides = [sharpening.denoiser(observed.fine) for observed in examined]
-    colour_noise = learn_colour_noise(examined, guides, sharpening.denoiser.noise)
+    colour_noise = learn_colour_noise(examined, guides, sharpening.denoiser)
     cubes = [
         _closed_form(sharpening, observed, colour_noise.removed(guide)).cube()
         for observed, guide in zip(examined, guides, strict=True)

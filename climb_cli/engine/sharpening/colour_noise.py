@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from climb_cli.engine.calibration.msi_noise import Denoiser
 from climb_cli.engine.calibration.observation import Observation
 from climb_cli.engine.filters import smooth
 from climb_cli.engine.patch import explaining, regress, typical_size
@@ -29,6 +30,7 @@ AMPLE_PIXELS = 20_000  # of each patch
 class ColourNoise:
     """A Wiener filter on the MSI's detail in colour, along each direction in which that is noisy."""
 
+    black: Array  # (MSI bands, 1, 1): zero, or lower in a band that has negative values
     analysis: Array  # (directions, MSI bands): gives colour detail a typical size of one
     synthesis: Array  # (MSI bands, directions): the inverse, times each direction's share of noise
 
@@ -36,22 +38,23 @@ class ColourNoise:
         """The (bands, rows, columns) MSI, in the model's units, without this noise: eq. (3)."""
         if not len(self.analysis):
             return msi
-        colour = mode_product(_split_detail(msi)[0], self.analysis, 0)
+        colour = mode_product(_split_detail(msi - self.black)[0], self.analysis, 0)
         cleaned: Array = msi - mode_product(colour.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS), self.synthesis, 0)
         return cleaned
 
 
 def learn_colour_noise(
-    sample: Sequence[Observation], guides: Sequence[Array], white_noise: Array
+    sample: Sequence[Observation], guides: Sequence[Array], denoiser: Denoiser
 ) -> ColourNoise:
     """Measure the share of noise in each direction of the MSI's colour detail: eq. (3).
 
     `guides` holds each observation's denoised MSI, (bands, rows, columns).
-    `white_noise` (bands,) holds the variances that the denoiser allowed for.
     """
-    bands = len(guides[0])
+    bands, black = len(guides[0]), np.minimum(denoiser.dark, 0)[:, None, None]
+    if len(sample[0].coarse) <= bands:  # so few components could not confirm even a true colour
+        return ColourNoise(black, np.zeros((0, bands)), np.zeros((bands, 0)))
     fine, coarse, hsi = [], [], []
-    for observed, guide in zip(sample, guides, strict=True):
+    for observed, guide in zip(sample, (guide - black for guide in guides), strict=True):
         detail = at_pixels(
             np.concatenate(_split_detail(guide)), observed.patch.valid_under(observed.agreeing)
         )
@@ -77,13 +80,13 @@ def learn_colour_noise(
     mismatch = np.mean((coarse_colour - weights @ hsi_detail) ** 2, 1)
     # White noise in either image is a mismatch too, and has been dealt with.
     mismatch -= sample[0].subspace.noise * (weights**2).sum(1)
-    mismatch -= sample[0].patch.geometry.noise_gain * (directions @ chroma) ** 2 @ white_noise
+    mismatch -= sample[0].patch.geometry.noise_gain * (directions @ chroma) ** 2 @ denoiser.noise
     share = np.minimum(excess, mismatch / (np.mean(coarse_colour**2, 1) + TINY))
 
     noisy = share > LEAST_SHARE
     analysis = directions @ chroma / fine_size[:, None]
     synthesis = chroma.T @ np.linalg.inv(directions) * fine_size * share
-    return ColourNoise(analysis[noisy].astype(np.float32), synthesis[:, noisy].astype(np.float32))
+    return ColourNoise(black, analysis[noisy].astype(np.float32), synthesis[:, noisy].astype(np.float32))
 
 
 def _split_detail(msi: Array) -> tuple[Array, Array]:

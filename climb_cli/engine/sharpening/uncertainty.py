@@ -124,9 +124,8 @@ def band_gains(expected: Expectation, unguided: float, mismatch: float) -> Array
     lost = CUBIC_SHARE * expected.finer * (expected.detail + expected.outside)
     missed = expected.finer * (expected.missed + expected.outside)
     causes = {"missed": missed, "texture": np.sqrt(missed * expected.signal), "mismatch": mismatch * lost}
-    guided = (
-        sum(WEIGHTS[name] * cause for name, cause in causes.items()) + expected.kept_noise * expected.noise
-    )
+    guided = np.minimum(sum(WEIGHTS[name] * cause for name, cause in causes.items()), lost)
+    guided += expected.kept_noise * expected.noise
     resampling = lost + RESAMPLED_NOISE * expected.noise + TINY
     gains: Array = 1 / (unguided + (1 - unguided) * np.clip(guided / resampling, TINY, 1))
     return gains[expected.judged]

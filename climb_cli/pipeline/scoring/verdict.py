@@ -18,7 +18,7 @@ from climb_cli.pipeline.prepare.scene import Scene
 from climb_cli.pipeline.scoring.evidence import Evidence
 
 # dB by which an error may lie above or below its estimate. See benchmarks/verdict.py.
-FUSION_ABOVE, FUSION_BELOW = 5.0, 3.8  # about 2.3 and 1.7 standard deviations, on left-out scenes
+FUSION_ABOVE, FUSION_BELOW = 5.0, 3.4  # about 2.2 and 1.5 standard deviations, on left-out scenes
 RESAMPLING_ABOVE, RESAMPLING_BELOW = 3.0, 2.0  # resampling's error is known better
 
 GOOD_GAIN, POOR_GAIN = 3.0, 0.5  # dB over resampling: half of its squared error, and a tenth
