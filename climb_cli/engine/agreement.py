@@ -110,7 +110,7 @@ def with_tolerance(agreement: Agreement, sample: Sequence[Comparison]) -> Agreem
 
 
 def alike(first: Array, second: Array, valid: Array) -> Array:
-    """(rows, columns): where two (bands, rows, columns) images have the same detail, at a gain of either sign."""
+    """(rows, columns): where two (bands, rows, columns) images have the same detail, up to a factor."""
     first, second = (image - smooth(image, 1.0, valid) for image in (first, second))
     products = smooth(np.concatenate([first * second, first**2, second**2]), 1.5, valid).astype(float)
     shared, first_energy, second_energy = np.split(products, 3)
