@@ -15,9 +15,11 @@ def test_indian_pines(bands, least, grade):
     scene = load_indian_pines()
     truth = np.asarray(scene.tensor, float)[:144, :144].transpose(2, 0, 1)
     pair = observe(truth, fwhm=1.25, snr=35, response=box_response(np.array(scene.ticks[1]))[:bands])
-    result = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi), climb_cli.Settings(denoise=True))
+    denoised = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi), climb_cli.Settings(denoise=True))
+    assert rsnr(truth, denoised.cube.transpose(2, 0, 1)) > least
+    result = climb_cli.fuse(bands_last(pair.hsi), bands_last(pair.msi))
     score, verdict = rsnr(truth, result.cube.transpose(2, 0, 1)), result.report["verdict"]
-    assert score > least
+    assert score > least - 1
     assert verdict["rsnr_low"] < score < verdict["rsnr_high"]
     bands = zip(truth, result.cube.transpose(2, 0, 1), pair.cubic(), strict=True)
     gain = np.mean([rsnr(true, fused) - rsnr(true, cubic) for true, fused, cubic in bands])

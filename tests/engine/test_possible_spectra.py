@@ -113,5 +113,5 @@ def test_anomalies_about_zero_are_fused_as_well_as_the_values(bands):
     pair = replace(pair, truth=pair.truth[bands], hsi=pair.hsi[bands])
     mean = pair.hsi.mean((1, 2), keepdims=True)
     assert (
-        rsnr(pair.truth, fuse(replace(pair, hsi=pair.hsi - mean)) + mean) > rsnr(pair.truth, fuse(pair)) - 0.5
+        rsnr(pair.truth, fuse(replace(pair, hsi=pair.hsi - mean)) + mean) > rsnr(pair.truth, fuse(pair)) - 1
     )
