@@ -148,7 +148,7 @@ def test_a_pair_gives_sharper_fractions_than_resampling_and_no_cube(climb):
     assert rmse(fractions, read("m/abundances.tif")) < 0.3 * rmse(bands_last(fractions), resampled)
     with rasterio.open("m/abundances.tif") as dataset:
         assert (list(dataset.descriptions), dataset.transform) == (NAMES, grid())
-    headings = next(csv.reader(Path("m/spectra.csv").open()))
+    headings = next(csv.reader(Path("m/spectra.csv").read_text().splitlines()))
     assert headings[3:7] == ["grass_mean", "grass_spread", "'=soil, wet_mean", "'=soil, wet_spread"]
     page = Path("m/page.html").read_text(encoding="utf-8")
     assert all(name in result.stdout and escape(name) in page for name in NAMES) and "<b>roof" not in page

@@ -45,6 +45,7 @@ class Expansion:
     encoding: Encoding
     live: list[int]  # positions of the bands that have data
     band_count: int  # 0 if no cube is wanted
+    judged: Array  # (live bands,): False for junk, whose clipping is no loss
 
     def in_all_bands(self, live_basis: Array) -> Array:
         """(bands, components), with zeros for the blank bands."""
@@ -70,7 +71,7 @@ class Expansion:
             if not has_data[rows].all():  # what the model holds there must not count as clipped
                 strip *= has_data[rows]
             encoding.encode(strip, stored[:, rows])
-        clipped = encoding.saturates(stored)
+        clipped = encoding.saturates(stored) and encoding.saturates(stored[self.judged])
         if len(self.live) < self.band_count:
             stored, live_bands = self.blank(target), stored
             stored[self.live] = live_bands
@@ -194,7 +195,8 @@ def fuse_tile(
         layers = material_layers(abundances, misfit, valid)
     if extras.model and not extras.material_terms:
         terms = [term.crop(*tile.core) for term in fused.terms()]
-        saved = [output_term(term, target, observed.subspace.spectra, valid) for term in terms]
+        basis = cube.spectra[:, : observed.subspace.components]
+        saved = [output_term(term, target, basis, valid) for term in terms]
         saved += _remaining_terms(on_output, target.mean(reconstruct(terms), valid))
     if extras.quality:
         layers["quality"] = examiner.quality(tile, observed, valid, departure)[: 3 if plan.fill else 2]
@@ -318,7 +320,9 @@ def fuse_scene(
     progress: Progress,
 ) -> Totals:
     """Read, fuse and hand on the tiles in order. This thread reads and runs the sinks; others compute."""
-    expansion = Expansion(encoding, scene.live, len(scene.bands) if extras.cube else 0)
+    expansion = Expansion(
+        encoding, scene.live, len(scene.bands) if extras.cube else 0, scene.expectation.judged
+    )
     default = None if is_default_model(settings) else default_recipe(scene, settings)
     replaces_broken = recipe.parameters.ranks is None
     plan = TilePlan(Examiner.of(scene), recipe, default, expansion, extras, settings.fill, replaces_broken)
