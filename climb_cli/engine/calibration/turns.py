@@ -24,6 +24,8 @@ from climb_cli.engine.tensor import Array, mode_product
 
 MOST_TURNS = 5  # each estimate spoils the others until it is right, so they take turns
 SETTLED = 0.9  # the turns end when one leaves this share of the mismatch
+# MSI pixels. With no second band to confirm it, less may be one band's own shadows or colour fringe.
+LONE_BAND_SHIFT = 0.5
 LEAST_DISPLACEMENT = 0.025  # HSI pixels, RMS. A smaller field costs under 0.05 dB, and is not worth its time
 
 
@@ -158,6 +160,12 @@ def _registered(
         unmoved.append(comparison.with_geometry(replace(geometry.with_psf(*psfs), displacement=None)))
     if not _enough_left(moved):
         return list(sample)
+    if (
+        len(sample[0].patch.hsi) == 1
+        and _largest_move(unmoved, moved) < LONE_BAND_SHIFT
+        and _enough_left(unmoved)
+    ):
+        return unmoved
     judged = [
         new.with_agreeing(new.agreeing & old.agreeing)
         for old, new in zip(unmoved, leading(moved), strict=False)
@@ -169,6 +177,15 @@ def _registered(
         fitted=False,
     )
     return moved if (evidence and evidence.shows_gain) or not _enough_left(unmoved) else unmoved
+
+
+def _largest_move(before: Sequence[Comparison], after: Sequence[Comparison]) -> float:
+    """In MSI pixels: the furthest that any HSI pixel of a sample has moved."""
+    steps = (
+        new.patch.geometry.centres - old.patch.geometry.centres
+        for old, new in zip(before, after, strict=True)
+    )
+    return max(float(np.hypot(*step).max()) for step in steps)
 
 
 def _with_best_psf(
