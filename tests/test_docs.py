@@ -4,10 +4,12 @@ import re
 from pathlib import Path
 
 import pytest
+import yaml
 from scenes import NM, ROOT, bands_last
 
 from climb_cli.pipeline.fusion import parameters
 from climb_cli.sensors.catalogue import load_sensor
+from climb_cli.version import __version__
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -54,3 +56,7 @@ def test_the_api_examples_run(pair, monkeypatch):
 def test_the_sensor_example_loads():
     Path("s.yaml").write_text(*blocks("docs/inputs.md", "yaml"))
     assert load_sensor("s.yaml").names == ["blue", "green", "red"]
+
+
+def test_the_citation_has_this_version():
+    assert yaml.safe_load(text_of("CITATION.cff"))["version"] == __version__
