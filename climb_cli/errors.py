@@ -20,7 +20,9 @@ class Notice:
 
 
 # Warnings that cast doubt on the result itself. --strict fails on these.
-DOUBTS = frozenset({"disagreement", "poor-match", "no-gain", "sensor-mismatch", "poor-fit", "broken-tiles"})
+DOUBTS = frozenset(
+    {"disagreement", "poor-match", "no-gain", "sensor-mismatch", "poor-fit", "broken-tiles", "library-misfit"}
+)
 
 logger = logging.getLogger("climb_cli")
 logger.addHandler(logging.NullHandler())
