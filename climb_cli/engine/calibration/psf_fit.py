@@ -20,7 +20,7 @@ from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import TINY, Array
 
 # What two sensors do not share is systematic and does not average out: any sample counts as this many pixels
-INDEPENDENT_PIXELS = 10
+INDEPENDENT_PIXELS = 16
 MOST_NOISE_SHARE = 0.97  # of what is not shared. The noise is not known well enough to claim more
 LONGEST_STEP = 0.25  # of a parameter, over which the blurred MSI is about linear in it
 SHORTEST_STEP = 0.02  # the fit ends here, since a Gauss–Newton step leaves about a tenth of itself
