@@ -365,6 +365,8 @@ class _Pixels(hdf5.ArrayPixels):
         ):  # classic netCDF has no such types
             self.dtype = np.dtype(f"u{self.dtype.itemsize}")
             fills = [fill % 256**self.dtype.itemsize for fill in fills]
+        if self.dtype.kind in "iu":  # a fill that the type cannot hold marks nothing
+            fills = [fill for fill in fills if np.iinfo(self.dtype).min <= fill <= np.iinfo(self.dtype).max]
         self.nodata = next(iter(fills), None)
         others = fills or ([_UNWRITTEN[self.dtype.kind]] if self.dtype.kind in _UNWRITTEN else [])
         self._fill_values = tuple(filter(np.isfinite, others))

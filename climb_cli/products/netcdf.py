@@ -156,7 +156,7 @@ def _opened(path: Path, where: str, stack: ExitStack) -> Dataset | None:
     if not h5py.is_hdf5(path):
         return None
     file = hdf5.open_hdf5(path, where, stack)
-    return Dataset(where, list(_in_hdf5(file)), file.attrs, crs_by_gdal)
+    return Dataset(where, list(_in_hdf5(file)), _attributes(file), crs_by_gdal)
 
 
 def _classic(path: Path) -> tuple[list[Variable], dict[str, Any]]:
@@ -177,20 +177,32 @@ def _in_hdf5(file: Any) -> Iterator[Variable]:
         item = file[name]
         if not isinstance(item, h5py.Dataset) or item.shape is None:
             continue
-        attributes = {key: item.attrs[key] for key in item.attrs if not key.endswith("_LIST")}
-        if item.is_scale and hdf5.text(attributes.get("NAME", "")).startswith(_NO_COORDINATES):
+        attributes = _attributes(item)
+        is_scale = "DIMENSION_SCALE" in str(attributes.get("CLASS"))
+        if is_scale and hdf5.text(attributes.get("NAME", "")).startswith(_NO_COORDINATES):
             continue
         if item.external or item.is_virtual:
             raise ValueError(f"{name} lies in another file")
-        dimensions = [_dimension(item, axis) for axis in range(item.ndim)]
+        dimensions = [_dimension(item, axis, is_scale) for axis in range(item.ndim)]
         yield Variable(name, tuple(dimensions), item, attributes)
 
 
-def _dimension(item: Any, axis: int) -> str:
-    if item.is_scale and axis == 0:
-        return str(item.name).rpartition("/")[2]
-    scales = item.dims[axis]
-    return str(scales[0].name).rpartition("/")[2] if len(scales) else f"size {item.shape[axis]}"
+def _attributes(item: Any) -> dict[str, Any]:
+    """Less the links between dimensions, and those of a type that h5py cannot read."""
+    attributes: dict[str, Any] = {}
+    for key in item.attrs:
+        with suppress(OSError, TypeError):
+            attributes |= {} if key.endswith("_LIST") else {key: item.attrs[key]}
+    return attributes
+
+
+def _dimension(item: Any, axis: int, is_scale: bool) -> str:
+    """The links are followed here, since HDF5's own functions crash on damaged ones."""
+    scale = item
+    if axis or not is_scale:
+        links = item.attrs["DIMENSION_LIST"][axis] if "DIMENSION_LIST" in item.attrs else ()
+        scale = item.file[links[0]] if len(links) else None
+    return f"size {item.shape[axis]}" if scale is None else str(scale.name).rpartition("/")[2]
 
 
 def _crs_by_gdal(path: Path, variable: Variable) -> CRS | None:

@@ -14,7 +14,7 @@ from climb_cli.raster.reader import FillRules, RasterFile, joined
 from climb_cli.raster.source import Masked, Remembered, Source, on_grid
 from climb_cli.sensors.sensor import Sensor
 
-_MOST_NAMED = 13  # bands that a summary lists; more are counted
+_MOST_NAMED = 13  # bands or layers that a summary lists; more are counted
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,12 @@ class Product:
             else f"{len(names)} bands",
             f"masked by {', '.join(self.mask_names)}" if self.masks else "no masks",
         ]
-        return "; ".join([*facts, f"left out {', '.join(self.left_out)}"] if self.left_out else facts)
+        if self.left_out:
+            others = len(self.left_out) - _MOST_NAMED
+            facts.append(
+                f"left out {', '.join(self.left_out[:_MOST_NAMED])}" + f" and {others} more" * (others > 0)
+            )
+        return "; ".join(facts)
 
     def _masked(self, part: Source, flags: Sequence[Source]) -> Source:
         codes = [band_code(band.name) for band in part.bands]

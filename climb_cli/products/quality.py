@@ -28,7 +28,7 @@ YES_OR_NO = frozenset({0, 1, 255})  # the values of a plain mask
 CLASS_MAP = Layer("class map", "quality")  # known by its values alone
 
 _PROBE_SIDE = 64  # pixels
-_FEW_PROBES, _MANY_PROBES = 3, 24  # along each axis; telling legends apart may hang on a rare class
+_FEW_PROBES, _MANY_PROBES = 3, 24  # along each axis; many where a rare class or a small island decides
 _MOST_CLASSES = 32  # a spectral band has more distinct values, even in 8 bits
 _MOST_BIT_PATTERNS = 256  # Landsat's QA_PIXEL uses a few dozen of its 65,536
 _PATCHY = 0.8  # share of neighbours with equal values, which noise keeps a spectral band well below
@@ -165,10 +165,10 @@ def is_spectral(layer: Layer, file: RasterFile) -> bool:
     return bool(is_reflectance or not _fitting(legends_of(layer), np.rint(values)))
 
 
-def has_many_values(band: Source) -> bool:
+def has_many_values(band: Source, probes: int = _FEW_PROBES) -> bool:
     """Whether the first band has more distinct values than a class map, or fractional ones."""
     found = np.empty(0)
-    for probe in _probes(band, _FEW_PROBES):
+    for probe in _probes(band, probes):
         found = np.union1d(found, probe[0][np.isfinite(probe[0])])
         if len(found) > _MOST_CLASSES or (found != np.rint(found)).any():
             return True
@@ -177,7 +177,7 @@ def has_many_values(band: Source) -> bool:
 
 def is_class_map(band: RasterFile, spectral: RasterFile) -> bool:
     """Whether one band holds a few whole numbers: in patches, or in bytes beside wider `spectral` values."""
-    if has_many_values(band) or len(np.unique(_values(band, _FEW_PROBES))) < 2:
+    if has_many_values(band, _MANY_PROBES) or len(np.unique(_values(band, _FEW_PROBES))) < 2:
         return False
     steps = np.concatenate([np.diff(probe[0]).ravel() for probe in _probes(band, _FEW_PROBES)])
     is_patchy = np.sum(steps == 0) >= _PATCHY * np.isfinite(steps).sum()

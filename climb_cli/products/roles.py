@@ -72,12 +72,15 @@ def _with_unnamed_layers(
     layers = list(named)
     if len(layers) >= MORE_THAN_AN_MSI:
         return layers
-    first, *others = (position for position, layer in enumerate(named) if not layer)
-    spectral = file.only([first], AS_STORED)
-    for position in others:
-        band = file.only([position], AS_STORED)
-        if not is_unnamed(band.bands[0]) or quality.has_many_values(band):
-            continue
+    bands = {position: file.only([position], AS_STORED) for position, layer in enumerate(named) if not layer}
+    suspects = [
+        position
+        for position, band in bands.items()
+        if is_unnamed(band.bands[0]) and not quality.has_many_values(band)
+    ]
+    reference = next((position for position in bands if position not in suspects), min(bands))
+    for position in set(suspects) - {reference}:
+        band, spectral = bands[position], bands[reference]
         if quality.is_data_mask(band, spectral, expected=is_band_file and len(layers) == 2):
             layers[position] = DATA_MASK
         elif quality.is_class_map(band, spectral):

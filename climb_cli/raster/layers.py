@@ -78,7 +78,9 @@ class Layer:
     bands: tuple[str, ...] = ()  # of a file that holds several layers, for when it does not name them
     common_word: bool = False  # it counts as a whole name only, and not as the end of one
     beside: str | None = None  # it masks only beside this layer, since the name has other meanings too
-    vague: bool = False  # a word that may end an image's name too, so that the values must confirm it
+    vague: bool = (
+        False  # it counts only at the end of a name that has no band; and a mask, if the values agree
+    )
     holds: Sequence[int] = ()  # the values that its legend has, if it is not any whole number
     # Where products give one name to different legends, each has a row, and these tell them apart.
     fill: int | None = None  # its nodata value
@@ -119,7 +121,7 @@ LAYERS = (
     # The Copernicus Browser names each of its pictures and indices after the mission and the level.
     Layer("Browser picture", "picture", r"SENTINEL_2_L(2A|1C)_(FALSE_COLOR\w*|SWIR|ND[VWS]I|MOISTURE_INDEX)"),
     Layer("picture", "picture", "(TRUE|FALSE|OPTIMIZED_NATURAL)_COLOU?R|SCENE_CLASSIFICATION_MAP|THUMBNAIL"),
-    Layer("preview", "picture", "(RENDERED_)?PREVIEW|OVERVIEW|BROWSE|QUICKLOOK", common_word=True),
+    Layer("preview", "picture", "(RENDERED_)?PREVIEW|OVERVIEW|BROWSE|QUICKLOOK", vague=True),
     # Landsat, and Harmonized Landsat Sentinel-2.
     Layer("QA_PIXEL", "quality", classes=Classes(bits=(0, *QA_PIXEL_CLOUD.bits))),
     SATURATION,

@@ -35,14 +35,14 @@ class Mosaic(Source):
         return cube
 
 
-def shared_area(one: Grid, other: Grid) -> float:
+def shared_area(grid: Grid, other: Grid) -> float:
     """The share of the smaller that lies in the larger; NaN if they are too far apart to project."""
     try:
         with np.errstate(invalid="ignore"):
-            footprint = one.footprint(other)
+            footprint = grid.footprint(other)
     except (CPLE_BaseError, OverflowError, ValueError):
         return np.nan
-    return footprint.overlap(one.window).size / max(min(footprint.size, one.window.size), 1)
+    return footprint.overlap(grid.window).size / max(min(footprint.size, grid.window.size), 1)
 
 
 def pixel_ratio(grid: Grid, unit: Grid) -> float:
@@ -83,5 +83,5 @@ class _Circular(Source):
 
     def _read(self, window: Window) -> Array:
         window = window.moved(self._window.rows.start, self._window.columns.start)
-        west, here, east = (self._source.read(window.moved(0, turn * self._period)) for turn in (-1, 0, 1))
-        return np.where(np.isnan(here), np.fmax(west, east), here)
+        west, middle, east = (self._source.read(window.moved(0, laps * self._period)) for laps in (-1, 0, 1))
+        return np.where(np.isnan(middle), np.fmax(west, east), middle)

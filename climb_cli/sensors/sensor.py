@@ -36,10 +36,10 @@ class SensorBand:
     def sampled(self) -> tuple[Array, Array]:
         """Evenly spaced wavelengths over the band, and the response there."""
         assert self.wavelengths is not None
-        lit = np.flatnonzero(self.response > 0)
+        responding = np.flatnonzero(self.response > 0)
         low, high = (
-            self.wavelengths[max(lit[0] - 1, 0)],
-            self.wavelengths[min(lit[-1] + 1, len(self.response) - 1)],
+            self.wavelengths[max(responding[0] - 1, 0)],
+            self.wavelengths[min(responding[-1] + 1, len(self.response) - 1)],
         )
         grid = low + (np.arange(2000) + 0.5) * (high - low) / 2000
         return grid, np.interp(grid, self.wavelengths, self.response)

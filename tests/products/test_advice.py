@@ -93,6 +93,16 @@ def test_each_path_that_a_refusal_offers_opens_a_whole_image(build, pack):
         assert look(path).physical == pytest.approx(CUBE)
 
 
+@pytest.mark.parametrize("pack", [Path, zipped], ids=["folder", "zip"])
+def test_the_pattern_for_nameless_bands(pack):
+    Path("order").mkdir()
+    for number, band in enumerate(CUBE):
+        write(f"order/slice{number}.tif", band[None], grid())
+    assert look(re.search(r"one image, give (.*?)\. ", refusal(pack("order")))[1]).stored == pytest.approx(
+        CUBE
+    )
+
+
 def test_a_file_that_an_archive_lacks():
     Path("order").mkdir()
     two_images()

@@ -11,6 +11,7 @@ import deliveries
 import h5py
 import numpy as np
 import pytest
+import xarray
 from deliveries import reflectance, tarred, zipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -61,7 +62,18 @@ def item_of_one_image():
     return deliveries.stac_item("x.json", {"image": asset}, "1.1.0")
 
 
+def netcdf(engine):
+    axes = {"y": 60.0 - 10 * np.arange(6), "x": 10.0 * np.arange(6), "wavelength": FOUR_NM}
+    packing = {"scale_factor": 0.5, "nodata": 0, "valid_range": [1, 9999], "grid_mapping": "crs"}
+    cube = ("wavelength", "y", "x"), np.int16(CUBE * 1e4), packing
+    flags = ("y", "x"), np.ones((6, 6), "i1"), {"flag_values": [1, 2], "flag_meanings": "clear cloud"}
+    dataset = xarray.Dataset({"cube": cube, "flags": flags, "crs": ((), 0, {"crs": "EPSG:32633"})}, axes)
+    return saved("x.nc", lambda name: dataset.to_netcdf(name, engine=engine))
+
+
 BUILDERS = {
+    "netCDF-4": lambda: netcdf("h5netcdf"),
+    "classic netCDF": lambda: netcdf("scipy"),
     "sentinel2": lambda: deliveries.sentinel2(reflectance(10, 6, 6)) / "MTD_MSIL2A.xml",
     "landsat txt": lambda: next(deliveries.landsat(reflectance(7, 6, 6)).glob("*.txt")),
     "landsat json": lambda: next(deliveries.landsat(reflectance(7, 6, 6), "json").glob("*.json")),
@@ -115,7 +127,7 @@ def test_metadata_with_any_word_changed(whole, kind, edits):
 
 @cases
 @given(byte_edits)
-@pytest.mark.parametrize("kind", ["zip", "tar", "tar.gz", "npy", "mat"])
+@pytest.mark.parametrize("kind", ["zip", "tar", "tar.gz", "npy", "mat", "classic netCDF"])
 def test_files_with_any_bytes_changed(whole, kind, edits):
     path, data = whole(kind)
     damaged = bytearray(data)
@@ -131,7 +143,7 @@ ODD_VALUES = [None, 0, -1, np.nan, 1e308, "x", [], [1, 2], np.zeros((1, 1, 1)), 
 
 @cases
 @given(shares, st.sampled_from(ODD_VALUES))
-@pytest.mark.parametrize("kind", ["emit", "prisma", "neon", "tanager"])
+@pytest.mark.parametrize("kind", ["emit", "prisma", "neon", "tanager", "netCDF-4"])
 def test_hdf5_with_any_item_changed_or_gone(whole, kind, share, value):
     path, _ = whole(kind)
     with h5py.File(path, "r+") as file:

@@ -86,6 +86,11 @@ def test_classes_under_no_known_name_are_no_band(caplog, name):
         assert len(paired(coarse_hsi(), *given, msi_bands="1-4")[2]) == 4
 
 
+def test_classes_may_come_first():
+    stack = write("stack.tif", np.vstack([layer(4, 9), MSI]), grid())
+    assert np.array_equal(paired(coarse_hsi(), stack)[2], MSI)
+
+
 def test_a_dark_band_of_few_values_is_still_a_band():
     dark = np.random.default_rng(0).integers(1, 9, (1, 12, 18))
     assert len(paired(coarse_hsi(), write("msi.tif", np.vstack([MSI, dark]), grid(), (), "uint16"))[2]) == 4
@@ -110,6 +115,7 @@ def test_a_data_mask_in_each_band_file(flags):
 def test_a_mask_beside_an_image_in_an_archive(form):
     Path("order").mkdir()
     write("order/scene.tif", MSI, grid()), write("order/scene_SCL.tif", layer(4, 9), grid())
+    write("order/scene_preview.tif", MSI % 256, grid())
     zipped("order")
     assert gaps(paired(coarse_hsi(), form.format("order", "order"))[2]) == in_second_row(0)
 

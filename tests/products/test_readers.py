@@ -199,7 +199,9 @@ def test_planetscope():
         seen = look(path)
         assert seen.missing == masked and seen.physical[:, 2:] == pytest.approx(CUBE[:, 2:])
         assert seen.each("name") == ["blue", "green", "red", "nir"]
-    assert gaps(paired(coarse_hsi(), *sorted(folder.iterdir()))[2]) == masked
+    deliveries.stac_item(f"{stem}_item.json", {"image": {"href": image.name}})
+    _, _, msi = paired(coarse_hsi(), *sorted(folder.iterdir()))
+    assert (len(msi), gaps(msi)) == (4, masked)
     mask.rename("composite_udm2.tif")
     assert gaps(paired(coarse_hsi(), image.rename("composite.tif"))[2]) == masked
 

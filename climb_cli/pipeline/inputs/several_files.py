@@ -127,26 +127,26 @@ def _mosaic(tiles: Sequence[RasterFile]) -> RasterFile:
     return image
 
 
-def _are_tiles(one: Source, other: Source, sample: Sampler) -> bool:
-    if one.grid.transform is None or other.grid.transform is None or len(one.bands) != len(other.bands):
+def _are_tiles(file: Source, other: Source, sample: Sampler) -> bool:
+    if file.grid.transform is None or other.grid.transform is None or len(file.bands) != len(other.bands):
         return False
-    verdicts = [_same_band(a, b, len(one.bands)) for a, b in zip(one.bands, other.bands, strict=True)]
+    verdicts = [_same_band(a, b, len(file.bands)) for a, b in zip(file.bands, other.bands, strict=True)]
     if False in verdicts:
         return False
-    overlap = shared_area(one.grid, other.grid)
-    if np.isnan(overlap) or not same_pixel_size(other.grid, one.grid):
+    overlap = shared_area(file.grid, other.grid)
+    if np.isnan(overlap) or not same_pixel_size(other.grid, file.grid):
         return False
     same_bands = all(verdicts)
-    return overlap < (1 if same_bands else TILE_OVERLAP) or _are_parts(one, other, same_bands, sample)
+    return overlap < (1 if same_bands else TILE_OVERLAP) or _are_parts(file, other, same_bands, sample)
 
 
-def _are_parts(one: Source, other: Source, same_bands: bool, sample: Sampler) -> bool:
+def _are_parts(file: Source, other: Source, same_bands: bool, sample: Sampler) -> bool:
     """Whether two files of about one extent each hold a part of an image, with nodata elsewhere."""
-    first = sample(one, one.grid)
+    first = sample(file, file.grid)
     in_first = np.isfinite(first).any(0)
     if not same_bands and in_first.all():
         return False
-    second = sample(other, one.grid)
+    second = sample(other, file.grid)
     in_second = np.isfinite(second).any(0)
     both = in_first & in_second
     if same_bands:
@@ -156,8 +156,8 @@ def _are_parts(one: Source, other: Source, same_bands: bool, sample: Sampler) ->
             return True
         warn(
             "same-bands",
-            f"{one.name} and {other.name} hold the same bands of the same area, and are not joined as tiles. "
-            "To use only one, leave the other out, or choose its bands with --msi-bands.",
+            f"{file.name} and {other.name} hold the same bands of the same area, and are not joined as "
+            "tiles. To use only one, leave the other out, or choose its bands with --msi-bands.",
         )
         return False
     smaller = min(in_first.sum(), in_second.sum())
@@ -168,8 +168,8 @@ def _are_parts(one: Source, other: Source, same_bands: bool, sample: Sampler) ->
     if both.sum() < (1 - _OWN_SHARE) * smaller:
         warn(
             "same-bands",
-            f"{one.name} and {other.name} could be parts of one image, or different bands, and are taken for "
-            "bands. If they are parts, give their bands the same names or wavelengths, such as B2 or blue.",
+            f"{file.name} and {other.name} could be parts of one image, or different bands, and are taken "
+            "for bands. If they are parts, give their bands the same names or wavelengths, such as B2.",
         )
     return False
 
@@ -181,24 +181,24 @@ def _agree(first: Array, second: Array) -> bool:
 
 def _sample(source: Source, grid: Grid) -> Array:
     """(bands, pixels), from cells that are spread over `grid`."""
-    seen = on_grid(source, grid, Resampling.nearest)
+    regridded = on_grid(source, grid, Resampling.nearest)
     cells = islice(spread_cells(grid.window, _CELL_SIDE), _MOST_CELLS)
-    return np.hstack([pixels(seen.read(cell)) for cell in cells])
+    return np.hstack([pixels(regridded.read(cell)) for cell in cells])
 
 
-def _same_band(one: Band, other: Band, count: int) -> bool | None:
+def _same_band(band: Band, other: Band, count: int) -> bool | None:
     """For files of `count` bands. None if nothing tells."""
     is_hsi = count >= MORE_THAN_AN_MSI
-    wavelengths = one.wavelength and other.wavelength
-    if band_code(one.name) and band_code(other.name) and not (is_hsi and wavelengths):
-        return band_code(one.name) == band_code(other.name)
-    if one.wavelength and other.wavelength:
-        return abs(one.wavelength - other.wavelength) < (_SAME_HSI_BAND_NM if is_hsi else _SAME_BAND_NM)
-    names = parse_name(one.name), parse_name(other.name)
+    wavelengths = band.wavelength and other.wavelength
+    if band_code(band.name) and band_code(other.name) and not (is_hsi and wavelengths):
+        return band_code(band.name) == band_code(other.name)
+    if band.wavelength and other.wavelength:
+        return abs(band.wavelength - other.wavelength) < (_SAME_HSI_BAND_NM if is_hsi else _SAME_BAND_NM)
+    names = parse_name(band.name), parse_name(other.name)
     if all(name.band and not name.is_coded for name in names):  # "Band 1" is in many files, and says nothing
         return names[0].band == names[1].band
     # A lone band may be named after its file, which says nothing either.
-    if count > 1 and one.name and other.name and one.name.casefold() != other.name.casefold():
+    if count > 1 and band.name and other.name and band.name.casefold() != other.name.casefold():
         return False
     return None
 

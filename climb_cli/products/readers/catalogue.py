@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from climb_cli.errors import ClimbError, warn
 from climb_cli.products import archives
@@ -19,7 +19,6 @@ from climb_cli.products.delivery import (
     name_of,
     warn_unmasked,
 )
-from climb_cli.products.listed import sort_listed
 from climb_cli.products.locations import Location, inner_archive, locate
 from climb_cli.products.product import Product, Reader, Request
 from climb_cli.products.readers import (
@@ -114,7 +113,7 @@ def find_inputs(typed: Sequence[str], request: Request, stack: ExitStack) -> lis
     inputs: list[OpenInput] = []
     for position, (location, parts) in enumerate(zip(locations, owners, strict=True)):
         if parts and whole[parts]:
-            if parts not in owners[:position]:
+            if parts not in owners[:position] and not _describes_another(parts, list(products.values())):
                 inputs.append(partial(_open_parts, parts))
         elif is_stray[position] and passes_strays:
             inputs.append(partial(_open_or_pass_over, location, stack=stack))
@@ -163,6 +162,17 @@ def _stands_for_product(parts: _Parts, request: Request, is_alone: bool) -> bool
     delivery = parts.delivery
     others = (member for member in delivery.listing(folder_of(parts.lead)) if member not in parts.paths)
     return all(parts.reader.recognise(delivery, member) != parts.lead for member in filter(is_image, others))
+
+
+def _describes_another(parts: _Parts, products: Sequence[_Parts]) -> bool:
+    """Whether it is an item that a pattern took in along with the product that it lists."""
+    others = (
+        other for other in products if other.delivery is parts.delivery and other.reader is not stac.READER
+    )
+    members = (member for other in others for member in other.paths if is_image(member))
+    return parts.reader is stac.READER and any(
+        stac.recognise(parts.delivery, member) == parts.lead for member in members
+    )
 
 
 def _open_parts(parts: _Parts, request: Request) -> list[Product]:
@@ -305,9 +315,7 @@ def _read_lone_image(delivery: Delivery, member: str, request: Request) -> Produ
     product = plain.with_surroundings(plain.open_member(delivery, member, request), delivery, member)
     if item := stac.recognise(delivery, member):
         product = _described(product, member, _Parts(stac.READER, delivery, item), request)
-    (product,) = sort_listed([product], request)
-    product = product.with_every_band() if request.all_bands else product
-    return replace(product, name=product.name or f"its image {name_of(member)}", listed=False, beside=())
+    return replace(product, name=product.name or f"its image {name_of(member)}")
 
 
 def _read(read: Read, delivery: Delivery, lead: str, request: Request) -> Product:
@@ -331,6 +339,10 @@ def _several_products(delivery: Delivery, choices: Sequence[str]) -> ClimbError:
 def _no_product(delivery: Delivery, is_folder: bool) -> ClimbError:
     advice = "Give a product with its metadata, as it was downloaded."
     if images := plain.images(delivery):
-        advice = f"Give the raster files inside it that you need, such as {delivery.where(images[0])}."
+        pattern = delivery.where(f"{folder_of(images[0])}*{PurePosixPath(images[0]).suffix}")
+        advice = (
+            f"If its rasters are the bands or tiles of one image, give {pattern}. "
+            f"Otherwise give the one that you need, such as {delivery.where(images[0])}."
+        )
     kind = "a folder" if is_folder else "an archive"
     return ClimbError(f"{delivery.name}: is {kind} with no product that climb knows. {advice}")

@@ -132,15 +132,15 @@ class _Orthorectified(Source):
                 np.nan_to_num(table[*window]).astype(int) - 1 for table in (self._rows, self._columns)
             )
         swath = self._swath.grid
-        seen = (rows >= 0) & (rows < swath.height) & (columns >= 0) & (columns < swath.width)
+        in_swath = (rows >= 0) & (rows < swath.height) & (columns >= 0) & (columns < swath.width)
         strips = rows // _STRIP_ROWS
         cube = np.full((len(self.bands), *window.shape), np.nan, np.float32)
-        for strip in np.unique(strips[seen]):
-            here = seen & (strips == strip)
-            row, column = rows[here], columns[here]
+        for strip in np.unique(strips[in_swath]):
+            in_strip = in_swath & (strips == strip)
+            row, column = rows[in_strip], columns[in_strip]
             top, left = row.min(), column.min()
             block = self._swath.read(Window(slice(top, row.max() + 1), slice(left, column.max() + 1)))
-            cube[:, here] = block[:, row - top, column - left]
+            cube[:, in_strip] = block[:, row - top, column - left]
         return cube
 
 

@@ -242,7 +242,7 @@ def _each_once(assets: Sequence[Asset], places: Mapping[str, tuple[str, OpenLaye
         place = places[asset.key][0] if asset.key in places else ""
         return not place, bool(_URL.match(place)), not place.startswith("http"), asset.driver != "GTiff"
 
-    seen: set[object] = set()
+    listed: set[object] = set()
     kept = []
     for asset in sorted(assets, key=effort):
         by_key, by_file = parse_name(asset.key), parse_file_name(asset.file_name)
@@ -251,9 +251,9 @@ def _each_once(assets: Sequence[Asset], places: Mapping[str, tuple[str, OpenLaye
             marks.add(PurePosixPath(asset.file_name).stem)
         if by_key.band and by_key.is_coded:
             marks.add((by_key.band, by_key.metres))
-        if not marks & seen:
+        if not marks & listed:
             kept.append(asset)
-        seen |= marks
+        listed |= marks
     return [asset for asset in assets if asset in kept]
 
 

@@ -194,11 +194,11 @@ def length_needed(file: BinaryIO, size: int) -> int | None:
     file.seek(0)
     signature = file.read(4)
     tiff = _Tiff(file, size, "<" if signature.startswith(b"II") else ">", 8 if b"+" in signature else 4)
-    seen = {0}
+    visited = {0}
     try:
         (start,) = tiff.numbers(tiff.word, tiff.word)
-        while start not in seen:
-            seen.add(start)
+        while start not in visited:
+            visited.add(start)
             start = tiff.check_directory(start)
     except _PastEndError as error:
         return int(error.args[0])
