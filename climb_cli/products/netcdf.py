@@ -200,7 +200,7 @@ def _dimension(item: Any, axis: int, is_scale: bool) -> str:
     """The links are followed here, since HDF5's own functions crash on damaged ones."""
     scale = item
     if axis or not is_scale:
-        links = item.attrs["DIMENSION_LIST"][axis] if "DIMENSION_LIST" in item.attrs else ()
+        links = item.attrs["DIMENSION_LIST"][axis] if "DIMENSION_LIST" in item.attrs else []
         scale = item.file[links[0]] if len(links) else None
     return f"size {item.shape[axis]}" if scale is None else str(scale.name).rpartition("/")[2]
 

@@ -103,6 +103,7 @@ def whole(tmp_path_factory):
                 path = BUILDERS[kind]().absolute()
             built[kind] = path, path.read_bytes()
         path, data = built[kind]
+        path.unlink()  # GDAL keeps its lock on a netCDF file that it has failed to open
         path.write_bytes(data)
         return path, data
 
