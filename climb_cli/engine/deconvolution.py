@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from climb_cli.engine.filters import fill_holes
-from climb_cli.engine.geometry import NEGLIGIBLE, Geometry, spline_psf
+from climb_cli.engine.geometry import NEGLIGIBLE, Geometry, Sampler, spline_psf, through
 from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import (
     TINY,
@@ -51,6 +51,8 @@ LEAST_SIGNAL = 0.1  # of the noise variance, for a component to be worth interpo
 MOST_STEPS, SOLVED = 20, 3e-3  # of the conjugate gradients, and the share of the misfit at which they stop
 
 PHASES = 8  # per HSI pixel. A displaced HSI's grid is taken to the nearest, so that tiles share their modes
+SPARE_NODES = 4  # beyond each end of a patch: the reach of a cubic spline, and of a displacement
+FAINT_TAIL = 2e-3  # of a kernel's peak. The residual is small, so cutting there changes no stored value much
 
 Operator = Callable[[Array], Array]
 
@@ -85,7 +87,7 @@ class Deconvolver:
     """Wiener interpolation through one patch's blur."""
 
     def __init__(self, geometry: Geometry, covariance: Covariance = GROUND) -> None:
-        self.geometry = geometry
+        self.geometry, self._covariance = geometry, covariance
         # With a displaced HSI, P goes as far as the spline's nodes, and the modes only guide the solver.
         rows, columns = (_along(axis, covariance, geometry.separable) for axis in geometry.axes)
         self._priors, self._modes = (rows[0], columns[0]), (rows[1], columns[1])
@@ -131,12 +133,24 @@ class Deconvolver:
         weights *= gain
         return weights, gain * coarse - floor * weights
 
-    def factored(self, weights: Array) -> tuple[Array, Banded, Banded]:
-        """What `lift` would give, as a (bands, L, M) core and its (rows, L) and (columns, M) matrices."""
-        rows, columns = (prior.lift for prior in self._priors)
-        if self.geometry.separable:
+    def factored(self, weights: Array) -> tuple[Array, Array, Array]:
+        """What `lift` would give, as a (bands, L, M) core and its (rows, L) and (columns, M) matrices.
+
+        A smooth displacement is followed by a spline with one node per HSI pixel, which errs only in the
+        finest detail, as cubic resampling does. Pixels that lie irregularly need the geometry's finer spline.
+        """
+        geometry, (rows, columns) = self.geometry, (prior.lift.matrix for prior in self._priors)
+        if geometry.separable:
             return weights, rows, columns
-        return self.geometry.sampler.scatter(weights).transpose(2, 0, 1), rows, columns
+        sampler = geometry.sampler
+        if geometry.offsets is None and geometry.jitter is None:
+            rounded = [_with_rounded_phase(axis) for axis in geometry.axes]
+            rows, columns = (_lift_from_own_nodes(axis, self._covariance) for axis in rounded)
+            places = [
+                (at - axis.centres[0]) / axis.step for at, axis in zip(geometry.centres, rounded, strict=True)
+            ]
+            sampler = Sampler(np.stack(places) + SPARE_NODES, (rows.shape[1], columns.shape[1]))
+        return sampler.scatter(weights).transpose(2, 0, 1), rows, columns
 
     def lift(self, weights: Array) -> Array:
         """K Pᵀ times (components, HSI rows, HSI columns) weights: (components, rows, columns)."""
@@ -243,10 +257,23 @@ def _along(axis: Axis, covariance: Covariance, separable: bool) -> tuple[_Prior,
     if separable:
         regular = _regular if axis.given is None else _regular.__wrapped__  # an array has no hash
         return regular(axis, covariance)
-    unshifted = replace(axis.psf, shift=0)
+    rounded = _with_rounded_phase(axis)
+    return _to_nodes(axis.fine, axis.ratio, rounded.psf, covariance), _regular(rounded, covariance)[1]
+
+
+def _with_rounded_phase(axis: Axis) -> Axis:
+    """Nearly the same axis, with its shift in its origin."""
     origin = round((axis.origin / axis.step + axis.psf.shift) * PHASES) / PHASES * axis.step
-    nearly = replace(axis, origin=origin, psf=unshifted, given=None)
-    return _to_nodes(axis.fine, axis.ratio, unshifted, covariance), _regular(nearly, covariance)[1]
+    return replace(axis, origin=origin, psf=replace(axis.psf, shift=0), given=None)
+
+
+@lru_cache(maxsize=64)
+def _lift_from_own_nodes(axis: Axis, covariance: Covariance) -> Array:
+    """(MSI pixels, nodes): K Pᵀ, for a spline with a node on each HSI pixel and a few beyond the ends."""
+    nodes = axis.centres[0] + np.arange(-SPARE_NODES, axis.coarse + SPARE_NODES) * axis.step
+    lift = _prior(through(axis.psf.weights(nodes, axis.fine, axis.ratio)), axis.ratio, covariance).lift.matrix
+    cut: Array = lift * (np.abs(lift) > FAINT_TAIL * lift.max())
+    return cut
 
 
 @lru_cache(maxsize=128)

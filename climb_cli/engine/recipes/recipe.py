@@ -92,9 +92,9 @@ def observed_sam(recipe: Recipe, observed: Observation, on_sweep: SweepCallback 
     """The paper's rule (Section 5.1.4): the mean angle between the HSI and the degraded model, radians."""
     terms = recipe.fit(observed, on_sweep).terms
     fitted = _as_hsi(recipe, observed, terms)[:, observed.used].astype(float)  # (components, pixels)
-    observed = np.nan_to_num(observed.patch.hsi[:, observed.used]).astype(float)  # (bands, pixels)
-    products = (fitted * (observed.subspace.basis.T @ observed)).sum(0)
-    norms = np.linalg.norm(fitted, axis=0) * np.linalg.norm(observed, axis=0)
+    measured = np.nan_to_num(observed.patch.hsi[:, observed.used]).astype(float)  # (bands, pixels)
+    products = (fitted * (observed.subspace.basis.T @ measured)).sum(0)
+    norms = np.linalg.norm(fitted, axis=0) * np.linalg.norm(measured, axis=0)
     cosines = products / np.maximum(norms, TINY)
     return float(np.arccos(np.clip(cosines, -1, 1)).mean())
 

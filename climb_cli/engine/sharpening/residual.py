@@ -60,8 +60,7 @@ def restore(
         weights, residual = deconvolve.solve_alike(residual, used | observed.clouded, error)
         weights *= units
         residual *= units
-        core, rows, columns = deconvolve.factored(weights)
-        enlarged = Enlarged(core, rows.matrix, columns.matrix)
+        enlarged = Enlarged(*deconvolve.factored(weights))
     add_mixed(residual, spectra, np.concatenate(as_hsi))
     black_level = BlackLevel.of(observed.patch.hsi, observed.black)
     return FusedCube(spectra, np.concatenate(images), enlarged, black_level), residual
