@@ -15,9 +15,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
+from scipy.special import ndtri
 
 from climb_cli.engine.calibration.observation import Observation
 from climb_cli.engine.filters import WHITE_DETAIL
+from climb_cli.engine.patch import ALIKE_NEIGHBOURS
 from climb_cli.engine.sharpening.closed_form import Estimate
 from climb_cli.engine.sharpening.spectral_map import SpectralMap
 from climb_cli.engine.tensor import TINY, Array, add_mixed, at_pixels, pixels, principal_axes
@@ -137,7 +139,9 @@ def _ratio_bounds(basis: Array, hsi: Array, error: Array, detail: Array) -> tupl
     least, middle = np.r_[least, -most], np.r_[middle, -middle]
     normals = above - np.exp(least)[:, None] * below
     unpredicted = np.clip(_variances(normals, error) / _variances(normals, detail), 1e-3, 1)
-    widened = middle + (1 + WIDENING * (1 - unpredicted) / unpredicted) * (least - middle)
+    # A small scene has not shown its extremes. Its range grows as a normal distribution's would.
+    growth = ndtri(EXTREME_SHARE) / ndtri(np.clip(ALIKE_NEIGHBOURS / hsi.shape[1], EXTREME_SHARE, 0.25))
+    widened = middle + growth * (1 + WIDENING * (1 - unpredicted) / unpredicted) * (least - middle)
     return above - np.exp(widened)[:, None] * below, unpredicted
 
 
