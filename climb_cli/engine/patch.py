@@ -157,6 +157,20 @@ def leading(sample: Sequence[Comparison], wanted: int = AMPLE_PIXELS) -> Sequenc
     return sample[: int(np.searchsorted(totals, wanted)) + 1]
 
 
+def richest(sample: Sequence[Comparison]) -> Sequence[Comparison]:
+    """The comparisons with the most detail at their agreeing pixels, as many as have AMPLE_PIXELS together.
+
+    A fit to part of a sample takes these, since the first patches of a coast may all be open water.
+    """
+    if len(sample) == 1:
+        return sample
+    energies = np.array(
+        [np.square(high_pass(part.blurred, part.agreeing, 0), dtype=float).sum(1) for part in sample]
+    )
+    shares = (energies / np.maximum(energies.sum(0), np.finfo(float).tiny)).sum(1)
+    return leading([sample[index] for index in np.argsort(-shares, kind="stable")])
+
+
 def values(sample: Sequence[Comparison], cubes: Iterable[Array]) -> Array:
     """The agreeing pixels of one coarse cube per comparison: (channels, pixels), in double precision."""
     parts = [at_pixels(cube, comparison.agreeing) for comparison, cube in zip(sample, cubes, strict=True)]

@@ -218,7 +218,7 @@ def learn_pca(
     above_noise, noise = _count_above_noise(power, count)
     # A component that lies mostly in one band and one pixel is a hot value, and that band would pay for it
     # everywhere. A rare material has a whole spectrum of its own, and keeps its component.
-    in_one_band = np.flatnonzero((axes[:, :above_noise] ** 2).max(0) > 0.5) if above_noise < bands else []
+    in_one_band = np.flatnonzero(((axes[:, :above_noise] ** 2).max(0) > 0.5) & (above_noise < bands))
     alone = ((axes[:, in_one_band].T @ scaled) ** 2 > count * power[in_one_band, None] / 2).any(0)
     if without_loners and 0 < alone.sum() < count / PIXELS_PER_PREDICTOR:
         spectra, guides = spectra[:, ~alone], None if guides is None else guides[:, ~alone]

@@ -18,7 +18,7 @@ from climb_cli.engine.effects.light import Light, learn_light
 from climb_cli.engine.effects.msi_gaps import MsiZeros, learn_msi_gaps
 from climb_cli.engine.effects.stripes import Stripes, learn_stripes
 from climb_cli.engine.effects.tone import ToneCurves, learn_tone_curves
-from climb_cli.engine.patch import LEAST_PIXELS, Comparison, Patch, count_agreeing, leading
+from climb_cli.engine.patch import LEAST_PIXELS, Comparison, Patch, count_agreeing, leading, richest
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.tensor import Array
 
@@ -97,7 +97,7 @@ def choose_corrections(effects: Chain, sample: Sample, subspace: Subspace, srf: 
         subspace: That of the sample's components.
         srf: (MSI bands, components).
     """
-    scope, sample = effects.scope, leading(sample)
+    scope, sample = effects.scope, richest(sample)
     if (
         not scope.corrections
         or count_agreeing([training_part(comparison) for comparison in sample]) < LEAST_PIXELS

@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 
 from climb_cli.engine.calibration.msi_noise import NOISE_MARGIN
 from climb_cli.engine.filters import WHITE_DETAIL, detail_noise_gain
-from climb_cli.engine.patch import Comparison, details, explaining_details, leading, regress
+from climb_cli.engine.patch import Comparison, details, explaining_details, regress, richest
 from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import TINY, Array
 
@@ -68,7 +68,7 @@ def estimate_psf(
         place_pixels: Fits each HSI pixel's own place, if it has one. That would absorb the PSF's error, so
             it is done anew for every PSF that is tried.
     """
-    sample = sample[:1] if place_pixels else leading(sample)
+    sample = richest(sample)[: 1 if place_pixels else None]
     rows, columns = sample[0].patch.geometry.axes
     names = _free_parameters(rows, columns, move=move)
     if not names:

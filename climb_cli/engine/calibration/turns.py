@@ -18,7 +18,7 @@ from climb_cli.engine.effects.chain import Chain
 from climb_cli.engine.effects.gate import weigh
 from climb_cli.engine.effects.jitter import Jitter
 from climb_cli.engine.effects.light import Light, learn_light
-from climb_cli.engine.patch import LEAST_PIXELS, Comparison, Mapper, count_agreeing, leading, values
+from climb_cli.engine.patch import LEAST_PIXELS, Comparison, Mapper, count_agreeing, values
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.tensor import Array, mode_product
 
@@ -113,15 +113,15 @@ def _mended(
     if offsets:
         aligned = [offsets.aligned(comparison) for comparison in mended]
         mended = [comparison.with_hsi(offsets.on_hsi(comparison.patch.hsi)) for comparison in mended]
-    if not (offsets or subspace.components == len(subspace.units)):
-        return mended, effects, subspace, light.agreement if light else learn_agreement(mended)
-
-    subspace = subspace.relearned(aligned)
-    aligned = [replace(comparison, coarse=subspace.project(comparison.patch.hsi)) for comparison in aligned]
-    mended = [replace(old, coarse=new.coarse) for old, new in zip(mended, aligned, strict=True)]
+    if offsets or subspace.components == len(subspace.units):
+        subspace = subspace.relearned(aligned)
+        aligned = [
+            replace(comparison, coarse=subspace.project(comparison.patch.hsi)) for comparison in aligned
+        ]
+        mended = [replace(old, coarse=new.coarse) for old, new in zip(mended, aligned, strict=True)]
     agreement = learn_agreement(aligned)
-    if light:
-        light = learn_light(leading(aligned), agreement) or Light(agreement)
+    if light:  # it was learned from a part of the sample, which may lack some kinds of ground
+        light = learn_light(aligned, agreement) or Light(agreement)
     return mended, effects.having(light), subspace, light.agreement if light else agreement
 
 
@@ -166,16 +166,9 @@ def _registered(
         and _enough_left(unmoved)
     ):
         return unmoved
-    judged = [
-        new.with_agreeing(new.agreeing & old.agreeing)
-        for old, new in zip(unmoved, leading(moved), strict=False)
-    ]
-    evidence = weigh(
-        [old.with_agreeing(new.agreeing) for old, new in zip(unmoved, judged, strict=False)],
-        judged,
-        subspace,
-        fitted=False,
-    )
+    common = [old.agreeing & new.agreeing for old, new in zip(unmoved, moved, strict=True)]
+    before, after = (list(map(Comparison.with_agreeing, patches, common)) for patches in (unmoved, moved))
+    evidence = weigh(before, after, subspace, fitted=False)
     return moved if (evidence and evidence.shows_gain) or not _enough_left(unmoved) else unmoved
 
 
