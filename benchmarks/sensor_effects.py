@@ -125,6 +125,14 @@ def frame_camera(pair: Experiment, rng: Rng) -> Experiment:
     return bands_apart(pair, rng.normal(0, 0.2, (len(pair.hsi), 2)))
 
 
+def band_blur(pair: Experiment, _: Rng) -> Experiment:
+    first, sharp = len(pair.hsi) // 2, (pair.operators["p1"], pair.operators["p2"])
+    wide = (Axis(0, RATIO, size // RATIO, size, PSF(1.3)).matrix for size in pair.truth.shape[1:])
+    hsi = pair.hsi.copy()
+    hsi[first:] += spatial(pair.truth[first:], *wide) - spatial(pair.truth[first:], *sharp)
+    return replace(pair, hsi=hsi)
+
+
 def zeros(pair: Experiment, _: Rng) -> Experiment:
     msi = pair.msi.copy()
     msi[:, np.arange(msi.shape[1]) % 25 > 22, 10:-10] = 0
@@ -165,6 +173,7 @@ EFFECTS: dict[str, Callable[[Experiment, Rng], Experiment]] = {
     "a second spectrometer 0.3 pixels off": spectrometer_offset,
     "HSI bands that slide by one pixel from end to end": slide,
     "each HSI band 0.2 pixels off, at random": frame_camera,
+    "half of the HSI's bands 1.3 times as blurred": band_blur,
     "undeclared zeros in two MSI rows of every 25": zeros,
     "clouds over a fifth of the HSI, on clear ground": hsi_clouds,
     "glint in the MSI, on the water": glint,

@@ -46,6 +46,12 @@ class Judgement:
         surprising: Array = self.mismatch > OUTLIER_FACTOR * self.usual
         return surprising
 
+    @property
+    def gross(self) -> Array:
+        """The surprising pixels where the mismatch is also more than the local detail, as under a cloud."""
+        gross: Array = self.surprising & (self.mismatch > self.contrast)
+        return gross
+
 
 @dataclass(frozen=True)
 class Agreement:

@@ -150,3 +150,12 @@ def test_only_narrow_holes_of_the_msi_are_filled():
 def test_no_result_depends_on_the_units(hsi_unit, msi_unit):
     pair = observe()
     assert rsnr(clean_cube(), fuse(hsi_unit * pair.hsi, msi_unit * pair.msi)[0].astype(float) / hsi_unit) > 55
+
+
+def test_blurrier_bands_do_not_pass_their_blur_on():
+    pair = observe()
+    pair.hsi[25:] = observe(fwhm=1.4).hsi[25:]
+    cube, estimated = fuse(pair.hsi, pair.msi)
+    (correction,) = estimated["corrections"]
+    assert correction["summary"].startswith("bands 26-45 of the HSI had up to 1.4 times")
+    assert rsnr(pair.truth, cube, 4) > rsnr(pair.truth, clean_cube(), 4) - 2

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from climb_cli.engine.agreement import learn_agreement
+from climb_cli.engine.effects.band_blur import BandBlur, learn_band_blur
 from climb_cli.engine.effects.band_offsets import BandOffsets, learn_band_offsets
 from climb_cli.engine.effects.band_shifts import BandShifts, learn_band_shifts
 from climb_cli.engine.effects.chain import Chain
@@ -86,7 +87,9 @@ def _repaired(comparison: Comparison, effect: Effect, subspace: Subspace) -> Com
     return repaired if hsi is comparison.patch.hsi else replace(repaired, coarse=subspace.project(hsi))
 
 
-def choose_corrections(effects: Chain, sample: Sample, subspace: Subspace, srf: Array) -> Chain:
+def choose_corrections(
+    effects: Chain, sample: Sample, subspace: Subspace, srf: Array, msi_noise: Array
+) -> Chain:
     """Refit the effects that take both images to learn, and add those that now pass the gate.
 
     Each is learned from the sample as the ones before it have left it.
@@ -96,6 +99,7 @@ def choose_corrections(effects: Chain, sample: Sample, subspace: Subspace, srf: 
         sample: Patches with the geometry found so far, with their HSI mended, and their MSI as it is stored.
         subspace: That of the sample's components.
         srf: (MSI bands, components).
+        msi_noise: (MSI bands,) variances.
     """
     scope, sample = effects.scope, richest(sample)
     if (
@@ -118,7 +122,9 @@ def choose_corrections(effects: Chain, sample: Sample, subspace: Subspace, srf: 
         )
         if trial.effects.get(BandOffsets) and not offsets:
             # The MSI may have been bent to suit the misplaced bands, so its corrections must pass again.
-            return trial.effects.without(ToneCurves, BandShifts, Light, Glint)
+            return trial.effects.without(ToneCurves, BandShifts, Light, Glint, BandBlur)
+        if not effects.get(BandBlur):  # once it is found, the sample no longer shows it
+            trial.consider(BandBlur, lambda part: learn_band_blur(part, subspace, msi_noise))
     return trial.effects
 
 
@@ -140,7 +146,7 @@ class _Trial:
             if not (evidence and evidence.shows_gain):
                 return
         self.effects = self.effects.having(learn(self._sample), evidence)
-        if (effect := self.effects.get(kind)) and kind is not BandOffsets:
+        if (effect := self.effects.get(kind)) and kind not in (BandOffsets, BandBlur):
             mended = [comparison.with_msi(effect.on_msi(comparison.patch.msi)) for comparison in self._sample]
             self._sample = [effect.on_pair(comparison, self.agreement) for comparison in mended]
             self.agreement = effect.agreement if isinstance(effect, Light) else learn_agreement(self._sample)
@@ -156,12 +162,10 @@ class _Trial:
         return evidence
 
     def _tried(self, effect: Effect) -> Sample:
-        """The sample with an effect on trial. It is judged on the components, where noise hides less."""
-        tried = []
-        for comparison in self._sample:
-            trial = effect.on_trial(comparison, self.agreement)
-            changes_hsi = trial.patch.hsi is not comparison.patch.hsi
-            tried.append(
-                replace(comparison, coarse=self._subspace.project(trial.patch.hsi)) if changes_hsi else trial
-            )
-        return tried
+        """The sample with an effect on trial."""
+        tried = [effect.on_trial(comparison, self.agreement) for comparison in self._sample]
+        if not isinstance(effect, BandOffsets):
+            return tried
+        # Offsets touch every band, so they are judged on the components, where noise hides less.
+        pairs = zip(self._sample, tried, strict=True)
+        return [replace(old, coarse=self._subspace.project(new.patch.hsi)) for old, new in pairs]

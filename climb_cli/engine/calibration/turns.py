@@ -13,6 +13,7 @@ from climb_cli.engine.calibration.msi_noise import LEAST_MSI_NOISE, estimate_msi
 from climb_cli.engine.calibration.observation import Calibration
 from climb_cli.engine.calibration.psf_fit import estimate_psf
 from climb_cli.engine.calibration.srf import estimate_srf, fit_radiometry, on_components, shared_detail
+from climb_cli.engine.effects.band_blur import BandBlur
 from climb_cli.engine.effects.band_offsets import BandOffsets
 from climb_cli.engine.effects.chain import Chain
 from climb_cli.engine.effects.gate import weigh
@@ -63,12 +64,13 @@ def learn_calibration(
         srf = on_components(estimate_srf(fitted, subspace, band_order), subspace)
         if scope.searches:
             fitted = _registered(fitted, sample, subspace, srf, each)
-        fitted = _with_best_psf(fitted, subspace, effects, agreement)
+        msi_noise = estimate_msi_noise(fitted, subspace.noise)
+        fitted = _with_best_psf(fitted, msi_noise, subspace, effects, agreement)
         stored = [_placed_like(*pair) for pair in zip(stored, fitted, strict=True)]
 
         earlier_spread, earlier_kinds = agreement.spread, list(map(type, effects.found))
         with_stored_msi = [new.with_msi(old.patch.msi) for old, new in zip(stored, fitted, strict=True)]
-        effects = choose_corrections(effects, with_stored_msi, subspace, srf)
+        effects = choose_corrections(effects, with_stored_msi, subspace, srf, msi_noise)
         mended, effects, subspace, agreement = _mended(stored, effects, subspace)
         stored = [replace(old, coarse=new.coarse) for old, new in zip(stored, mended, strict=True)]
         improving = np.mean((agreement.spread / earlier_spread) ** 2) < SETTLED
@@ -113,7 +115,9 @@ def _mended(
     if offsets:
         aligned = [offsets.aligned(comparison) for comparison in mended]
         mended = [comparison.with_hsi(offsets.on_hsi(comparison.patch.hsi)) for comparison in mended]
-    if offsets or subspace.components == len(subspace.units):
+    if blur := effects.get(BandBlur):
+        aligned = [blur.sharpened(comparison, comparison.agreeing) for comparison in aligned]
+    if offsets or blur or subspace.components == len(subspace.units):
         subspace = subspace.relearned(aligned)
         aligned = [
             replace(comparison, coarse=subspace.project(comparison.patch.hsi)) for comparison in aligned
@@ -182,9 +186,8 @@ def _largest_move(before: Sequence[Comparison], after: Sequence[Comparison]) -> 
 
 
 def _with_best_psf(
-    sample: Sequence[Comparison], subspace: Subspace, effects: Chain, agreement: Agreement
+    sample: Sequence[Comparison], noise: Array, subspace: Subspace, effects: Chain, agreement: Agreement
 ) -> list[Comparison]:
-    noise = estimate_msi_noise(sample, subspace.noise)
     move, jitter = effects.scope.register and not effects.scope.searches, effects.get(Jitter)
     place_pixels = partial(jitter.on_pair, agreement=agreement) if jitter else None
     psfs = estimate_psf(sample, noise, subspace.noise, move=move, place_pixels=place_pixels)

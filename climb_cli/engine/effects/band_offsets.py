@@ -42,15 +42,16 @@ class BandOffsets(Effect):
 
     def on_pair(self, comparison: Comparison, agreement: Agreement) -> Comparison:
         """Take from the interpolated HSI the error that the same interpolation makes on the MSI (eq. C20)."""
-        judgement = agreement.judge(comparison)
-        # The aliasing itself may be surprising, but it is less than the local detail, as a cloud is not.
-        differing = judgement.surprising & (judgement.mismatch > judgement.contrast)
-        return self._without_aliasing(comparison, comparison.patch.comparable & ~differing)
+        return self._without_aliasing(
+            comparison, comparison.patch.comparable & ~agreement.judge(comparison).gross
+        )
 
     def on_trial(self, comparison: Comparison, agreement: Agreement) -> Comparison:
         """Move only what the MSI predicts of each band. To interpolate its noise would pass for a gain."""
         patch = comparison.patch
-        weights = _weights(self.on_hsi(patch.hsi), comparison.blurred, training_part(comparison).agreeing)
+        weights = detail_weights(
+            self.on_hsi(patch.hsi), comparison.blurred, training_part(comparison).agreeing
+        )
         return comparison.with_hsi(
             patch.hsi - _displacement_error(comparison, weights, self.offsets, interpolated=False)
         )
@@ -78,7 +79,7 @@ class BandOffsets(Effect):
 
     def _without_aliasing(self, comparison: Comparison, agreeing: Array) -> Comparison:
         patch = comparison.patch
-        weights = _weights(patch.hsi, comparison.blurred, agreeing)
+        weights = detail_weights(patch.hsi, comparison.blurred, agreeing)
         aliasing = _displacement_error(comparison, weights, self.offsets, interpolated=True)
         trusted = agreeing if patch.withheld is None else agreeing | patch.withheld
         return comparison.with_hsi(patch.hsi - aliasing * trusted)
@@ -170,7 +171,7 @@ def _gauss_newton_step(sample: Sequence[Comparison], units: Array, offsets: Arra
     return np.asarray(step).reshape(2, bands).T
 
 
-def _weights(hsi: Array, blurred: Array, agreeing: Array) -> Array:
+def detail_weights(hsi: Array, blurred: Array, agreeing: Array) -> Array:
     """(HSI bands, MSI bands): how the MSI's detail predicts the HSI's; zero if too few pixels agree."""
     if agreeing.sum() < PIXELS_PER_PREDICTOR * len(blurred):
         return np.zeros((len(hsi), len(blurred)), np.float32)

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from climb_cli.engine.agreement import Agreement
+from climb_cli.engine.effects.band_blur import BandBlur
 from climb_cli.engine.effects.band_offsets import BandOffsets
 from climb_cli.engine.effects.band_shifts import BandShifts
 from climb_cli.engine.effects.dead_elements import DeadElements
@@ -39,6 +40,7 @@ ORDER: tuple[type[Effect], ...] = (
     Light,
     Glint,
     BandOffsets,
+    BandBlur,
     HsiClouds,
 )
 
