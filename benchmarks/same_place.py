@@ -1,7 +1,7 @@
 """How often the test of "the same place" accepts a wrong pair, and refuses a right one.
 
 A wrong pair takes its HSI from one scene and its MSI from another. Each pair goes through all of preparation,
-so the rates include every search. The seeds are not those that the test was designed on.
+so the rates include every search.
 """
 
 import sys

@@ -11,6 +11,7 @@ from climb_cli.engine.calibration.matching import (
     Match,
     best_match,
     correlate,
+    match_in_place,
     shifts_as_near,
     standard_bands,
 )
@@ -25,7 +26,7 @@ from climb_cli.engine.tensor import Array, pixels
 from climb_cli.pipeline.inputs.pair import Pair, laid_anew
 from climb_cli.pipeline.prepare.sample import widened_bounds
 from climb_cli.raster.grid import Window
-from climb_cli.raster.source import Source
+from climb_cli.raster.source import InMemory, Source
 
 BAND_GROUPS = 32  # runs of neighbouring bands that are averaged. A junk band then spoils only its own run
 SHIFT_COPY_SIDE, VIEW_COPY_SIDE = 320, 160  # of the HSI's copy, as the root of its area
@@ -99,15 +100,14 @@ def with_far_shift(pair: Pair, max_shift: float) -> Pair | None:
     match = best_match(correlate([msi], [hsi.cube], corner, everywhere=True), max_shift / block)
     if match.significance < SAME_PLACE or (match.shift == (0, 0) and not pair.placement.apart):
         return None
-    down, across = block * match.rows, block * match.columns
-    placement = replace(
-        pair.placement,
-        apart=False,
-        search="shift",
-        trials=float(shifts_as_near(*match.shift)),
-        significance=match.significance,
-    )
-    return replace(stated.shifted(down, across), placement=placement)
+    # A small overlap may hold the strongest features of both images, and then scores high by that alone.
+    trials = float(shifts_as_near(*match.shift))
+    under_peak = inner.moved(-match.rows, -match.columns)
+    in_place = match_in_place([msi], [InMemory("", hsi.cube).read(under_peak)], trials)
+    if (significance := min(match.significance, in_place.significance)) < SAME_PLACE:
+        return None
+    placement = replace(pair.placement, apart=False, search="shift", trials=trials, significance=significance)
+    return replace(stated.shifted(block * match.rows, block * match.columns), placement=placement)
 
 
 def _msi_on_copy(pair: Pair, hsi: SmallCopy, window: Window) -> Array:
