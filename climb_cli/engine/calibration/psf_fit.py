@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 from climb_cli.engine.calibration.msi_noise import NOISE_MARGIN
 from climb_cli.engine.filters import WHITE_DETAIL, detail_noise_gain
 from climb_cli.engine.patch import Comparison, details, explaining_details, regress, richest
-from climb_cli.engine.psf import PSF, Axis
+from climb_cli.engine.psf import FWHM_PER_SIGMA, PSF, Axis
 from climb_cli.engine.tensor import TINY, Array
 
 # What two sensors do not share is systematic and does not average out: any sample counts as this many pixels
@@ -35,7 +35,8 @@ class _Parameter(NamedTuple):
 
 
 PARAMETERS = {
-    # The logarithm of the mean FWHM in HSI pixels: from almost a point to an HSI that was resampled.
+    # The logarithm of the mean FWHM in HSI pixels: from almost a point to an HSI that was resampled. It is
+    # that of a Gaussian with the same variance, which the data fix whatever the shape.
     "width": _Parameter(0.0, 0.2, math.log(0.4), math.log(4.0)),
     # Half the logarithm of the rows' FWHM over the columns'. Motion stretches a footprint along the track.
     "stretch": _Parameter(0.0, 0.06, -0.6, 0.6),
@@ -164,10 +165,11 @@ def _free_parameters(rows: Axis, columns: Axis, *, move: bool) -> list[str]:
 
 
 def _as_parameters(rows: PSF, columns: PSF) -> dict[str, float]:
+    shape = max(rows.shape, columns.shape)
     return {
-        "width": math.log(rows.fwhm * columns.fwhm) / 2,
+        "width": math.log(rows.fwhm * columns.fwhm) / 2 - math.log(_fwhm_over_gaussian(shape)),
         "stretch": math.log(rows.fwhm / columns.fwhm) / 2,
-        "shape": math.log(max(rows.shape, columns.shape)),
+        "shape": math.log(shape),
         "down": rows.shift,
         "across": columns.shift,
     }
@@ -175,7 +177,16 @@ def _as_parameters(rows: PSF, columns: PSF) -> dict[str, float]:
 
 def _as_psfs(values: dict[str, float]) -> tuple[PSF, PSF]:
     shape = math.exp(values["shape"])
+    fwhm = math.exp(values["width"]) * _fwhm_over_gaussian(shape)
     return (
-        PSF(math.exp(values["width"] + values["stretch"]), values["down"], shape),
-        PSF(math.exp(values["width"] - values["stretch"]), values["across"], shape),
+        PSF(fwhm * math.exp(values["stretch"]), values["down"], shape),
+        PSF(fwhm * math.exp(-values["stretch"]), values["across"], shape),
     )
+
+
+def _fwhm_over_gaussian(shape: float) -> float:
+    """The FWHM of a PSF with this exponent, over that of a Gaussian with the same variance."""
+    sigma_per_fwhm = math.sqrt(math.gamma(3 / shape) / math.gamma(1 / shape)) / (
+        2 * math.log(2) ** (1 / shape)
+    )
+    return float(1 / (FWHM_PER_SIGMA * sigma_per_fwhm))

@@ -14,7 +14,7 @@ from climb_cli.engine.calibration.observation import Calibration
 from climb_cli.engine.calibration.psf_fit import estimate_psf
 from climb_cli.engine.calibration.srf import estimate_srf, fit_radiometry, on_components, shared_detail
 from climb_cli.engine.effects.band_blur import BandBlur
-from climb_cli.engine.effects.band_offsets import BandOffsets
+from climb_cli.engine.effects.band_offsets import LONE_BAND_SHIFT, BandOffsets
 from climb_cli.engine.effects.chain import Chain
 from climb_cli.engine.effects.gate import weigh
 from climb_cli.engine.effects.jitter import Jitter
@@ -25,8 +25,6 @@ from climb_cli.engine.tensor import Array, mode_product
 
 MOST_TURNS = 5  # each estimate spoils the others until it is right, so they take turns
 SETTLED = 0.9  # the turns end when one leaves this share of the mismatch
-# MSI pixels. With no second band to confirm it, less may be one band's own shadows or colour fringe.
-LONE_BAND_SHIFT = 0.5
 LEAST_DISPLACEMENT = 0.025  # HSI pixels, RMS. A smaller field costs under 0.05 dB, and is not worth its time
 
 

@@ -16,13 +16,23 @@ from climb_cli.engine.effects.effect import BandNames, Correction, Effect
 from climb_cli.engine.effects.gate import training_part
 from climb_cli.engine.filters import LOBES, fill_gaps, gradients, high_pass, smooth
 from climb_cli.engine.geometry import Geometry
-from climb_cli.engine.patch import ALIKE_NEIGHBOURS, PIXELS_PER_PREDICTOR, Comparison, regress, values
+from climb_cli.engine.patch import (
+    ALIKE_NEIGHBOURS,
+    PIXELS_PER_PREDICTOR,
+    Comparison,
+    details,
+    regress,
+    values,
+)
 from climb_cli.engine.tensor import TINY, Array, mode_product, principal_axes
 
 SIGMAS = (0.6, 1.5)  # HSI pixels: bands are compared between these scales, where little is aliased
 NEGLIGIBLE_OFFSET = 0.02  # HSI pixels, RMS. Less costs under 0.1 dB, and is not worth an interpolation
 LONGEST_STEP = 0.5  # HSI pixels, over which a band is about linear in its offset
 MARGIN = 2  # HSI pixels around a patch, at which a band that lies off the rest may look
+# A few broad bands cannot confirm each other's places. Under this many MSI pixels, such a band's offset may
+# be its own shadows or colour fringe, and stays.
+FEW_BANDS, LONE_BAND_SHIFT = 8, 0.5
 MOST_STEPS = 6  # of Gauss–Newton
 # HSI pixels. Shadows, and the lag of a scanner's weak bands, scatter the bands of a sound cube by up to this
 # much, in all but a fifth of them.
@@ -107,12 +117,23 @@ def learn_band_offsets(
         aligned = [BandOffsets(offsets - start).aligned(comparison) for comparison in sample]
     if _spread(offsets) < NEGLIGIBLE_OFFSET:
         return None
+    if len(offsets) < FEW_BANDS and not known and _vouched_shift(aligned, offsets) < LONE_BAND_SHIFT:
+        return None
     return BandOffsets(offsets - anchored * offsets[np.hypot(*offsets.T).argmin()])
+
+
+def _vouched_shift(aligned: Sequence[Comparison], offsets: Array) -> float:
+    """In MSI pixels: the largest of (bands, 2) offsets, times the share of its band that the MSI has."""
+    hsi = details(aligned, (fill_gaps(comparison.patch.hsi) for comparison in aligned), 0)
+    msi = details(aligned, (comparison.blurred for comparison in aligned), 0)
+    predicted = (regress(hsi, msi) @ msi).std(1) / (hsi.std(1) + TINY)
+    distances = np.hypot(*(offsets - np.median(offsets, 0)).T) * aligned[0].patch.rows.ratio
+    return float((predicted**2 * distances).max())
 
 
 def _simplest(offsets: Array) -> Array:
     """A slide with wavelength or two spectrometers, if either explains (bands, 2) offsets; else those."""
-    if len(offsets) < PIXELS_PER_PREDICTOR:
+    if len(offsets) < FEW_BANDS:
         return offsets
     powers = np.vander(np.linspace(-1, 1, len(offsets)), 3).T
     slide = (regress(offsets.T, powers) @ powers).T

@@ -11,7 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from climb_cli.engine.agreement import KEPT_SHARE, Agreement, shows_same_ground, trimmed_regression
+from climb_cli.engine.agreement import (
+    KEPT_SHARE,
+    Agreement,
+    learn_agreement,
+    shows_same_ground,
+    trimmed_regression,
+)
 from climb_cli.engine.effects.effect import BandNames, Correction, Effect
 from climb_cli.engine.patch import Comparison, count_agreeing, typical_size, values
 from climb_cli.engine.pca import Subspace
@@ -94,6 +100,12 @@ def learn_hsi_clouds(sample: Sequence[Comparison], subspace: Subspace) -> HsiClo
         not thick.any()
         or np.mean((excess > CLEAR_SIGMAS * sigma)[thick] & ~same_ground[thick]) < LEAST_CONFIRMED
     ):
+        return None
+    # A cloud is bright in the MSI's bands too. Vegetation beside an RGB image is bright only beyond them.
+    surprising = values(
+        sample, (found.surprising[None] for found in map(learn_agreement(sample).judge, sample))
+    )[0]
+    if surprising[thick].mean() < 1 - LEAST_CONFIRMED:
         return None
     return HsiClouds(subspace, weights, float(weights @ mean), rim, float(np.mean(cover > rim)))
 
