@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
+from scipy import ndimage
+
 from climb_cli.engine.agreement import learn_agreement
 from climb_cli.engine.effects.band_blur import BandBlur, learn_band_blur
-from climb_cli.engine.effects.band_offsets import BandOffsets, learn_band_offsets
+from climb_cli.engine.effects.band_offsets import MARGIN, BandOffsets, learn_band_offsets
 from climb_cli.engine.effects.band_shifts import BandShifts, learn_band_shifts
 from climb_cli.engine.effects.chain import Chain
 from climb_cli.engine.effects.dead_elements import learn_dead_elements
@@ -19,7 +21,15 @@ from climb_cli.engine.effects.light import Light, learn_light
 from climb_cli.engine.effects.msi_gaps import MsiZeros, learn_msi_gaps
 from climb_cli.engine.effects.stripes import Stripes, learn_stripes
 from climb_cli.engine.effects.tone import ToneCurves, learn_tone_curves
-from climb_cli.engine.patch import LEAST_PIXELS, Comparison, Patch, count_agreeing, leading, richest
+from climb_cli.engine.patch import (
+    LEAST_PIXELS,
+    PIXELS_PER_PREDICTOR,
+    Comparison,
+    Patch,
+    count_agreeing,
+    leading,
+    richest,
+)
 from climb_cli.engine.pca import Subspace
 from climb_cli.engine.tensor import Array
 
@@ -118,14 +128,30 @@ def choose_corrections(
     if not (scope.published or scope.operators_given):
         anchored = not scope.register
         trial.consider(
-            BandOffsets, lambda part: learn_band_offsets(part, subspace.units, offsets, anchored=anchored)
+            BandOffsets,
+            lambda part: learn_band_offsets(
+                _clear_of_masks(part), subspace.units, offsets, anchored=anchored
+            ),
         )
         if trial.effects.get(BandOffsets) and not offsets:
             # The MSI may have been bent to suit the misplaced bands, so its corrections must pass again.
             return trial.effects.without(ToneCurves, BandShifts, Light, Glint, BandBlur)
         if not effects.get(BandBlur):  # once it is found, the sample no longer shows it
-            trial.consider(BandBlur, lambda part: learn_band_blur(part, subspace, msi_noise))
+            trial.consider(BandBlur, lambda part: learn_band_blur(_clear_of_masks(part), subspace, msi_noise))
     return trial.effects
+
+
+def _clear_of_masks(sample: Sample) -> Sample:
+    """A sample without the rims of the HSI's masks, where a band's slopes and blur rest on filled values.
+
+    It is empty if too little is left to fit every band.
+    """
+    rims = (
+        ndimage.binary_dilation(ndimage.binary_opening(~part.patch.hsi_valid), iterations=MARGIN)
+        for part in sample
+    )
+    clear = [part.with_agreeing(part.agreeing & ~rim) for part, rim in zip(sample, rims, strict=True)]
+    return clear if count_agreeing(clear) >= PIXELS_PER_PREDICTOR * LEAST_PIXELS else []
 
 
 class _Trial:

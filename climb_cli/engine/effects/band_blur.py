@@ -53,6 +53,8 @@ def learn_band_blur(sample: Sequence[Comparison], subspace: Subspace, msi_noise:
 
     `msi_noise` holds the MSI bands' variances. A wider PSF averages that noise away, which must not count.
     """
+    if not sample:
+        return None
     hsi = details(sample, (comparison.coarse for comparison in sample), 0)
 
     def errors_at(widening: float) -> Array:

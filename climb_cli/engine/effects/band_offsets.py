@@ -107,6 +107,8 @@ def learn_band_offsets(
         anchored: Whether the band that lies nearest to the MSI stays in its place. Otherwise every band is
             brought to the MSI, whatever the co-registration has left.
     """
+    if not sample:
+        return None
     start = known.offsets if known else np.zeros((len(units), 2))
     offsets, aligned = start, sample
     for _ in range(MOST_STEPS):
