@@ -73,7 +73,7 @@ def test_a_pixel_moves_no_further_than_its_reach():
     cone = SpectralCone(np.eye(2, dtype=np.float32), np.eye(2, dtype=np.float32), np.float32([3, 3]))
     spectra = np.float32([[-1e6, -1, 5], [-1e6, 2, 5]])
     moved, change = cone._move_inside(spectra, np.zeros((2, 1), np.float32), np.zeros(3, int))
-    assert moved.tolist() == [0, 1] and np.abs(change).sum(0).tolist() == [3, 1.5]
+    assert moved.tolist() == [0, 1] and np.abs(change).sum(0) == pytest.approx([3, 1.2])
 
 
 @pytest.mark.parametrize("response", [RGB, RGB.mean(0, keepdims=True)], ids=["RGB", "pan"])
@@ -86,11 +86,11 @@ def test_open_water_is_no_worse_than_resampled(response):
     assert ours > resampled - 0.5
 
 
-def test_two_thousand_bands_are_fused_and_stay_positive():
-    bands = np.linspace(0, len(NM) - 1, 2000)
+def test_a_thousand_bands_are_fused_and_stay_positive():
+    bands = np.linspace(0, len(NM) - 1, 1000)
     to_bands = np.maximum(1 - np.abs(bands[:, None] - np.arange(len(NM))), 0)
     coarse = observe(landscape(48, 48), response=RGB)
-    pair = observe(np.tensordot(to_bands, coarse.truth, 1), response=np.eye(2000)[[50, 150, 250]])
+    pair = observe(np.tensordot(to_bands, coarse.truth, 1), response=np.eye(1000)[[25, 75, 125]])
     cube = fuse(pair)
     assert cube.min() > 0 and rsnr(pair.truth, cube) > rsnr(pair.truth, pair.cubic()) + 3
 

@@ -19,6 +19,7 @@ from climb_cli.engine.sharpening.rough_bands import RoughBands
 from climb_cli.engine.tensor import TINY, Array, add_mixed, at_pixels, leading_axes, mode_product, pixels
 
 MOST_ERROR = 0.6  # over the signal. With more, a small feature would be shallower than by cubic resampling
+FEW_BANDS_ERROR = 0.2  # where the components leave nothing. Much of what is taken for noise is then ground
 SEARCHED_AXES = 2 * MOST_COMPONENTS  # twice as many as are wanted, so that those come out well
 
 
@@ -135,5 +136,7 @@ def _cloud_part(under_clouds: Array, model: Estimate, observed: Observation) -> 
 def _error_over_signal(subspace: Subspace) -> float:
     """Of what the principal components leave, over the whole scene: its noise over its ground."""
     left = subspace.eigenvalues[subspace.components :]
-    ground = float(left.mean()) - subspace.noise if len(left) else 0.0
+    if not len(left):
+        return FEW_BANDS_ERROR
+    ground = float(left.mean()) - subspace.noise
     return float(np.clip(subspace.noise / max(ground, TINY), LEAST_ERROR, MOST_ERROR))

@@ -33,7 +33,7 @@ MISMATCH_POWER = 8  # a mismatch counts by half once it is 12 times the noise, w
 MOST_MISMATCH = 30.0
 KEPT_NOISE = 0.5  # the share of the HSI's noise variance that the whole residual passes on
 # A rough band, as in a water-vapour window, is noisy at every scale. Its noise is this many times that of the
-# third of the bands around it, which shot noise alone seldom reaches, and which no change of units does.
+# third of the bands around it, which shot noise alone seldom reaches.
 ROUGH_FACTOR = 8.0
 MOST_ROUGHNESS = 30.0  # MSI pixels that an HSI pixel averages: what the fitted cases reached
 SAMPLED_PATCHES = 3  # on which the fine detail is measured
@@ -91,7 +91,7 @@ def expect(sample: Sequence[Observation], subspace: Subspace, sharpening: Sharpe
     detail = np.maximum(detail - noise_in_detail, missed) + TINY
     outside = _detail_outside(sample[:SAMPLED_PATCHES], subspace) - WHITE_DETAIL * noise * (1 - in_subspace)
 
-    rough = _rough_noise(noise, detail, sample[0].patch.geometry.noise_gain)
+    rough = _rough_noise(noise, signal, detail, sample[0].patch.geometry.noise_gain)
     judged = rough == 0
     judged[subspace.junk] = False
     return Expectation(
@@ -108,11 +108,15 @@ def expect(sample: Sequence[Observation], subspace: Subspace, sharpening: Sharpe
     )
 
 
-def _rough_noise(noise: Array, detail: Array, noise_gain: float) -> Array:
+def _rough_noise(noise: Array, signal: Array, detail: Array, noise_gain: float) -> Array:
     """(bands,): the variance at the MSI's scale, of the bands in which that would outweigh the detail."""
-    around = ndimage.median_filter(noise, len(noise) // 3 | 1, mode="reflect")
+    # A band may be noisy only because its units are large, or because it is dark.
+    levels = np.stack([noise, noise / (signal + TINY)])
+    stands_out = levels > ROUGH_FACTOR * ndimage.median_filter(
+        levels, (1, len(noise) // 3 | 1), mode="reflect"
+    )
     at_fine_scale = min(1 / noise_gain, MOST_ROUGHNESS) * noise
-    return np.where((noise > ROUGH_FACTOR * around) & (at_fine_scale > detail), at_fine_scale, 0)
+    return np.where(stands_out.all(0) & (at_fine_scale > detail), at_fine_scale, 0)
 
 
 def band_gains(expected: Expectation, unguided: float, mismatch: float) -> Array:

@@ -37,7 +37,8 @@ def is_broken(fused: Fused, observed: Observation, expectation: Expectation) -> 
     swing = (
         _mean_square(finished, units[probed], geometry.spread(used)) * geometry.noise_gain / signal[probed]
     )
-    return not (np.mean((misfit / allowed)[judged]) < 1 and swing.max() < MOST_SWING)
+    misfit /= allowed
+    return not (misfit[judged].mean() < 1 and misfit[probed].mean() < 1 and swing.max() < MOST_SWING)
 
 
 def warn_of_broken_tiles(pair_names: str, broken: int, tiles: int, *, replaced: bool) -> None:

@@ -19,6 +19,7 @@ from climb_cli.pipeline.scoring.evidence import Evidence
 
 # dB by which an error may lie above or below its estimate. See benchmarks/verdict.py.
 FUSION_ABOVE, FUSION_BELOW = 5.0, 3.4  # about 2.2 and 1.5 standard deviations, on left-out scenes
+ONE_BAND_ABOVE = 2.5  # more for a single band, whose surprises no other band evens out
 RESAMPLING_ABOVE, RESAMPLING_BELOW = 3.0, 2.0  # resampling's error is known better
 
 GOOD_GAIN, POOR_GAIN = 3.0, 0.5  # dB over resampling: half of its squared error, and a tenth
@@ -140,7 +141,8 @@ def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None)
 
     gain = min(_sound_gain(scene, evidence), most_gain) - _decibels(budget.expected, budget.sound)
     displaced = scene.expectation.mean(scene.expectation.displaced) / scene.calibration.subspace.peak**2
-    most = budget.most + unvouched + displaced * _factor(RESAMPLING_ABOVE)
+    most = budget.most * _factor(ONE_BAND_ABOVE / int(scene.expectation.judged.sum()))
+    most += unvouched + displaced * _factor(RESAMPLING_ABOVE)
     low, high = _with_junk(scene, budget.signal, most, at_best.least)
     unit, well, poorly = _support(scene)
     return Verdict(
