@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 LOWEST ?= .venv-lowest
-BENCHMARKS ?= real_pairs features uses worst_case materials default_recipe ablation sensor_effects verdict msi_bands jasper core_start regularisers models selection speed
+BENCHMARKS ?= real_pairs features uses worst_case materials same_place coregistration_alone default_recipe ablation sensor_effects verdict msi_bands jasper core_start regularisers models selection speed
 
 .PHONY: demo test test-lowest test-browser lint bench
 

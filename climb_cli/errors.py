@@ -38,12 +38,6 @@ def warn(code: str, message: str) -> None:
             logger.warning("%s", _encodable(message))
 
 
-def any_doubt() -> bool:
-    """Whether a warning so far casts doubt on the result."""
-    notices, _ = _collected.get() or ([], False)
-    return any(notice.code in DOUBTS for notice in notices)
-
-
 def note(message: str) -> None:
     """Say how an input was read. Nothing is wrong, so it is no warning and stays out of the report."""
     logger.info("%s", _encodable(message))

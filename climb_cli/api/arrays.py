@@ -118,7 +118,7 @@ def fuse(
         pair = _pair(_source("hsi", hsi), msi, p1=p1, p2=p2, pm=pm)
         pair = framed(pair, None if area is None else read_area(area), resolution)
         result = fuse_in_memory(pair, settings, no_progress)
-        verdict = judge(result.choice.scene, result.totals.whole_evidence)
+        verdict = judge(result.choice.scene, result.totals.whole_evidence, notices)
         fusion = Fusion(result.choice, result.totals, verdict)
     materials = result.materials and materials_section(result.materials, result.cover)
     report = envelope("fuse", {**fusion_body(fusion, settings), "materials": materials}, notices)
@@ -158,7 +158,7 @@ def unmix(
             ground = framed(_pair(source, msi, p1=p1, p2=p2, pm=pm), region, resolution)
         unmixing = Unmixing(ground, library, settings, no_progress)
         maps = View(unmixing.output.window, stride=1)
-        body = unmixing_body(unmixing, [maps.add], settings, no_progress)
+        body = unmixing_body(unmixing, [maps.add], settings, notices, no_progress)
     materials = unmixing.materials
     abundances, misfit = (maps.layers[name].transpose(1, 2, 0) for name in ("abundance", "misfit"))
     report = envelope("unmix", body, notices)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from climb_cli.engine.filters import fill_holes
+from climb_cli.engine.filters import fill_holes, fine_detail, running, smooth
 from climb_cli.engine.geometry import NEGLIGIBLE, Geometry, Sampler, spline_psf, through
 from climb_cli.engine.psf import PSF, Axis
 from climb_cli.engine.tensor import (
@@ -43,6 +43,9 @@ SHORT_RANGE = Covariance(2.0, 2.0)
 # HSI more closely than cubic resampling does.
 MODEL_ERROR, PLACE_ERROR, MOST_PLACE_ERROR = 0.003, 60.0, 0.2
 LEAST_ERROR = 0.03  # over the signal, for a cube that is given back whole. With less, ground would ring
+# Ground is even where its detail has under EVEN_SHARE of the most energy in a window as wide as ringing
+# reaches. With SOFT_ERROR more error, a filter rings less than cubic resampling does.
+EVEN_SHARE, RINGING_SIDE, SOFT_ERROR, SHARPNESS_SIGMA = 0.05, 9, 0.6, 0.7
 # The mixes that a residual is held against: shares of white error, and of ground without any correlation.
 WHITE_SHARES, ROUGH_SHARES = (0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9), (0.0, 0.3, 1.0)
 WHITE_EVIDENCE, INDEPENDENT_PIXELS = 12.0, 400  # a white part must be 3.5 standard deviations clear of none
@@ -116,7 +119,12 @@ class Deconvolver:
             return nothing, nothing
         floor = self._floor(residual.error / (residual.power - residual.error))
         weights = self._weights(residual.values, residual.used, floor)
-        explained = residual.values - floor * weights
+        # A sharp filter rings on even ground beside an edge, as on water off a shore. There it gives way.
+        soft_floor = floor + np.float32(SOFT_ERROR * self._gains.mean())
+        soft = self._weights(residual.values, residual.used, soft_floor)
+        soft *= (self._gains.max() + soft_floor) / (self._gains.max() + floor)
+        weights = soft + _sharpness(residual) * (weights - soft)
+        explained = self._blurred(weights) * residual.used
         return mode_product(weights, residual.axes, 0), mode_product(explained, residual.axes, 0)
 
     def solve_alike(
@@ -226,6 +234,13 @@ class Deconvolver:
         mixes = np.stack([(1 - white) * (1 - roughness), (1 - white) * roughness, white], 1)
         variances = mixes.astype(np.float32) @ spectra
         return white, (finer / variances).T, (np.log(variances) * finer).sum(1) / finer.sum()
+
+
+def _sharpness(residual: Residual) -> Array:
+    """(1, HSI rows, HSI columns), from 0 to 1: low where the residual is far more even than it is nearby."""
+    detail = np.square(fine_detail(residual.values, residual.used)).sum(0)
+    nearby = running(np.maximum, detail, RINGING_SIDE)
+    return smooth(np.minimum(detail / (EVEN_SHARE * nearby + TINY), 1)[None], SHARPNESS_SIGMA)
 
 
 def _conjugate_gradients(apply: Operator, precondition: Operator, target: Array, direction: Array) -> Array:

@@ -116,7 +116,7 @@ def fuse_files(
             cube = staging.staged(files.cube.path)
             scores = read_back(cube, files.cube, scene, reference, preview, settings, progress)
         validation = validate(scene, settings, progress) if outputs.validate else None
-        verdict = judge(scene, totals.whole_evidence, validation.gain if validation else None)
+        verdict = judge(scene, totals.whole_evidence, notices, validation.gain if validation else None)
 
         # Report.
         body = {
@@ -212,7 +212,7 @@ def evaluate_files(
         staging = stack.enter_context(Staging(opener.files, overwrite))
         if html:
             staging.claim(html)
-        evaluation = run.run(settings, default_recipe, progress, pictures=html is not None)
+        evaluation = run.run(settings, default_recipe, notices, progress, pictures=html is not None)
         inputs = {"fused": str(fused), "reference": reference and str(reference), **inputs_section(reading)}
         body = {"inputs": inputs, "outputs": {"html": html and str(html)}, **evaluation_body(evaluation)}
         report = envelope("evaluate", body, notices)

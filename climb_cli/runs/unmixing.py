@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from climb_cli.errors import ClimbError
+from climb_cli.errors import ClimbError, Notice
 from climb_cli.pipeline.fusion.destinations import open_layers
 from climb_cli.pipeline.fusion.in_memory import Fusion
 from climb_cli.pipeline.fusion.unmixing import Unmixing, refuse_msi_options
@@ -82,7 +82,9 @@ def unmix_files(
         overview = View(output.window, math.ceil(max(output.window.shape) / OVERVIEW_SIDE))
         with ExitStack() as open_files:
             sinks = [open_layers(rasters, output, staging, side, open_files)]
-            body = unmixing_body(unmixing, [*sinks, overview.add] if html else sinks, settings, progress)
+            body = unmixing_body(
+                unmixing, [*sinks, overview.add] if html else sinks, settings, notices, progress
+            )
 
         written = {
             "output": raster_section(rasters["abundance"]),
@@ -104,7 +106,11 @@ def unmix_files(
 
 
 def unmixing_body(
-    unmixing: Unmixing, sinks: Sequence[LayerSink], settings: Settings, progress: Progress
+    unmixing: Unmixing,
+    sinks: Sequence[LayerSink],
+    settings: Settings,
+    notices: Sequence[Notice],
+    progress: Progress,
 ) -> Report:
     """Unmix the tiles into the sinks. The result holds the materials, and a pair's fusion too."""
     cover = Cover()
@@ -123,7 +129,9 @@ def unmixing_body(
         "bands": bands_section(unmixing.materials.bands),
     }
     if totals and (choice := unmixing.choice):
-        body |= fusion_body(Fusion(choice, totals, judge(choice.scene, totals.whole_evidence)), settings)
+        body |= fusion_body(
+            Fusion(choice, totals, judge(choice.scene, totals.whole_evidence, notices)), settings
+        )
     return body
 
 

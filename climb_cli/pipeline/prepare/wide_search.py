@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from affine import Affine
 
-from climb_cli.engine.calibration.matching import (
+from climb_cli.engine.calibration.matching import SURE, (
     MOST_SHIFT,
     SAME_PLACE,
     Match,
@@ -33,6 +33,7 @@ SHIFT_COPY_SIDE, VIEW_COPY_SIDE = 320, 160  # of the HSI's copy, as the root of 
 MOST_REDUCTION = MOST_SHIFT - 3  # of the copy for a shift, so that the near search reaches what it leaves
 MSI_DETAIL = 3  # pixels of the MSI's copy per pixel of the HSI's, which may turn out to be half as wide
 READ_VALUES = 2**23  # that are read at once, which bounds the memory
+WARP_REACH = 1.5  # HSI pixels. A view this near to a sure match is a warp, which the dense field follows
 SNAP = 0.35  # pixels of the HSI's copy: a smaller turn, or departure from the same view, is taken for none
 
 
@@ -147,6 +148,8 @@ def with_found_view(pair: Pair, near: Match, max_shift: float | None) -> Pair | 
     pose = msi.to_source @ view.pose @ np.linalg.inv(hsi.to_source)
     centre = np.array([whole.shape[1] / 2, whole.shape[0] / 2, 1])
     if max_shift and np.abs(np.linalg.solve(pose, _pose(pair) @ centre) - centre).max() > max_shift:
+        return None
+    if near.significance >= SURE and departure(pose, rough, whole.shape) < WARP_REACH:
         return None
     pose = _snapped(pose, whole, pair.msi.grid.window, SNAP * block)
     laid = laid_anew(pair, Affine(*pose[:2].ravel().tolist()))

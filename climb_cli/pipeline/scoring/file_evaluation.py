@@ -1,11 +1,11 @@
 """Scoring a fused file as it is stored: any tool's for `evaluate`, and the one that `fuse` just wrote."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from climb_cli.engine.recipes.recipe import Recipe
-from climb_cli.errors import warn
+from climb_cli.errors import Notice, warn
 from climb_cli.metrics.reference import Scores
 from climb_cli.pipeline.inputs.area import Clipped
 from climb_cli.pipeline.inputs.comparison import (
@@ -80,6 +80,7 @@ class EvaluateRun:
         self,
         settings: Settings,
         default_recipe: Callable[[Scene, Settings], Recipe],
+        notices: Sequence[Notice],
         progress: Progress,
         *,
         pictures: bool,
@@ -105,7 +106,7 @@ class EvaluateRun:
             against_inputs = score_against_inputs(
                 live, scene, default, settings.threads, progress, preview, shown
             )
-            verdict = judge(scene, against_inputs.evidence)
+            verdict = judge(scene, against_inputs.evidence, notices)
             fused, reference = _cropped(whole, output.window), reference and _on_output(reference, pair)
         else:
             assert self._ratio is not None

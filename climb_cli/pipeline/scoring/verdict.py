@@ -4,6 +4,7 @@ It starts from resampling's error, and claims a gain only as far as the evidence
 The range's low end is a promise, so it lies further from the estimate than the high end does.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -12,7 +13,7 @@ from scipy import ndimage
 
 from climb_cli.engine.sharpening.uncertainty import WEIGHTS, band_gains
 from climb_cli.engine.tensor import TINY, Array
-from climb_cli.errors import any_doubt, warn
+from climb_cli.errors import DOUBTS, Notice, warn
 from climb_cli.pipeline.prepare.checks import date_gap, days_apart, long_gap
 from climb_cli.pipeline.prepare.scene import Scene
 from climb_cli.pipeline.scoring.evidence import Evidence
@@ -119,8 +120,13 @@ def weigh(evidence: Evidence, weights: Array, most_gain: float = np.inf, misfit:
     )
 
 
-def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None) -> Verdict:
-    """Also warns of what is doubtful. `validated_gain` is the gain one scale down, in dB."""
+def judge(
+    scene: Scene, evidence: Evidence, notices: Sequence[Notice], validated_gain: float | None = None
+) -> Verdict:
+    """The verdict on a cube, from its tiles' evidence. It also warns of what is doubtful.
+
+    `notices` is the run's growing list of warnings. `validated_gain` is the gain one scale down, in dB.
+    """
     _check_disagreement(scene, evidence.disagreement)
     most_gain = _most_gain(scene, validated_gain)
     weights, misfit = np.array([*WEIGHTS.values()]), _hsi_misfit(scene, evidence)
@@ -149,7 +155,7 @@ def judge(scene: Scene, evidence: Evidence, validated_gain: float | None = None)
         rsnr_low=round(low, 2),
         rsnr_high=round(high, 2),
         gain_over_resampling=round(gain, 2),
-        grade=_grade(gain),
+        grade=_grade(gain, doubted=any(notice.code in DOUBTS for notice in notices)),
         range_unit=unit,
         well_supported=well,
         poorly_supported=poorly,
@@ -237,9 +243,9 @@ def _with_junk(scene: Scene, signal: float, most: float, least: float) -> tuple[
     return low, _decibels(signal + held, least)
 
 
-def _grade(gain: float) -> Grade:
+def _grade(gain: float, *, doubted: bool) -> Grade:
     """Whether the cube is worth using in place of the resampled HSI."""
-    if any_doubt() or gain < POOR_GAIN:
+    if doubted or gain < POOR_GAIN:
         return "poor"
     return "good" if gain >= GOOD_GAIN else "fair"
 
