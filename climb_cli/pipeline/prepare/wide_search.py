@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from affine import Affine
 
-from climb_cli.engine.calibration.matching import SURE, (
+from climb_cli.engine.calibration.matching import (
     MOST_SHIFT,
     SAME_PLACE,
+    SURE,
     Match,
     best_match,
     correlate,
