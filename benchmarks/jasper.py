@@ -12,9 +12,10 @@ METRICS = ("rsnr", "ssim", "cc", "ergas_paper", "rmse", "sam")
 RUNS = {
     "paper recipe, CLIMB, known": (("p1", "p2", "pm"), {"recipe": "paper"}),
     "paper recipe, BCLIMB, semi-blind": (("pm",), {"recipe": "paper", "method": "bclimb"}),
-    "default, known": (("p1", "p2", "pm"), {}),
-    "default, semi-blind": (("pm",), {}),
-    "default, blind": ((), {}),
+    "--denoise, known": (("p1", "p2", "pm"), {"denoise": True}),
+    "--denoise, semi-blind": (("pm",), {"denoise": True}),
+    "--denoise, blind": ((), {"denoise": True}),
+    "no options": ((), {}),
 }
 
 

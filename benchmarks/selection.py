@@ -21,7 +21,7 @@ GRIDS = {
 def score(path: Path, recipe: str, choice: Any) -> float:
     """`choice` is the name of a rule, or a point of the grid."""
     experiment = physical(path)
-    fuse = partial(experiment.fuse, KNOWN, recipe=recipe, max_sweeps=SWEEPS[recipe])
+    fuse = partial(experiment.fuse, KNOWN, recipe=recipe, max_sweeps=SWEEPS[recipe], denoise=True)
     if isinstance(choice, str):
         return experiment.rsnr(fuse(selection=choice))
     terms, share, spectral, factor = choice
