@@ -91,6 +91,7 @@ class Deconvolver:
 
     def __init__(self, geometry: Geometry, covariance: Covariance = GROUND) -> None:
         self.geometry, self._covariance = geometry, covariance
+        self._is_smooth = geometry.offsets is None and geometry.jitter is None  # its displacement, if any
         # With a displaced HSI, P goes as far as the spline's nodes, and the modes only guide the solver.
         rows, columns = (_along(axis, covariance, geometry.separable) for axis in geometry.axes)
         self._priors, self._modes = (rows[0], columns[0]), (rows[1], columns[1])
@@ -121,7 +122,7 @@ class Deconvolver:
         weights = self._weights(residual.values, residual.used, floor)
         # A sharp filter rings on even ground beside an edge, as on water off a shore. There it gives way.
         soft_floor = floor + np.float32(SOFT_ERROR * self._gains.mean())
-        soft = self._weights(residual.values, residual.used, soft_floor)
+        soft = self._weights(residual.values, residual.used, soft_floor, roughly=True)
         soft *= (self._gains.max() + soft_floor) / (self._gains.max() + floor)
         weights = soft + _sharpness(residual) * (weights - soft)
         explained = self._blurred(weights) * residual.used
@@ -137,7 +138,7 @@ class Deconvolver:
         """
         floor = self._floor(np.array([error_over_signal]))
         gain = np.float32(1 + floor.item() / self._gains.max())
-        weights = self._weights(coarse, used, floor)
+        weights = self._weights(coarse, used, floor, roughly=True)
         weights *= gain
         return weights, gain * coarse - floor * weights
 
@@ -151,7 +152,7 @@ class Deconvolver:
         if geometry.separable:
             return weights, rows, columns
         sampler = geometry.sampler
-        if geometry.offsets is None and geometry.jitter is None:
+        if self._is_smooth:
             rounded = [_with_rounded_phase(axis) for axis in geometry.axes]
             rows, columns = (_lift_from_own_nodes(axis, self._covariance) for axis in rounded)
             places = [
@@ -175,8 +176,11 @@ class Deconvolver:
         )
         return floor[:, None, None]
 
-    def _weights(self, coarse: Array, used: Array, floor: Array) -> Array:
-        """Solves (P K Pᵀ + floor) weights = coarse for each component."""
+    def _weights(self, coarse: Array, used: Array, floor: Array, *, roughly: bool = False) -> Array:
+        """Solve (P K Pᵀ + floor) weights = coarse for each component.
+
+        `roughly` ignores a smooth displacement in the solve. The weights still lie in their true places.
+        """
 
         def covariance_times(cube: Array) -> Array:
             product: Array = (self._blurred(cube) + floor * cube) * used
@@ -189,7 +193,7 @@ class Deconvolver:
             return solved
 
         weights = regular_solve(coarse)
-        if used.all() and self.geometry.separable:
+        if used.all() and (self.geometry.separable or (roughly and self._is_smooth)):
             return weights
         # A smooth field seldom needs more. One sum of all the components shows that, at the cost of one.
         mix = 1 / np.sqrt(_dot(coarse, coarse))

@@ -13,7 +13,7 @@ PROBED_BANDS = 4  # whose finished values are blurred again. The others are judg
 # A band may miss the HSI by as much as neighbouring HSI pixels differ, which even a shift of a whole pixel
 # would not exceed. On even ground, this share of the signal is allowed instead.
 EVEN_GROUND_SHARE = 0.02
-SKIPPED_ROWS = 3  # one row in this many is enough to measure how neighbours differ
+SKIPPED_ROWS = 3  # one row in this many is enough to measure the signal, and how neighbours differ
 MOST_SWING = 1.0  # times the variance that a band has if each HSI pixel's light lies in one MSI pixel
 
 
@@ -29,11 +29,13 @@ def is_broken(fused: Fused, observed: Observation, expectation: Expectation) -> 
     finished = cube.of_bands(probed).values()
 
     hsi, units = observed.patch.hsi, observed.subspace.units
-    signal = _mean_square(hsi, units, used) + expectation.signal / units**2
+    signal = _mean_square(hsi[:, ::SKIPPED_ROWS], units) + expectation.signal / units**2
     steps = _mean_square(np.diff(hsi[:, ::SKIPPED_ROWS]), units)
     allowed = steps + EVEN_GROUND_SHARE**2 * signal + 2 * observed.subspace.noise
     misfit = _mean_square(fused.as_hsi - hsi, units, used)
     misfit[probed] = _mean_square(geometry.degrade(finished) - hsi[probed], units[probed], used)
+    # A bright object may lie in a skipped row.
+    signal[probed] = np.maximum(signal[probed], _mean_square(hsi[probed], units[probed], used))
     swing = (
         _mean_square(finished, units[probed], geometry.spread(used)) * geometry.noise_gain / signal[probed]
     )
