@@ -24,8 +24,8 @@ class Variant:
     stand_ins: dict[str, Any] = field(default_factory=dict)  # by their names under climb_cli.engine
 
 
-def one_noise_for_all(spectra: Array) -> Array:
-    return np.full(len(spectra), np.median(band_noise(spectra)))
+def one_noise_for_all(spectra: Array, guides: Array | None = None) -> Array:
+    return np.full(len(spectra), np.median(band_noise(spectra, guides)))
 
 
 class AnalysingOnly(Deconvolver):
@@ -48,11 +48,10 @@ VARIANTS = {
     "no noise per band": Variant(stand_ins={"pca.band_noise": one_noise_for_all}),
     "no registration": Variant({"register": False}),
     "one shift, no field": Variant(stand_ins={"calibration.turns.LEAST_DISPLACEMENT": np.inf}),
-    "any slight shift believed": Variant(stand_ins={"calibration.turns.SLIGHT_SHIFT": 0}),
     "no corrections": Variant({"corrections": False}),
     "no fading of the MSI": Variant(stand_ins={"calibration.observation.FULL_TRUST": 1e-9}),
     "no MSI denoising": Variant(stand_ins={"calibration.msi_noise.Denoiser.__call__": lambda _, msi: msi}),
-    "no materials in the map": Variant(stand_ins={"sharpening.spectral_map._affordable": lambda *_: []}),
+    "no classes in the map": Variant(stand_ins={"sharpening.spectral_map._affordable": lambda *_: []}),
     "no local fit": Variant(stand_ins={"sharpening.closed_form.LocalFit.__call__": no_local_fit}),
     "no colour noise filter": Variant(stand_ins={"sharpening.colour_noise.ColourNoise.removed": unchanged}),
     "no spectral cone": Variant(stand_ins={"sharpening.possible_spectra.SpectralCone.confined": unchanged}),

@@ -75,7 +75,7 @@ def fuse(case: Case) -> Result:
         fused, mapped = read(cube), read(quality)[0] ** 2
     evidence, _, *limits = weigh.call_args.args
 
-    judged = np.setdiff1d(np.arange(len(fused)), np.subtract(report["estimated"]["junk_bands"], 1))
+    judged = np.setdiff1d(np.arange(len(fused)), np.subtract(report["estimated"]["unjudged_bands"], 1))
     error = ((fused - case.truth)[judged] ** 2).mean(0)
     present = np.isfinite(error)
     truth = Experiment(case.truth[judged], case.hsi[judged], case.msi, {}, present)

@@ -114,6 +114,7 @@ def estimated_section(scene: Scene) -> Report:
         "displacement": {"rms": scene.field_size.rms, "largest": scene.field_size.largest},
         "corrections": [asdict(correction) for correction in scene.corrections],
         "junk_bands": [scene.live[band] + 1 for band in scene.calibration.subspace.junk],
+        "unjudged_bands": [scene.live[band] + 1 for band in np.flatnonzero(~scene.expectation.judged)],
         "placement": placement_section(scene.pair),
     }
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from climb_cli.engine.calibration.observation import Observation
+from climb_cli.engine.sharpening.spectral_map import SpectralMap
 from climb_cli.engine.tensor import TINY, Array, at_pixels
 
 
@@ -29,7 +30,7 @@ class RoughBands:
         return tied
 
 
-def learn_rough_bands(sample: Sequence[Observation], judged: Array) -> RoughBands:
+def learn_rough_bands(sample: Sequence[Observation], judged: Array, spectral_map: SpectralMap) -> RoughBands:
     """Find each rough band's neighbour and gain.
 
     `judged` (bands,) is False for the rough bands, and for the junk bands, which get no detail anyway.
@@ -43,4 +44,10 @@ def learn_rough_bands(sample: Sequence[Observation], judged: Array) -> RoughBand
     gains = np.minimum(
         own.std(1) / (beside.std(1) + TINY), np.abs(own.mean(1)) / (np.abs(beside.mean(1)) + TINY)
     )
-    return RoughBands(bands, neighbours, gains.astype(np.float32))
+
+    # If the MSI predicts more of the difference than it misses of the band, that difference is the ground's.
+    error, axes = spectral_map.error_covariance, subspace.basis[bands]
+    difference = axes - gains[:, None] * subspace.basis[neighbours]
+    predicted = (difference @ (spectral_map.detail_covariance - error) * difference).sum(1)
+    tied = predicted < (axes @ error * axes).sum(1)
+    return RoughBands(bands[tied], neighbours[tied], gains[tied].astype(np.float32))

@@ -217,7 +217,7 @@ def _choose_auto_recipe(scene: Scene, settings: Settings) -> Choice:
         band_weights=weigh_bands(scene.calibration, sharpening),
         colour_noise=colour_noise,
         cone=cone,
-        rough_bands=learn_rough_bands(scene.sample, scene.expectation.judged),
+        rough_bands=learn_rough_bands(scene.sample, scene.expectation.judged, sharpening.spectral_map),
         denoise=settings.denoise,
     )
     if settings.selection != "noise" and settings.smoothness is None:
