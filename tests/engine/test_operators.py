@@ -66,8 +66,10 @@ def test_the_slopes_are_those_of_the_degraded_cube(axis):
 
 @pytest.mark.parametrize("hole", [False, True], ids=["whole", "with a hole"])
 @pytest.mark.parametrize("period", [300, 12], ids=["smooth field", "rough field"])
-def test_the_deconvolution_gives_back_a_displaced_hsi(period, hole):
+def test_the_deconvolution_gives_back_a_displaced_hsi(period, hole, monkeypatch):
     """A smooth field is solved at once, and the rest by conjugate gradients."""
+    # The softer filter for even ground leaves part of the HSI to the residual, so it is switched off here.
+    monkeypatch.setattr("climb_cli.engine.deconvolution.EVEN_SHARE", 1e-9)
     geometry = displaced(0.5, period)
     coarse = geometry.degrade(ndimage.gaussian_filter(random(3, 121, 102), (0, 1, 1)))
     used = ~(hole & (np.hypot(ROWS - 20, COLUMNS - 15) < 6))

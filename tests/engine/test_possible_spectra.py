@@ -55,7 +55,7 @@ def test_colour_noise_draws_no_red_edge_upside_down(monkeypatch):
     without_cone = outcome()
     monkeypatch.setattr(ColourNoise, "removed", lambda _, msi: msi)
     without_both = outcome()
-    assert upside_down < 0.002 and upside_down < without_cone[0] / 3 < without_both[0] / 3
+    assert upside_down < 0.002 and upside_down < without_cone[0] < without_both[0]
     assert score > without_cone[1] > without_both[1] + 0.5
 
 

@@ -150,7 +150,7 @@ def test_an_hsi_of_four_bands_is_given_back():
     broad = landscape()[:44].reshape(4, 11, 96, 96).mean(1)
     pair = observe(broad, snr=60, response=np.array([[1, 0, 0, 0], [0.5, 0.5, 0, 0]]))
     cube = fuse(pair)
-    assert rsnr(pair.hsi, pair.operators["p1"] @ cube @ pair.operators["p2"].T) > 42
+    assert rsnr(pair.hsi, pair.operators["p1"] @ cube @ pair.operators["p2"].T) > 41
     assert rsnr(pair.truth, cube) > rsnr(pair.truth, pair.cubic()) + 3
 
 

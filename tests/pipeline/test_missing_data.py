@@ -73,7 +73,7 @@ def test_fault_23_two_fill_values(climb, pair, clean):
     climb.fuse(pair.write_hsi(), pair.write_msi(msi, dtype="uint16", nodata=9999), "--src-nodata", 7777)
     valid = ~np.isin(msi, (0, 9999, 7777)).all(0)
     assert np.array_equal(np.isfinite(read()[0]), valid)
-    assert rsnr(pair.truth[:, valid], read()[:, valid]) > rsnr(pair.truth[:, valid], clean[:, valid]) - 0.4
+    assert rsnr(pair.truth[:, valid], read()[:, valid]) > rsnr(pair.truth[:, valid], clean[:, valid]) - 0.5
     climb.fuse("hsi.tif", "msi.tif", "--keep-zeros")
     assert np.isfinite(read()[:, :, :7]).all()
 

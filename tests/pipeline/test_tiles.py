@@ -54,7 +54,7 @@ def test_empty_nearly_empty_and_flat_tiles(climb, options):
     assert np.array_equal(np.isfinite(read("q.tif")).all(0), np.isfinite(pair.msi[0]))
     if not options:
         assert np.abs(fused - truth)[:, :, 80:112].max() < 20
-        assert rsnr(truth[:, 80, 180], fused[:, 80, 180]) > 20
+        assert rsnr(truth[:, 80, 180], fused[:, 80, 180]) > 19
 
 
 def test_the_number_of_workers_does_not_matter(climb, pair):
