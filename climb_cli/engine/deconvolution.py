@@ -244,7 +244,7 @@ def _sharpness(residual: Residual) -> Array:
     """(1, HSI rows, HSI columns), from 0 to 1: low where the residual is far more even than it is nearby."""
     detail = np.square(fine_detail(residual.values, residual.used)).sum(0)
     nearby = running(np.maximum, detail, RINGING_SIDE)
-    return smooth(np.minimum(detail / (EVEN_SHARE * nearby + TINY), 1)[None], SHARPNESS_SIGMA)
+    return smooth(np.minimum(detail / (EVEN_SHARE * nearby + TINY), 1)[None], SHARPNESS_SIGMA, residual.used)
 
 
 def _conjugate_gradients(apply: Operator, precondition: Operator, target: Array, direction: Array) -> Array:
